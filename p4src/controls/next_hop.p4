@@ -1,0 +1,97 @@
+// From a next hop to a port. Routes and labels share next hops, and next hops share tunnels and
+// neighbours, so a change to any of them is one write.
+control NextHop(inout ingress_t meta, inout decision_t to) {
+    @id(15)
+    action not_programmed() {
+        meta.reason = Reason.NOT_PROGRAMMED;
+    }
+
+    @id(16)
+    action via_neighbor(neighbor_t neighbor, bit<16> label_bytes, bit<16> mtu) {
+        to.neighbor = neighbor;
+        to.label_bytes = label_bytes;
+        to.lsp_mtu = mtu;
+    }
+
+    @id(17)
+    action via_tunnel(tunnel_t tunnel, Encap encap, bit<16> label_bytes, bit<16> mtu) {
+        to.tunnel = tunnel;
+        to.encap = encap;
+        to.label_bytes = label_bytes;
+        to.lsp_mtu = mtu;
+    }
+
+    @id(10)
+    table next_hop {
+        key = { to.next_hop: exact @name("next_hop"); }
+        actions = { via_neighbor; via_tunnel; @defaultonly not_programmed; }
+        const default_action = not_programmed;
+        size = NEXT_HOPS;
+    }
+
+    @id(18)
+    action tunnel_via_neighbor(neighbor_t neighbor) {
+        to.neighbor = neighbor;
+    }
+
+    // The route to the remote end pushes labels or is a tunnel itself, so the encapsulated packet
+    // goes round again, as one that the switch made.
+    @id(19)
+    action tunnel_via_second_pass() {
+        meta.out_port = SECOND_PASS_PORT;
+    }
+
+    @id(20)
+    action tunnel_unreachable() {
+        meta.reason = Reason.TUNNEL_UNREACHABLE;
+    }
+
+    // The controller looks up the route to the remote end, so that the pipeline routes only once.
+    @id(11)
+    table tunnel_path {
+        key = { to.tunnel: exact @name("tunnel"); }
+        actions = { tunnel_via_neighbor; tunnel_via_second_pass; @defaultonly tunnel_unreachable; }
+        const default_action = tunnel_unreachable;
+        size = TUNNELS;
+    }
+
+    @id(21)
+    action set_port(bit<16> port, interface_t interface) {
+        meta.out_port = port;
+        to.out_interface = interface;
+    }
+
+    @id(22)
+    action unresolved() {
+        meta.reason = Reason.NEIGHBOR_UNRESOLVED;
+    }
+
+    // A neighbour has an entry only while its MAC address is known.
+    @id(12)
+    table neighbor_port {
+        key = { to.neighbor: exact @name("neighbor"); }
+        actions = { set_port; @defaultonly unresolved; }
+        const default_action = unresolved;
+        size = NEIGHBORS;
+    }
+
+    apply {
+        next_hop.apply();
+        if (to.tunnel != 0) {
+            // Only a pop shows packet by packet whether labels or IP are left for the tunnel.
+            if (to.encap == Encap.IPIP) {
+                if (to.payload == ETHERTYPE_MPLS) {
+                    meta.reason = Reason.WRONG_PAYLOAD;
+                }
+            } else if (to.last_label && to.label_bytes == 0) {
+                meta.reason = Reason.WRONG_PAYLOAD;
+            }
+            if (meta.reason == Reason.NONE) {
+                tunnel_path.apply();
+            }
+        }
+        if (to.neighbor != 0) {
+            neighbor_port.apply();
+        }
+    }
+}

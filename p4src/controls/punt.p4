@@ -1,0 +1,16 @@
+// Tells the controller why it gets a frame.
+control DescribePunt(inout packet_in_h punt, in Reason reason, in decision_t to, in bit<16> mtu) {
+    apply {
+        punt.setValid();
+        punt.reason = reason;
+        punt.origin = to.origin;
+        punt.port = to.in_port;
+        punt.vrf = to.vrf;
+        punt.tunnel_in = to.tunnel_in;
+        punt.tunnel_out = to.tunnel;
+        punt.neighbor = to.neighbor;
+        punt.room = mtu |-| to.label_bytes;
+        punt.pops = to.pops;
+        punt.switched = (bit<8>)(bit<1>)to.switched;
+    }
+}

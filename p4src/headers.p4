@@ -1,0 +1,139 @@
+// The headers, in the order in which they are sent.
+#ifndef P4MPLS_HEADERS
+#define P4MPLS_HEADERS
+
+#include "types.p4"
+
+// In front of a punted frame: why it was punted, and what the pipeline had decided by then.
+@controller_header("packet_in")
+header packet_in_h {
+    @id(1) Reason     reason;
+    @id(2) Origin     origin;
+    @id(3) bit<16>    port;
+    @id(4) vrf_t      vrf;
+    @id(5) tunnel_t   tunnel_in;
+    @id(6) tunnel_t   tunnel_out;
+    @id(7) neighbor_t neighbor;
+    // TOO_BIG: the MTU, less the labels that would have been pushed.
+    @id(8) bit<16>    room;
+    // How many labels were removed, one that is swapped included.
+    @id(9) bit<8>     pops;
+    // 1 if a label, and not the IP header, chose the next hop.
+    @id(10) bit<8>    switched;
+}
+
+@controller_header("packet_out")
+header packet_out_h {
+    @id(1) Origin  origin;
+    // WIRE: the port that the frame came by. DIRECT: the port to send it on.
+    @id(2) bit<16> port;
+    // OWN: where to route it.
+    @id(3) vrf_t   vrf;
+}
+
+header ethernet_h {
+    mac_t   dst;
+    mac_t   src;
+    bit<16> ethertype;
+}
+
+header mpls_h {
+    label_t label;
+    bit<3>  tc;
+    bit<1>  bottom;
+    bit<8>  ttl;
+}
+
+header ipv4_h {
+    bit<4>  version;
+    bit<4>  ihl;
+    bit<6>  dscp;
+    bit<2>  ecn;
+    bit<16> total_length;
+    bit<16> identification;
+    bit<1>  reserved;
+    bit<1>  dont_fragment;
+    bit<1>  more_fragments;
+    bit<13> offset;
+    bit<8>  ttl;
+    bit<8>  protocol;
+    bit<16> checksum;
+    bit<32> src;
+    bit<32> dst;
+}
+
+header ipv4_options_h {
+    varbit<320> data;
+}
+
+header ipv6_h {
+    bit<4>   version;
+    bit<6>   dscp;
+    bit<2>   ecn;
+    bit<20>  flow_label;
+    bit<16>  payload_length;
+    bit<8>   next_header;
+    bit<8>   hop_limit;
+    bit<128> src;
+    bit<128> dst;
+}
+
+// The 8-byte destination options header that carries RFC 2473's encapsulation limit.
+header ipv6_options_h {
+    bit<8>  next_header;
+    bit<8>  length;
+    bit<48> data;
+}
+
+// TCP, UDP and SCTP all begin with these. `udp_h` is the rest of a UDP header.
+header ports_h {
+    bit<16> src;
+    bit<16> dst;
+}
+
+header udp_h {
+    bit<16> length;
+    bit<16> checksum;
+}
+
+header gre_h {
+    bit<16> flags;
+    bit<16> protocol;
+}
+
+// What this switch puts in front of a packet.
+struct added_t {
+    ipv4_h  ipv4;
+    ipv6_h  ipv6;
+    ports_h ports;
+    udp_h   udp;
+    gre_h   gre;
+    mpls_h  label1;
+    mpls_h  label2;
+    mpls_h  label3;
+    mpls_h  label4;
+}
+
+// A frame as it arrived. `ipv4` or `ipv6` is the IP header directly after Ethernet, whether or
+// not it is a tunnel's; the inner ones lie under labels or inside IP-in-IP.
+struct headers_t {
+    packet_in_h           packet_in;
+    packet_out_h          packet_out;
+    ethernet_h            ethernet;
+    added_t               added;
+    ipv4_h                ipv4;
+    ipv4_options_h        ipv4_options;
+    ipv6_h                ipv6;
+    ipv6_options_h        ipv6_options;
+    ports_h               ports;
+    udp_h                 udp;
+    gre_h                 gre;
+    mpls_h[LABELS_PARSED] mpls;
+    ipv4_h                inner_ipv4;
+    ipv4_options_h        inner_ipv4_options;
+    ipv6_h                inner_ipv6;
+    ports_h               inner_ports;
+    TARGET_HEADERS
+}
+
+#endif

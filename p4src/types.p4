@@ -1,0 +1,92 @@
+// Types and constants that every target shares.
+#ifndef P4MPLS_TYPES
+#define P4MPLS_TYPES
+
+typedef bit<48> mac_t;
+typedef bit<20> label_t;
+
+// Ids are chosen by the controller. 0 means "none", except that VRF 0 is `default`.
+typedef bit<16> vrf_t;
+typedef bit<16> interface_t;
+typedef bit<16> tunnel_t;
+typedef bit<16> neighbor_t;
+typedef bit<24> next_hop_t;
+
+const vrf_t DEFAULT_VRF = 0;
+
+const bit<16> ETHERTYPE_IPV4 = 0x0800;
+const bit<16> ETHERTYPE_ARP  = 0x0806;
+const bit<16> ETHERTYPE_IPV6 = 0x86DD;
+const bit<16> ETHERTYPE_MPLS = 0x8847;
+
+const bit<8> PROTO_IPV4         = 4;
+const bit<8> PROTO_TCP          = 6;
+const bit<8> PROTO_UDP          = 17;
+const bit<8> PROTO_IPV6         = 41;
+const bit<8> PROTO_GRE          = 47;
+const bit<8> PROTO_ICMPV6       = 58;
+const bit<8> PROTO_IPV6_OPTIONS = 60;
+const bit<8> PROTO_SCTP         = 132;
+const bit<8> PROTO_MPLS         = 137;
+
+const bit<16> UDP_PORT_MPLS = 6635;
+
+const bit<2> ECN_NOT_ECT = 0;
+const bit<2> ECN_ECT_1   = 1;
+const bit<2> ECN_ECT_0   = 2;
+const bit<2> ECN_CE      = 3;
+
+// How many labels the parser reads. The rest of a deeper stack travels as payload.
+#define LABELS_PARSED 8
+
+// Where a frame comes from.
+enum bit<8> Origin {
+    WIRE   = 0,  // A port; or the controller, handing back a frame that it held.
+    OWN    = 1,  // The switch made it: forward it, but take nothing from its TTL.
+    DIRECT = 2   // The controller made the whole frame: send it as it is.
+}
+
+enum bit<8> Encap {
+    NONE     = 0,
+    MPLS_IP  = 1,
+    MPLS_GRE = 2,
+    MPLS_UDP = 3,
+    IPIP     = 4
+}
+
+// Why a packet is not forwarded. The value indexes the drop counters and the punt meters.
+enum bit<8> Reason {
+    NONE = 0,
+
+    // Below FIRST_DROP the packet goes to the controller, if that reason's meter allows.
+    NEIGHBOR_DISCOVERY  = 1,
+    FOR_SWITCH          = 2,
+    NEIGHBOR_UNRESOLVED = 3,
+    TTL_EXPIRED         = 4,
+    NO_ROUTE            = 5,
+    TOO_BIG             = 6,
+
+    MALFORMED          = 16,
+    UNKNOWN_INTERFACE  = 17,
+    WRONG_MAC          = 18,
+    UNKNOWN_ETHERTYPE  = 19,
+    MPLS_DISABLED      = 20,
+    BAD_IP_HEADER      = 21,
+    UNKNOWN_TUNNEL     = 22,
+    BAD_UDP_CHECKSUM   = 23,
+    ZERO_UDP_CHECKSUM  = 24,
+    ECN_VIOLATION      = 25,
+    UNKNOWN_LABEL      = 26,
+    TOO_MANY_POPS      = 27,
+    NOT_IP             = 28,
+    NOT_UNICAST        = 29,
+    MARTIAN_ADDRESS    = 30,
+    WRONG_PAYLOAD      = 31,
+    TUNNEL_UNREACHABLE = 32,
+    NOT_PROGRAMMED     = 33
+}
+
+#define FIRST_DROP 16
+#define REASONS 64
+
+#endif

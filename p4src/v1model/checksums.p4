@@ -1,0 +1,109 @@
+// Checksums and lengths. BMv2 leaves the fields of invalid headers out of a sum, so one list
+// serves both IP families and every stack depth. The order of whole 16-bit words does not matter.
+
+// Without the checksum.
+#define IPV4(ip)                                                                          \
+    ip.version, ip.ihl, ip.dscp, ip.ecn, ip.total_length, ip.identification, ip.reserved, \
+    ip.dont_fragment, ip.more_fragments, ip.offset, ip.ttl, ip.protocol, ip.src, ip.dst
+
+#define IPV6(ip)                                                                   \
+    ip.version, ip.dscp, ip.ecn, ip.flow_label, ip.payload_length, ip.next_header, \
+    ip.hop_limit, ip.src, ip.dst
+
+#define LABEL(entry) entry.label, entry.tc, entry.bottom, entry.ttl
+
+#define UDP_WITH_PSEUDO_HEADER(h)                                          \
+    h.ipv4.src, h.ipv4.dst, h.ipv6.src, h.ipv6.dst, 16w17, h.udp.length, \
+    h.ports.src, h.ports.dst, h.udp.length
+
+#define FROM_LABELS_ON                                                              \
+    LABEL(hdr.mpls[0]), LABEL(hdr.mpls[1]), LABEL(hdr.mpls[2]), LABEL(hdr.mpls[3]), \
+    LABEL(hdr.mpls[4]), LABEL(hdr.mpls[5]), LABEL(hdr.mpls[6]), LABEL(hdr.mpls[7]), \
+    IPV4(hdr.inner_ipv4), hdr.inner_ipv4.checksum, hdr.inner_ipv4_options.data,     \
+    IPV6(hdr.inner_ipv6), hdr.inner_ports.src, hdr.inner_ports.dst,                 \
+    hdr.body.data, hdr.slack.data
+
+// v1model has one error bit for all checksums, so only this one uses it. Summing the checksum
+// field too, and expecting 0, lets a valid 0xFFFF pass.
+control VerifyUdpChecksum(inout headers_t hdr, inout metadata_t meta) {
+    apply {
+        verify_checksum_with_payload(
+            hdr.udp.isValid() && hdr.udp.checksum != 0,
+            { UDP_WITH_PSEUDO_HEADER(hdr), hdr.udp.checksum, FROM_LABELS_ON },
+            meta.zero, HashAlgorithm.csum16);
+    }
+}
+
+// Judges the headers that the parser read (RFC 1812 5.2.2).
+control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error) {
+    bit<16> sum;
+    bit<32> room;  // What the frame, and then the outer packet, has for the packet inside it.
+    bit<32> length;
+
+    // Unlike a checksum, a hash reads the fields of invalid headers too.
+#define IPV4_IS_BAD(ip, options, flag)                                                            \
+    if (options.isValid()) {                                                                      \
+        hash(sum, HashAlgorithm.csum16, 16w0, { IPV4(ip), ip.checksum, options.data }, 32w65536); \
+    } else {                                                                                      \
+        hash(sum, HashAlgorithm.csum16, 16w0, { IPV4(ip), ip.checksum }, 32w65536);               \
+    }                                                                                             \
+    length = (bit<32>)ip.total_length;                                                            \
+    flag = ip.version != 4 || ip.ihl < 5 || sum != 0 || length < (bit<32>)ip.ihl * 4              \
+           || length > room;
+
+#define IPV6_IS_BAD(ip, flag)                 \
+    length = (bit<32>)ip.payload_length + 40; \
+    flag = ip.version != 6 || length > room;
+
+    apply {
+        room = meta.frame_length |-| ETHERNET_BYTES;
+        length = room;
+        if (hdr.ipv4.isValid()) {
+            IPV4_IS_BAD(hdr.ipv4, hdr.ipv4_options, meta.ingress.parsed.outer_bad)
+        } else if (hdr.ipv6.isValid()) {
+            IPV6_IS_BAD(hdr.ipv6, meta.ingress.parsed.outer_bad)
+        }
+
+        if (meta.ingress.parsed.encap != Encap.NONE) {
+            meta.ingress.parsed.tunnel_bad =
+                length < meta.sizes.outer + meta.sizes.labels
+                || (hdr.udp.isValid()
+                    && (bit<32>)hdr.udp.length != length - meta.sizes.outer + 8);
+            meta.ingress.parsed.udp_checksum_bad = checksum_error == 1;
+        }
+
+        room = length |-| (meta.sizes.outer + meta.sizes.labels);
+        if (hdr.inner_ipv4.isValid()) {
+            IPV4_IS_BAD(hdr.inner_ipv4, hdr.inner_ipv4_options, meta.ingress.parsed.inner_bad)
+        } else if (hdr.inner_ipv6.isValid()) {
+            IPV6_IS_BAD(hdr.inner_ipv6, meta.ingress.parsed.inner_bad)
+        }
+    }
+}
+
+// Inner sums come first, since the UDP checksum covers them.
+control UpdateChecksums(inout headers_t hdr, inout metadata_t meta) {
+    apply {
+        update_checksum(meta.resum_inner, { IPV4(hdr.inner_ipv4), hdr.inner_ipv4_options.data },
+                        hdr.inner_ipv4.checksum, HashAlgorithm.csum16);
+        update_checksum(meta.resum_outer, { IPV4(hdr.ipv4), hdr.ipv4_options.data },
+                        hdr.ipv4.checksum, HashAlgorithm.csum16);
+        update_checksum(hdr.added.ipv4.isValid(), { IPV4(hdr.added.ipv4) },
+                        hdr.added.ipv4.checksum, HashAlgorithm.csum16);
+        update_checksum_with_payload(
+            meta.egress.udp_checksum,
+            {
+                UDP_WITH_PSEUDO_HEADER(hdr.added),
+                LABEL(hdr.added.label1), LABEL(hdr.added.label2),
+                LABEL(hdr.added.label3), LABEL(hdr.added.label4),
+                IPV4(hdr.ipv4), hdr.ipv4.checksum, hdr.ipv4_options.data, IPV6(hdr.ipv6),
+                hdr.ipv6_options.next_header, hdr.ipv6_options.length, hdr.ipv6_options.data,
+                hdr.ports.src, hdr.ports.dst, hdr.udp.length, hdr.udp.checksum,
+                hdr.gre.flags, hdr.gre.protocol, FROM_LABELS_ON
+            },
+            hdr.added.udp.checksum, HashAlgorithm.csum16);
+        // RFC 768: a computed 0 is sent as 0xFFFF, which is the checksum of nothing but 0.
+        update_checksum(meta.egress.udp_checksum && hdr.added.udp.checksum == 0, { 16w0 },
+                        hdr.added.udp.checksum, HashAlgorithm.csum16);
+    }
+}
