@@ -1,0 +1,161 @@
+"""The C runtime and one loaded program, as a Python object."""
+
+import ctypes
+import struct
+from collections.abc import Sequence
+from ctypes import c_bool, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint32, c_void_p
+from functools import cache
+from typing import Any
+
+from p4mpls_switch import compiler
+from p4mpls_switch.generator.controls import ActionShape, TableShape
+from p4mpls_switch.generator.layout import cells
+from p4mpls_switch.generator.program import Program
+
+CLONE_SESSIONS = 32768
+DROP_PORT = 511
+
+_P, _U = c_void_p, c_uint32
+_SIGNATURES: dict[str, tuple[Any, ...]] = {
+    "engine_new": (_P,),
+    "engine_free": (None, _P),
+    "engine_reset": (c_bool, _P, _U, _P, _U, _U, _U),
+    "engine_start": (None, _P, _P),
+    "engine_insert": (_P, _P, _U, _P, c_int64, _U, _P, _U),
+    "engine_modify": (None, _P, _P, _U, _P, _U),
+    "engine_delete": (None, _P, _U, _P, _P),
+    "engine_counter": (None, _P, _P, _U, _P, c_bool),
+    "engine_set_meter": (None, _P, _U, c_bool, c_double, c_double, c_double, c_double),
+    "engine_set_clone": (c_bool, _P, _U, _P, _U),
+    "engine_set_time": (None, _P, c_double),
+    "engine_process": (None, _P, _P, _U, c_char_p, _U),
+    "batch_free": (None, _P),
+    "ports_new": (_P, _P, _U, c_int),
+    "ports_add": (c_int, _P, _U, c_char_p),
+    "ports_send": (None, _P, _P),
+    "ports_run": (None, _P),
+    "ports_stop": (None, _P),
+    "ports_free": (None, _P),
+}
+_RECORD = struct.Struct("=II")
+
+
+class Batch(ctypes.Structure):
+    _fields_ = (("data", c_void_p), ("used", c_size_t), ("capacity", c_size_t))
+
+    def frames(self) -> list[tuple[int, bytes]]:
+        data, at, frames = ctypes.string_at(self.data, self.used) if self.used else b"", 0, []
+        while at < len(data):
+            port, length = _RECORD.unpack_from(data, at)
+            at += _RECORD.size
+            frames.append((port, data[at : at + length]))
+            at += (length + 7) & ~7
+        return frames
+
+
+@cache
+def runtime() -> ctypes.CDLL:
+    library = compiler.load_runtime()
+    for name, (result, *arguments) in _SIGNATURES.items():
+        function = getattr(library, name)
+        function.restype, function.argtypes = result, arguments
+    return library
+
+
+def _words(values: Sequence[int]) -> bytes:
+    return struct.pack(f"={len(values)}Q", *values)
+
+
+def _key_words(table: TableShape, values: Sequence[int]) -> list[int]:
+    """The key's fields one after another, from the top of the first word on."""
+    joined, spare = 0, 64 * table.key_words
+    for value, (_, _, width) in zip(values, table.key, strict=True):
+        spare -= width
+        joined |= value << spare
+    return [joined >> 64 * i & (1 << 64) - 1 for i in reversed(range(table.key_words))]
+
+
+def _entry_words(table: TableShape, key: Sequence[int], data: list[int]) -> tuple[bytes, int]:
+    """Every entry has room for its table's largest action, so that it can be changed in place."""
+    words = _key_words(table, key) + data + [0] * (table.data_words - len(data))
+    return _words(words), len(words)
+
+
+def _allocated(pointer: int | None) -> int:
+    if not pointer:
+        raise MemoryError("the built-in switch is out of memory")
+    return pointer
+
+
+class Engine:
+    def __init__(self) -> None:
+        self.c = runtime()
+        self.pointer = _allocated(self.c.engine_new())
+        self._out = Batch()
+
+    def close(self) -> None:
+        self.c.batch_free(ctypes.byref(self._out))
+        self.c.engine_free(self.pointer)
+
+    def reset(self, program: Program | None) -> None:
+        """Drop all state, and make empty state for a program. Nothing runs until `start`."""
+        widths = [table.key_words for table in program.tables.values()] if program else []
+        layout = program.layout if program else None
+        arrays = (layout.counters, layout.meters, layout.registers) if layout else ({}, {}, {})
+        packed = struct.pack(f"={len(widths)}I", *widths)
+        _allocated(self.c.engine_reset(self.pointer, len(widths), packed, *map(cells, arrays)))
+
+    def start(self, library: ctypes.CDLL) -> None:
+        self.c.engine_start(self.pointer, ctypes.cast(library.program, c_void_p))
+
+    def process(self, port: int, frame: bytes) -> Batch:
+        """What the switch sends for a frame. It is good until the next call."""
+        self.c.engine_process(self.pointer, ctypes.byref(self._out), port, frame, len(frame))
+        return self._out
+
+    def set_time(self, seconds: float) -> None:
+        self.c.engine_set_time(self.pointer, seconds)
+
+    def insert(
+        self,
+        table: TableShape,
+        key: Sequence[int],
+        mask: Sequence[int] | None,
+        priority: int,
+        action: ActionShape,
+        arguments: list[int],
+    ) -> int:
+        """Return the entry's handle. With no mask, it becomes the default entry."""
+        words = _entry_words(table, key, action.words(arguments))
+        masks = None if mask is None else _words([*_key_words(table, mask), 0])
+        made = self.c.engine_insert(self.pointer, table.index, masks, priority, action.id, *words)
+        return _allocated(made)
+
+    def modify(
+        self,
+        table: TableShape,
+        handle: int,
+        key: Sequence[int],
+        action: ActionShape,
+        arguments: list[int],
+    ) -> None:
+        words = _entry_words(table, key, action.words(arguments))
+        self.c.engine_modify(self.pointer, handle, action.id, *words)
+
+    def delete(self, table: TableShape, handle: int, mask: Sequence[int]) -> None:
+        self.c.engine_delete(self.pointer, table.index, _words([*_key_words(table, mask), 0]), handle)
+
+    def counter(
+        self, *, handle: int | None = None, cell: int = 0, set_to: tuple[int, int] | None = None
+    ) -> tuple[int, int]:
+        """The packets and bytes of an entry's counter, or else of a cell."""
+        value = (ctypes.c_uint64 * 2)(*(set_to or (0, 0)))
+        self.c.engine_counter(self.pointer, handle, cell, value, set_to is not None)
+        return value[0], value[1]
+
+    def set_meter(self, cell: int, rates: tuple[int, int, int, int] | None) -> None:
+        self.c.engine_set_meter(self.pointer, cell, rates is not None, *(rates or (0, 0, 0, 0)))
+
+    def set_clone(self, session: int, replicas: Sequence[tuple[int, int]]) -> None:
+        packed = b"".join(_RECORD.pack(*replica) for replica in replicas)
+        _allocated(self.c.engine_set_clone(self.pointer, session, packed, len(replicas)))

@@ -1,0 +1,109 @@
+"""Hashes and checksums over lists of fields. As in BMv2, fields of invalid headers are skipped."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from p4mpls_switch.errors import Unsupported
+from p4mpls_switch.generator.expressions import Expressions, assign, unsigned
+from p4mpls_switch.generator.layout import Json, Layout, c_constant, number, pack
+
+
+@dataclass
+class _Run:
+    """Inputs that follow each other and are there or not together; or else one span of bytes."""
+
+    condition: str
+    parts: list[tuple[str, int]] = field(default_factory=list)
+    span: str | None = None
+
+
+def _runs(layout: Layout, inputs: list[Json]) -> list[_Run]:
+    runs: list[_Run] = []
+    for item in inputs:
+        if item["type"] == "payload":
+            continue
+        if item["type"] == "hexstr":
+            condition, width = "1", number(item["bitwidth"])
+            if width > 128:
+                raise Unsupported("a constant of more than 128 bits in a hash or checksum")
+            value = c_constant(number(item["value"]) % (1 << width))
+            part = (f"(u128){value}", width)
+        elif item["type"] == "field":
+            condition, source = layout.headers[item["value"][0]].valid, layout.field(item["value"])
+            if source.varbit:
+                runs.append(_Run(condition, span=source.c))
+                continue
+            part = (source.c, source.width)
+        else:
+            raise Unsupported(f"an input of type {item['type']} in a hash or checksum")
+        if not runs or runs[-1].span or runs[-1].condition != condition:
+            runs.append(_Run(condition))
+        runs[-1].parts.append(part)
+    if any(item["type"] == "payload" for item in inputs):
+        runs.append(_Run("1", span="p->payload"))
+    return runs
+
+
+def _csum16(runs: list[_Run]) -> Iterator[str]:
+    yield "struct sum sum = {0, 0};"
+    for run in runs:
+        yield f"if ({run.condition}) {{"
+        if run.span == "p->payload":
+            yield "sum.bits = (sum.bits + 7) & ~7u;"
+        if run.span:
+            yield f"sum_span(&sum, {run.span});"
+        yield from (f"sum_word(&sum, {word}, {bits});" for word, bits in pack(run.parts))
+        yield "}"
+    yield "return sum_result(&sum);"
+
+
+def _crc32(runs: list[_Run]) -> Iterator[str]:
+    if any(sum(width for _, width in run.parts) % 8 for run in runs[:-1]):
+        raise Unsupported("crc32 over parts of several headers that are not whole bytes")
+    yield "uint32_t crc = 0xFFFFFFFF;"
+    for run in runs:
+        yield f"if ({run.condition}) {{"
+        if run.span:
+            yield f"crc = crc_span(crc, {run.span});"
+        for word, bits in pack(run.parts):
+            yield f"crc = crc_word(crc, {word}, {(bits + 7) // 8});"
+        yield "}"
+    yield "return crc ^ 0xFFFFFFFF;"
+
+
+class Calculations:
+    def __init__(self, program: Json, layout: Layout) -> None:
+        self._program = program
+        self._layout = layout
+        self._index = {each["name"]: i for i, each in enumerate(program["calculations"])}
+
+    def call(self, name: str) -> str:
+        return f"calculation_{self._index[name]}(p)"
+
+    def functions(self) -> Iterator[str]:
+        for i, calculation in enumerate(self._program["calculations"]):
+            algorithm = {"csum16": _csum16, "crc32": _crc32}.get(calculation["algo"])
+            if algorithm is None:
+                raise Unsupported(f"the hash algorithm {calculation['algo']}")
+            yield f"INLINE uint64_t calculation_{i}(const struct phv *p) {{ (void)p;"
+            yield from algorithm(_runs(self._layout, calculation["input"]))
+            yield "}"
+        yield "INLINE bool verify_checksums(const struct phv *p) { (void)p;"
+        for checksum, condition in self._checksums("verify"):
+            valid = self._layout.headers[checksum["target"][0]].valid
+            stored, computed = self._layout.field(checksum["target"]), checksum["calculation"]
+            yield f"if ({valid} && {condition} && {stored.c} != {self.call(computed)}) return false;"
+        yield "return true; }"
+        yield "INLINE void update_checksums(struct phv *p) { (void)p;"
+        for checksum, condition in self._checksums("update"):
+            value = unsigned(self.call(checksum["calculation"]), 64)
+            yield f"if ({condition}) {assign(self._layout.field(checksum['target']), value)}"
+        yield "}"
+
+    def _checksums(self, use: str) -> Iterator[tuple[Json, str]]:
+        for checksum in self._program["checksums"]:
+            if checksum["type"] != "generic":
+                raise Unsupported(f"the checksum type {checksum['type']}")
+            if checksum.get(use, True):
+                condition = checksum.get("if_cond")
+                yield checksum, Expressions(self._layout)(condition).c if condition else "1"

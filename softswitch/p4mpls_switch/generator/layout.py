@@ -1,0 +1,172 @@
+"""Where a program's headers, fields and arrays live in C."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from p4mpls_switch.errors import Unsupported
+
+Json = dict[str, Any]
+
+MAX_CELLS = 1 << 24
+STANDARD = "standard_metadata"
+# The standard metadata that behaves as on BMv2. Timestamps and queues have no counterpart here.
+STANDARD_FIELDS = (
+    "ingress_port",
+    "egress_spec",
+    "egress_port",
+    "instance_type",
+    "packet_length",
+    "egress_rid",
+    "checksum_error",
+    "parser_error",
+)
+
+
+def number(value: Any) -> int:
+    """A JSON number or hexadecimal string."""
+    return int(value, 16) if isinstance(value, str) else int(value)
+
+
+def c_type(width: int) -> str:
+    return next((f"uint{bits}_t" for bits in (8, 16, 32, 64) if width <= bits), "u128")
+
+
+def c_constant(value: int) -> str:
+    if value < 1 << 64:
+        return f"{value:#x}ull"
+    return f"((u128){value >> 64:#x}ull << 64 | {value & (1 << 64) - 1:#x}ull)"
+
+
+@dataclass(frozen=True)
+class Field:
+    member: str
+    width: int  # For a varbit, the most that it holds.
+    varbit: bool = False
+
+    @property
+    def c(self) -> str:
+        return f"p->{self.member}"
+
+
+@dataclass(frozen=True)
+class Header:
+    member: str
+    metadata: bool
+    fields: dict[str, Field]
+
+    @property
+    def valid(self) -> str:
+        return "1" if self.metadata else f"p->{self.member}.valid"
+
+    @property
+    def fixed_bytes(self) -> int:
+        return sum(field.width for field in self.fields.values() if not field.varbit) // 8
+
+    @property
+    def size(self) -> str:
+        varying = (f"{field.c}.length" for field in self.fields.values() if field.varbit)
+        return f"({' + '.join([str(self.fixed_bytes), *varying])})"
+
+
+@dataclass(frozen=True)
+class Array:
+    """Counters, meters or registers: `size` cells of a block that all of a kind share."""
+
+    start: int
+    size: int
+    json: Json
+
+
+class Layout:
+    def __init__(self, program: Json) -> None:
+        types = {kind["name"]: kind for kind in program["header_types"]}
+        self.headers = {
+            header["name"]: _header(f"h{i}", header, types[header["header_type"]])
+            for i, header in enumerate(program["headers"])
+        }
+        self.counters = _arrays([c for c in program["counter_arrays"] if not c.get("is_direct")])
+        self.meters = _arrays(program["meter_arrays"])
+        self.registers = _arrays(program["register_arrays"])
+        self.errors = {name: number(code) for name, code in program["errors"]}
+
+    def field(self, reference: Sequence[str]) -> Field:
+        header, name = reference
+        if header == STANDARD and name not in STANDARD_FIELDS:
+            raise Unsupported(f"{STANDARD}.{name}")
+        return self.headers[header].fields[name]
+
+    def declarations(self) -> Iterator[str]:
+        yield "struct phv {"
+        for header in self.headers.values():
+            yield "struct {"
+            for field in sorted(header.fields.values(), key=lambda field: -field.width):
+                kind = "struct span" if field.varbit else c_type(field.width)
+                yield f"{kind} {field.member.partition('.')[2]};"
+            yield f"bool valid; }} {header.member};"
+        yield "struct span payload;"
+        yield "uint32_t ingress_length, packet_length;"
+        yield "uint32_t clone_session, clone_list, recirculate_list;"
+        yield "};"
+        yield "#define STD(p, field) (p)->STD_##field"
+        for name in STANDARD_FIELDS:
+            yield f"#define STD_{name} {self.field((STANDARD, name)).member}"
+
+
+def cells(arrays: dict[str, Array]) -> int:
+    return sum(array.size for array in arrays.values())
+
+
+def _header(member: str, header: Json, kind: Json) -> Header:
+    fields = {}
+    for i, (name, width, *flags) in enumerate(kind["fields"]):
+        if any(flags):
+            raise Unsupported(f"the signed field {header['name']}.{name}")
+        if width == "*" and i != len(kind["fields"]) - 1:
+            raise Unsupported(f"the varbit field {header['name']}.{name}, which is not the last")
+        if width == "*":
+            fixed = sum(number(other[1]) for other in kind["fields"][:-1])
+            fields[name] = Field(f"{member}.f{i}", 8 * number(kind["max_length"]) - fixed, True)
+        elif 0 < number(width) <= 128:
+            fields[name] = Field(f"{member}.f{i}", number(width))
+        else:
+            raise Unsupported(f"the field {header['name']}.{name} of {width} bits")
+    return Header(member, bool(header["metadata"]), fields)
+
+
+def _arrays(arrays: list[Json]) -> dict[str, Array]:
+    result: dict[str, Array] = {}
+    for array in arrays:
+        if array.get("is_direct"):
+            raise Unsupported(f"the direct meter {array['name']}")
+        if array.get("bitwidth", 0) > 64:
+            raise Unsupported(f"the register {array['name']}, which is wider than 64 bits")
+        result[array["name"]] = Array(cells(result), number(array["size"]), array)
+        if number(array["size"]) < 0 or cells(result) > MAX_CELLS:
+            raise Unsupported(f"more than {MAX_CELLS:,} cells, as {array['name']} needs")
+    return result
+
+
+def pack(parts: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
+    """Join values of the given widths into 64-bit words. Return each with the bits that it holds."""
+    total, words = sum(width for _, width in parts), []
+    for start in range(0, total, 64):
+        pieces, end = [], 0
+        for value, width in parts:
+            end += width
+            if end > start and end - width < start + 64:
+                shift = start + 64 - end
+                moved = f"{value} << {shift}" if shift >= 0 else f"({value} >> {-shift})"
+                pieces.append(f"(uint64_t){moved}")
+        words.append((" | ".join(pieces), min(64, total - start)))
+    return words
+
+
+def unpack(source: str, offset: int, width: int, size: int) -> str:
+    """The `width` bits at bit `offset` of the `size` bytes at `source`."""
+    pieces, end = [], offset + width
+    for start in range(offset // 64 * 64, end, 64):
+        word, shift = f"load({source} + {start // 8}, {min(8, size - start // 8)})", start + 64 - end
+        kind = "u128" if width > 64 else "uint64_t"
+        pieces.append(f"({word} >> {shift})" if shift >= 0 else f"(({kind}){word} << {-shift})")
+    return f"(({' | '.join(pieces)}) & {c_constant((1 << width) - 1)})"

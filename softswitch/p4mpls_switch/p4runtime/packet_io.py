@@ -1,0 +1,36 @@
+"""Between a controller header's bytes and P4Runtime's packet metadata."""
+
+from finsy.proto import p4i, p4r
+
+from p4mpls_switch.p4runtime.values import decode, encode, invalid
+
+
+class PacketIo:
+    def __init__(self, info: p4i.P4Info) -> None:
+        headers = {
+            header.preamble.name: [(each.id, each.name, each.bitwidth) for each in header.metadata]
+            for header in info.controller_packet_metadata
+        }
+        self._in = headers.get("packet_in", [])
+        self._out = headers.get("packet_out", [])
+
+    def packet_in(self, frame: bytes) -> p4r.PacketIn | None:
+        size = (sum(width for _, _, width in self._in) + 7) // 8
+        if len(frame) < size:
+            return None
+        packet, header, spare = p4r.PacketIn(payload=frame[size:]), frame[:size], 8 * size
+        for number, _, width in self._in:
+            spare -= width
+            value = int.from_bytes(header) >> spare & (1 << width) - 1
+            packet.metadata.add(metadata_id=number, value=encode(value))
+        return packet
+
+    def frame(self, packet: p4r.PacketOut) -> bytes:
+        given = {each.metadata_id: each.value for each in packet.metadata}
+        header = bits = 0
+        for number, name, width in self._out:
+            header = header << width | decode(given.pop(number, b"\0"), width, name)
+            bits += width
+        if given:
+            raise invalid(f"packet_out has no metadata with id {min(given)}")
+        return (header << -bits % 8).to_bytes((bits + 7) // 8) + packet.payload

@@ -1,0 +1,117 @@
+"""One forwarding pipeline config, with the entities that have been written under it."""
+
+from collections.abc import Iterator
+
+from finsy.proto import p4r
+
+from p4mpls_switch import compiler
+from p4mpls_switch.engine import Engine
+from p4mpls_switch.errors import SwitchError
+from p4mpls_switch.generator.program import generate
+from p4mpls_switch.p4runtime import tables
+from p4mpls_switch.p4runtime.externs import Externs, counts, require_modify
+from p4mpls_switch.p4runtime.packet_io import PacketIo
+from p4mpls_switch.p4runtime.values import find, invalid, select, unimplemented
+
+
+class Pipeline:
+    """Making one checks and compiles the config, and leaves the engine alone until `commit`.
+
+    A config with no device config forwards nothing, but checks entries against its P4Info.
+    """
+
+    def __init__(self, config: p4r.ForwardingPipelineConfig, engine: Engine) -> None:
+        self.config = config
+        self.packet_io = PacketIo(config.p4info)
+        self._engine = engine
+        program = generate(config.p4_device_config) if config.p4_device_config else None
+        self._program = program
+        actions = {action.preamble.id: action for action in config.p4info.actions}
+        try:
+            self._tables = {
+                info.preamble.id: tables.Table(
+                    info, actions, engine, program.tables[info.preamble.name] if program else None
+                )
+                for info in config.p4info.tables
+            }
+            for shape in program.tables.values() if program else ():
+                for _, action, arguments in tables.initial_entries(shape):
+                    action.words(arguments)
+        except (LookupError, ValueError) as error:
+            raise SwitchError(f"P4Info and the device config disagree about {error}") from None
+        self._counted = {c.direct_table_id for c in config.p4info.direct_counters}
+        self._externs = Externs(config.p4info, program.layout if program else None, engine)
+        self._library = compiler.load(program.source, "the pipeline") if program else None
+
+    def commit(self) -> None:
+        self._engine.reset(self._program)
+        if self._program and self._library:
+            for table in self._tables.values():
+                table.install_initial()
+            visible = {table.name for table in self._tables.values()}
+            for name, shape in self._program.tables.items():
+                for entry in () if name in visible else tables.initial_entries(shape):
+                    tables.install(self._engine, shape, *entry)
+            self._engine.start(self._library)
+
+    def write(self, update: p4r.Update) -> None:
+        kind, entity = update.type, update.entity
+        if kind not in (p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE):
+            raise invalid("the update has no type")
+        match entity.WhichOneof("entity"):
+            case "table_entry":
+                entry = entity.table_entry
+                find(self._tables, entry.table_id, "table").write(kind, entry)
+            case "direct_counter_entry":
+                require_modify(kind, "counter")
+                entry, value = entity.direct_counter_entry.table_entry, entity.direct_counter_entry
+                if handle := self._counted_table(entry.table_id).handle(entry):
+                    self._engine.counter(handle=handle, set_to=counts(value.data))
+            case "counter_entry":
+                self._externs.write_counter(kind, entity.counter_entry)
+            case "meter_entry":
+                self._externs.write_meter(kind, entity.meter_entry)
+            case "packet_replication_engine_entry":
+                self._externs.write_replication(kind, entity.packet_replication_engine_entry)
+            case other:
+                raise unimplemented(other) if other else invalid("the update has no entity")
+
+    def read(self, entity: p4r.Entity) -> Iterator[p4r.Entity]:
+        match entity.WhichOneof("entity"):
+            case "table_entry":
+                return self._read_tables(entity.table_entry)
+            case "direct_counter_entry":
+                return self._read_direct_counters(entity.direct_counter_entry.table_entry)
+            case "counter_entry":
+                return self._externs.read_counter(entity.counter_entry)
+            case "meter_entry":
+                return self._externs.read_meter(entity.meter_entry)
+            case "packet_replication_engine_entry":
+                return self._externs.read_replication(entity.packet_replication_engine_entry)
+            case other:
+                raise unimplemented(other) if other else invalid("the read names no entity")
+
+    def _counted_table(self, table_id: int) -> tables.Table:
+        table = find(self._tables, table_id, "table")
+        if table_id not in self._counted:
+            raise invalid(f"{table.name} has no direct counter")
+        return table
+
+    def _count(self, handle: int | None, into: p4r.CounterData) -> None:
+        value = self._engine.counter(handle=handle) if handle else (0, 0)
+        into.packet_count, into.byte_count = value
+
+    def _read_tables(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
+        for table in select(self._tables, wanted.table_id, "table"):
+            for entry, handle in table.read(wanted):
+                if wanted.HasField("counter_data") and entry.table_id in self._counted:
+                    self._count(handle, entry.counter_data)
+                yield p4r.Entity(table_entry=entry)
+
+    def _read_direct_counters(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
+        for table_id in [wanted.table_id] if wanted.table_id else sorted(self._counted):
+            for entry, handle in self._counted_table(table_id).read(wanted):
+                entry.ClearField("action")
+                counter = p4r.DirectCounterEntry(table_entry=entry)
+                self._count(handle, counter.data)
+                yield p4r.Entity(direct_counter_entry=counter)

@@ -1,0 +1,172 @@
+"""The P4Runtime RPCs."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any
+
+import grpc
+from finsy.proto import p4r, rpc_code, rpc_status
+
+from p4mpls_switch.engine import Engine
+from p4mpls_switch.errors import Refusal, SwitchError
+from p4mpls_switch.p4runtime.arbitration import Arbiter, Client
+from p4mpls_switch.p4runtime.pipeline import Pipeline
+from p4mpls_switch.p4runtime.values import invalid, unimplemented
+
+log = logging.getLogger(__name__)
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+ENTITIES_PER_REPLY = 2000
+_CODES = {code.value[0]: code for code in grpc.StatusCode}
+_Set = p4r.SetForwardingPipelineConfigRequest
+_Get = p4r.GetForwardingPipelineConfigRequest
+
+
+@asynccontextmanager
+async def _refusals(context: Context) -> AsyncIterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        await context.abort(_CODES[refusal.code], str(refusal))
+
+
+class Service:
+    """`from_controller` gets the frame of each packet-out."""
+
+    def __init__(
+        self, device_id: int, engine: Engine, from_controller: Callable[[bytes], None]
+    ) -> None:
+        self._engine = engine
+        self._from_controller = from_controller
+        self._arbiter = Arbiter(device_id)
+        self._pipeline: Pipeline | None = None
+
+    def punt(self, frame: bytes) -> bool:
+        """Return whether the frame is on its way to a controller."""
+        primary = self._arbiter.primary
+        packet = self._pipeline.packet_io.packet_in(frame) if self._pipeline else None
+        return bool(primary and packet and primary.offer(p4r.StreamMessageResponse(packet=packet)))
+
+    @property
+    def _loaded(self) -> Pipeline:
+        if self._pipeline is None:
+            cause = "no forwarding pipeline config is set for this device"
+            raise Refusal(rpc_code.FAILED_PRECONDITION, cause)
+        return self._pipeline
+
+    async def Capabilities(self, *_: object) -> p4r.CapabilitiesResponse:
+        return p4r.CapabilitiesResponse(p4runtime_api_version="1.4.1")
+
+    async def SetForwardingPipelineConfig(
+        self, request: p4r.SetForwardingPipelineConfigRequest, context: Context
+    ) -> p4r.SetForwardingPipelineConfigResponse:
+        async with _refusals(context):
+            self._arbiter.require_primary(request)
+            if request.action == _Set.UNSPECIFIED or not request.config.HasField("p4info"):
+                raise invalid("the request needs an action, and a config with P4Info")
+            if request.action not in (_Set.VERIFY, _Set.VERIFY_AND_COMMIT):
+                raise unimplemented("any action but VERIFY and VERIFY_AND_COMMIT")
+            try:
+                pipeline = await asyncio.to_thread(Pipeline, request.config, self._engine)
+            except SwitchError as error:
+                log.error("pipeline refused: %s", error)
+                raise invalid(str(error)) from None
+            self._arbiter.require_primary(request)  # Compiling takes a while.
+            if request.action == _Set.VERIFY_AND_COMMIT:
+                pipeline.commit()
+                self._pipeline = pipeline
+                log.info("pipeline loaded")
+        return p4r.SetForwardingPipelineConfigResponse()
+
+    async def GetForwardingPipelineConfig(
+        self, request: p4r.GetForwardingPipelineConfigRequest, context: Context
+    ) -> p4r.GetForwardingPipelineConfigResponse:
+        async with _refusals(context):
+            self._arbiter.require_device(request.device_id)
+            reply = p4r.GetForwardingPipelineConfigResponse(config=self._loaded.config)
+        if request.response_type in (_Get.COOKIE_ONLY, _Get.DEVICE_CONFIG_AND_COOKIE):
+            reply.config.ClearField("p4info")
+        if request.response_type in (_Get.COOKIE_ONLY, _Get.P4INFO_AND_COOKIE):
+            reply.config.ClearField("p4_device_config")
+        return reply
+
+    async def Write(self, request: p4r.WriteRequest, context: Context) -> p4r.WriteResponse:
+        async with _refusals(context):
+            self._arbiter.require_primary(request)
+            pipeline = self._loaded
+            if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
+                raise unimplemented("atomic writes")
+        errors = {}
+        for index, update in enumerate(request.updates):
+            try:
+                pipeline.write(update)
+            except Refusal as refusal:
+                errors[index] = p4r.Error(canonical_code=refusal.code, message=str(refusal))
+        if errors:
+            # P4Runtime 12.3: one detail for each update, in order, the good ones too.
+            message = f"{len(errors)} of {len(request.updates)} updates failed"
+            status = rpc_status.Status(code=rpc_code.UNKNOWN, message=message)
+            for index in range(len(request.updates)):
+                status.details.add().Pack(errors.get(index, p4r.Error()))
+            trailers = (("grpc-status-details-bin", status.SerializeToString()),)
+            await context.abort(grpc.StatusCode.UNKNOWN, message, trailers)
+        return p4r.WriteResponse()
+
+    async def Read(
+        self, request: p4r.ReadRequest, context: Context
+    ) -> AsyncIterator[p4r.ReadResponse]:
+        # All is read before anything is sent, so that no write can come in between.
+        replies = [p4r.ReadResponse()]
+        async with _refusals(context):
+            self._arbiter.require_device(request.device_id)
+            pipeline = self._loaded
+            for wanted in request.entities:
+                for entity in pipeline.read(wanted):
+                    if len(replies[-1].entities) == ENTITIES_PER_REPLY:
+                        replies.append(p4r.ReadResponse())
+                    replies[-1].entities.append(entity)
+        for reply in replies:
+            yield reply
+
+    async def StreamChannel(
+        self, requests: AsyncIterator[p4r.StreamMessageRequest], context: Context
+    ) -> AsyncIterator[p4r.StreamMessageResponse]:
+        client = Client()
+        listener = asyncio.create_task(self._listen(client, requests))
+        try:
+            while (message := await client.outbox.get()) is not None:
+                if isinstance(message, Refusal):
+                    await context.abort(_CODES[message.code], str(message))
+                yield message
+        finally:
+            listener.cancel()
+            self._arbiter.leave(client)
+
+    async def _listen(
+        self, client: Client, requests: AsyncIterator[p4r.StreamMessageRequest]
+    ) -> None:
+        try:
+            async for request in requests:
+                if request.HasField("arbitration"):
+                    self._arbiter.bid(client, request.arbitration)
+                else:
+                    self._packet_out(client, request)
+        except Refusal as refusal:
+            client.outbox.put_nowait(refusal)
+        finally:
+            client.outbox.put_nowait(None)
+
+    def _packet_out(self, client: Client, request: p4r.StreamMessageRequest) -> None:
+        try:
+            if not request.HasField("packet"):
+                raise unimplemented("stream messages other than arbitration and packets")
+            if client is not self._arbiter.primary:
+                raise Refusal(rpc_code.PERMISSION_DENIED, "not primary")
+            self._from_controller(self._loaded.packet_io.frame(request.packet))
+        except Refusal as refusal:
+            error = p4r.StreamError(canonical_code=refusal.code, message=str(refusal))
+            error.packet_out.packet_out.CopyFrom(request.packet)
+            client.offer(p4r.StreamMessageResponse(error=error))

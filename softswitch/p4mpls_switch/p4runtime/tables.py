@@ -1,0 +1,250 @@
+"""Table entries: checked against P4Info, kept for reading, and handed to the engine."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from finsy.proto import p4i, p4r, rpc_code
+
+from p4mpls_switch.engine import Engine
+from p4mpls_switch.errors import Refusal, SwitchError
+from p4mpls_switch.generator.controls import ActionShape, TableShape
+from p4mpls_switch.generator.layout import Json, number
+from p4mpls_switch.p4runtime.values import decode, encode, invalid, unimplemented
+
+_KINDS = {p4i.MatchField.EXACT: "exact", p4i.MatchField.LPM: "lpm", p4i.MatchField.TERNARY: "ternary"}
+_LOWEST_PRIORITY = 1 << 31
+
+
+class Match(NamedTuple):
+    values: tuple[int, ...]
+    masks: tuple[int, ...]
+    priority: int
+
+
+@dataclass(slots=True)
+class _Row:
+    action: p4i.Action
+    arguments: list[int]
+    handle: int | None = None
+
+
+class Table:
+    """Without a `shape` there is no program, and entries are only checked and kept."""
+
+    def __init__(
+        self,
+        info: p4i.Table,
+        actions: Mapping[int, p4i.Action],
+        engine: Engine,
+        shape: TableShape | None,
+    ) -> None:
+        self.info = info
+        self.name = info.preamble.name
+        self._engine, self._shape = engine, shape
+        self._fields = [(f.id, f.name, _KINDS.get(f.match_type), f.bitwidth) for f in info.match_fields]
+        self._prioritised = any(kind not in ("exact", "lpm") for _, _, kind, _ in self._fields)
+        self._actions = {ref.id: (actions[ref.id], ref.scope) for ref in info.action_refs}
+        self._rows: dict[Match, _Row] = {}
+        self._default: _Row | None = None
+        self._initial_default: _Row | None = None
+        if shape:
+            self._require_same(shape)
+
+    def _require_same(self, shape: TableShape) -> None:
+        same = [field[1:] for field in self._fields] == list(shape.key)
+        for action, _ in self._actions.values():
+            theirs = shape.actions.get(action.preamble.name)
+            ours = tuple((param.name, param.bitwidth) for param in action.params)
+            same = same and theirs is not None and theirs.parameters == ours
+        if not same:
+            raise SwitchError(f"P4Info and the device config disagree about table {self.name}")
+
+    def install_initial(self) -> None:
+        if self._shape:
+            for match, shape, arguments in initial_entries(self._shape):
+                action = next(a for a, _ in self._actions.values() if a.preamble.name == shape.name)
+                row = _Row(action, arguments, install(self._engine, self._shape, match, shape, arguments))
+                if match:
+                    self._rows[match] = row
+                else:
+                    self._default = self._initial_default = row
+
+    def write(self, kind: int, entry: p4r.TableEntry) -> None:
+        if entry.HasField("meter_config") or entry.idle_timeout_ns:
+            raise invalid(f"{self.name} has no direct meter and no idle timeout")
+        if entry.HasField("counter_data") or entry.metadata or entry.controller_metadata:
+            raise unimplemented("counter data or metadata in a table entry")
+        if entry.is_default_action:
+            self._write_default(kind, entry)
+            return
+        if self.info.is_const_table:
+            raise Refusal(rpc_code.PERMISSION_DENIED, f"{self.name} has constant entries")
+        if not self._fields:
+            raise invalid(f"{self.name} has no key, and so only a default entry")
+        match, engine, shape = self.match(entry), self._engine, self._shape
+        if kind == p4r.Update.DELETE:
+            handle = self._row(match).handle
+            if shape and handle:
+                engine.delete(shape, handle, match.masks)
+            del self._rows[match]
+            return
+        new = self._action(entry, p4i.ActionRef.DEFAULT_ONLY)
+        if kind == p4r.Update.MODIFY:
+            new.handle = self._row(match).handle
+            if shape and new.handle:
+                action = shape.actions[new.action.preamble.name]
+                engine.modify(shape, new.handle, match.values, action, new.arguments)
+        elif match in self._rows:
+            raise Refusal(rpc_code.ALREADY_EXISTS, f"{self.name} already has this entry")
+        elif len(self._rows) >= self.info.size:
+            raise Refusal(rpc_code.RESOURCE_EXHAUSTED, f"{self.name} is full, at {self.info.size}")
+        else:
+            self._install(match, new)
+        self._rows[match] = new
+
+    def read(self, wanted: p4r.TableEntry) -> Iterator[tuple[p4r.TableEntry, int | None]]:
+        """The entries that a read asks for, each with its handle in the engine."""
+        if wanted.is_default_action:
+            if self._default:
+                entry = p4r.TableEntry(table_id=self.info.preamble.id, is_default_action=True)
+                yield _with_action(entry, self._default), self._default.handle
+            return
+        for match in [self.match(wanted)] if wanted.match else list(self._rows):
+            if row := self._rows.get(match):
+                yield _with_action(self._entry(match), row), row.handle
+
+    def handle(self, entry: p4r.TableEntry) -> int | None:
+        return self._row(self.match(entry)).handle
+
+    def match(self, entry: p4r.TableEntry) -> Match:
+        """P4Runtime 9.1.1."""
+        given = {field.field_id: field for field in entry.match}
+        if len(given) != len(entry.match):
+            raise invalid(f"{self.name}: a match field is repeated")
+        pairs = [_read_field(given.pop(field[0], None), *field[1:]) for field in self._fields]
+        if given:
+            raise invalid(f"{self.name} has no match field with id {min(given)}")
+        if (entry.priority > 0) != self._prioritised or entry.priority < 0:
+            needed = "a priority above 0" if self._prioritised else "no priority"
+            raise invalid(f"an entry of {self.name} has {needed}")
+        return Match(tuple(v for v, _ in pairs), tuple(m for _, m in pairs), entry.priority)
+
+    def _row(self, match: Match) -> _Row:
+        if match not in self._rows:
+            raise Refusal(rpc_code.NOT_FOUND, f"{self.name} has no such entry")
+        return self._rows[match]
+
+    def _install(self, match: Match | None, row: _Row) -> None:
+        if shape := self._shape:
+            action = shape.actions[row.action.preamble.name]
+            row.handle = install(self._engine, shape, match, action, row.arguments)
+
+    def _write_default(self, kind: int, entry: p4r.TableEntry) -> None:
+        if kind != p4r.Update.MODIFY or entry.match or entry.priority:
+            raise invalid("a default entry can only be modified, and has no match or priority")
+        if self.info.const_default_action_id:
+            raise Refusal(rpc_code.PERMISSION_DENIED, f"{self.name} has a constant default action")
+        if entry.HasField("action"):
+            self._default = self._action(entry, p4i.ActionRef.TABLE_ONLY)
+        else:
+            self._default = self._initial_default
+        if self._default:
+            self._install(None, self._default)
+
+    def _action(self, entry: p4r.TableEntry, forbidden_scope: int) -> _Row:
+        if entry.action.WhichOneof("type") != "action":
+            raise invalid(f"an entry of {self.name} needs a direct action")
+        called = entry.action.action
+        if called.action_id not in self._actions:
+            raise invalid(f"{self.name} has no action with id {called.action_id}")
+        action, scope = self._actions[called.action_id]
+        name, given = action.preamble.name, {each.param_id: each.value for each in called.params}
+        if scope == forbidden_scope:
+            raise Refusal(rpc_code.PERMISSION_DENIED, f"{name} is not allowed in this entry")
+        if len(called.params) != len(action.params) or any(p.id not in given for p in action.params):
+            raise invalid(f"{name} takes {', '.join(p.name for p in action.params) or 'nothing'}")
+        return _Row(action, [decode(given[p.id], p.bitwidth, p.name) for p in action.params])
+
+    def _entry(self, match: Match) -> p4r.TableEntry:
+        entry = p4r.TableEntry(table_id=self.info.preamble.id, priority=match.priority)
+        for (field_id, _, kind, _), value, mask in zip(self._fields, *match[:2], strict=True):
+            if kind == "exact":
+                entry.match.add(field_id=field_id).exact.value = encode(value)
+            elif mask and kind == "lpm":
+                lpm = entry.match.add(field_id=field_id).lpm
+                lpm.value, lpm.prefix_len = encode(value), mask.bit_count()
+            elif mask:
+                ternary = entry.match.add(field_id=field_id).ternary
+                ternary.value, ternary.mask = encode(value), encode(mask)
+        return entry
+
+
+def _with_action(entry: p4r.TableEntry, row: _Row) -> p4r.TableEntry:
+    entry.action.action.action_id = row.action.preamble.id
+    for param, value in zip(row.action.params, row.arguments, strict=True):
+        entry.action.action.params.add(param_id=param.id, value=encode(value))
+    return entry
+
+
+def _prefix_mask(length: int, width: int) -> int:
+    return (1 << width) - (1 << width - length)
+
+
+def _read_field(
+    field: p4r.FieldMatch | None, name: str, kind: str | None, width: int
+) -> tuple[int, int]:
+    """A field's value and mask."""
+    if field is None:
+        if kind == "exact":
+            raise invalid(f"the exact match field {name} is missing")
+        return 0, 0
+    if kind is None:
+        raise unimplemented(f"the kind of match of {name}")
+    if field.WhichOneof("field_match_type") != kind:
+        raise invalid(f"{name} takes a match of kind {kind}")
+    if kind == "exact":
+        return decode(field.exact.value, width, name), (1 << width) - 1
+    if kind == "lpm":
+        if not 0 <= field.lpm.prefix_len <= width:
+            raise invalid(f"{name}: the prefix length {field.lpm.prefix_len} is not 1 to {width}")
+        value, mask = decode(field.lpm.value, width, name), _prefix_mask(field.lpm.prefix_len, width)
+    else:
+        value, mask = (decode(part, width, name) for part in (field.ternary.value, field.ternary.mask))
+    if not mask:
+        raise invalid(f"{name}: a field that matches everything must be left out")
+    if value & ~mask:
+        raise invalid(f"{name}: the value has bits set outside its mask")
+    return value, mask
+
+
+def install(
+    engine: Engine, table: TableShape, match: Match | None, action: ActionShape, data: list[int]
+) -> int:
+    if match is None:
+        return engine.insert(table, [0] * len(table.key), None, 0, action, data)
+    # Without priorities, the entry with the longest prefix wins.
+    priority = match.priority or sum(mask.bit_count() for mask in match.masks)
+    return engine.insert(table, match.values, match.masks, priority, action, data)
+
+
+def initial_entries(table: TableShape) -> Iterator[tuple[Match | None, ActionShape, list[int]]]:
+    """The default entry, which has no match, and the entries that the P4 source lists."""
+    actions = {action.id: action for action in table.actions.values()}
+
+    def called(entry: Json) -> tuple[ActionShape, list[int]]:
+        return actions[entry["action_id"]], [number(value) for value in entry["action_data"]]
+
+    yield None, *called(table.json["default_entry"])
+    for entry in table.json.get("entries", ()):
+        masks = tuple(
+            number(field["mask"]) % (1 << width)
+            if kind == "ternary"
+            else _prefix_mask(field.get("prefix_length", width), width)
+            for field, (_, kind, width) in zip(entry["match_key"], table.key, strict=True)
+        )
+        values = tuple(number(f["key"]) & m for f, m in zip(entry["match_key"], masks, strict=True))
+        # In BMv2's JSON the lowest number wins, and in P4Runtime the highest.
+        ternary = any(kind == "ternary" for _, kind, _ in table.key)
+        priority = _LOWEST_PRIORITY - 1 - number(entry["priority"]) if ternary else 0
+        yield Match(values, masks, priority), *called(entry["action_entry"])

@@ -1,0 +1,40 @@
+"""Byte strings, and the refusals that all entities share."""
+
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
+
+from finsy.proto import rpc_code
+
+from p4mpls_switch.errors import Refusal
+
+T = TypeVar("T")
+
+
+def invalid(message: str) -> Refusal:
+    return Refusal(rpc_code.INVALID_ARGUMENT, message)
+
+
+def unimplemented(what: str) -> Refusal:
+    return Refusal(rpc_code.UNIMPLEMENTED, f"the built-in switch does not support {what}")
+
+
+def decode(value: bytes, width: int, what: str) -> int:
+    number = int.from_bytes(value)
+    if not value or number >> width:
+        raise invalid(f"{what}: 0x{value[:32].hex()} is not a value of {width} bits")
+    return number
+
+
+def encode(number: int) -> bytes:
+    return number.to_bytes((number.bit_length() + 7) // 8 or 1)
+
+
+def find(objects: Mapping[int, T], number: int, what: str) -> T:
+    if number not in objects:
+        raise invalid(f"there is no {what} with id {number}")
+    return objects[number]
+
+
+def select(objects: Mapping[int, T], number: int, what: str) -> Iterable[T]:
+    """For a read, where id 0 means all."""
+    return [find(objects, number, what)] if number else objects.values()

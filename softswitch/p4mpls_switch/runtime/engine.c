@@ -1,0 +1,218 @@
+/* What the P4Runtime server calls. Each call takes the lock, so packets see whole changes. */
+#include "engine.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+#define LOCKED(engine)                                       \
+    for (int once = !pthread_mutex_lock(&(engine)->lock); once; \
+         once = 0, pthread_mutex_unlock(&(engine)->lock))
+
+struct engine *engine_new(void)
+{
+    struct engine *engine = calloc(1, sizeof *engine);
+    if (engine)
+        pthread_mutex_init(&engine->lock, NULL);
+    return engine;
+}
+
+static void unload(struct engine *engine)
+{
+    engine->program = NULL;
+    for (uint32_t i = 0; i < engine->table_count; i++)
+        table_clear(&engine->tables[i]);
+    for (uint32_t i = 0; i < CLONE_SESSIONS; i++) {
+        free(engine->clones[i]);
+        engine->clones[i] = NULL;
+    }
+    free(engine->tables);
+    free(engine->counters);
+    free(engine->meters);
+    free(engine->registers);
+    engine->table_count = 0;
+}
+
+void engine_free(struct engine *engine)
+{
+    unload(engine);
+    pthread_mutex_destroy(&engine->lock);
+    free(engine);
+}
+
+/* Replaces all state by empty state. Nothing is forwarded until engine_start. */
+bool engine_reset(struct engine *engine, uint32_t tables, const uint32_t *key_words,
+                  uint32_t counters, uint32_t meters, uint32_t registers)
+{
+    bool done = false;
+    LOCKED(engine) {
+        unload(engine);
+        engine->tables = calloc((size_t)tables + 1, sizeof *engine->tables);
+        engine->counters = calloc((size_t)counters + 1, sizeof *engine->counters);
+        engine->meters = calloc((size_t)meters + 1, sizeof *engine->meters);
+        engine->registers = calloc((size_t)registers + 1, sizeof *engine->registers);
+        done = engine->tables && engine->counters && engine->meters && engine->registers;
+        for (; done && engine->table_count < tables; engine->table_count++)
+            engine->tables[engine->table_count].key_words = key_words[engine->table_count];
+    }
+    return done;
+}
+
+void engine_start(struct engine *engine, program_fn *program)
+{
+    LOCKED(engine) engine->program = program;
+}
+
+/* `words` has the key, then the action's data. Without a mask this is the default entry. */
+struct entry *engine_insert(struct engine *engine, uint32_t table, const uint64_t *mask,
+                            int64_t priority, uint32_t action, const uint64_t *words,
+                            uint32_t count)
+{
+    struct entry *entry = calloc(1, sizeof *entry + count * sizeof *words);
+    if (!entry)
+        return NULL;
+    entry->priority = priority;
+    entry->action = action;
+    memcpy(entry->words, words, count * sizeof *words);
+    LOCKED(engine) {
+        struct table *into = &engine->tables[table];
+        if (!mask) {
+            free(into->fallback);
+            into->fallback = entry;
+        } else if (!table_insert(into, mask, entry)) {
+            free(entry);
+            entry = NULL;
+        }
+    }
+    return entry;
+}
+
+void engine_modify(struct engine *engine, struct entry *entry, uint32_t action,
+                   const uint64_t *words, uint32_t count)
+{
+    LOCKED(engine) {
+        entry->action = action;
+        memcpy(entry->words, words, count * sizeof *words);
+    }
+}
+
+void engine_delete(struct engine *engine, uint32_t table, const uint64_t *mask, struct entry *entry)
+{
+    LOCKED(engine) table_remove(&engine->tables[table], mask, entry);
+    free(entry);
+}
+
+/* Reads the counter of an entry, or else a cell, into `value`; or sets it from there. */
+void engine_counter(struct engine *engine, struct entry *entry, uint32_t cell,
+                    struct counter *value, bool set)
+{
+    LOCKED(engine) {
+        uint64_t *packets = entry ? &entry->packets : &engine->counters[cell].packets;
+        uint64_t *bytes = entry ? &entry->bytes : &engine->counters[cell].bytes;
+        if (set) {
+            *packets = value->packets;
+            *bytes = value->bytes;
+        } else {
+            *value = (struct counter){*packets, *bytes};
+        }
+    }
+}
+
+void engine_set_meter(struct engine *engine, uint32_t cell, bool configured, double cir,
+                      double cburst, double pir, double pburst)
+{
+    LOCKED(engine)
+    engine->meters[cell] = (struct meter){configured, 0, {cir, cburst, cburst}, {pir, pburst, pburst}};
+}
+
+/* To delete a session, give it no replicas. */
+bool engine_set_clone(struct engine *engine, uint32_t session, const struct replica *replicas,
+                      uint32_t count)
+{
+    struct replicas *set = malloc(sizeof *set + count * sizeof *replicas);
+    if (!set)
+        return false;
+    set->count = count;
+    memcpy(set->each, replicas, count * sizeof *replicas);
+    LOCKED(engine) {
+        free(engine->clones[session]);
+        engine->clones[session] = set;
+    }
+    return true;
+}
+
+/* From now on the meters go by this time, in seconds, and not by the system's. */
+void engine_set_time(struct engine *engine, double now)
+{
+    LOCKED(engine) {
+        engine->own_clock = true;
+        engine->now = now;
+    }
+}
+
+/* Runs one frame. `out` is emptied first, and then holds what the switch sends. */
+void engine_process(struct engine *engine, struct batch *out, uint32_t port, const uint8_t *frame,
+                    uint32_t length)
+{
+    out->used = 0;
+    LOCKED(engine) {
+        if (engine->program && length <= MAX_FRAME)
+            engine->program(engine, out, port, frame, length);
+    }
+}
+
+uint8_t *batch_add(struct batch *batch, uint32_t port, uint32_t length)
+{
+    size_t needed = batch->used + record_size(length);
+    if (needed > batch->capacity) {
+        uint8_t *data = realloc(batch->data, 2 * needed);
+        if (!data)
+            return NULL;
+        batch->data = data;
+        batch->capacity = 2 * needed;
+    }
+    uint8_t *start = batch->data + batch->used;
+    memcpy(start, &(struct record){port, length}, sizeof(struct record));
+    batch->used = needed;
+    return start + sizeof(struct record);
+}
+
+void batch_free(struct batch *batch)
+{
+    free(batch->data);
+    *batch = (struct batch){0};
+}
+
+static bool take(struct bucket *bucket, uint32_t amount)
+{
+    /* The allowance makes up for rounding in the times, which are sums of decimal fractions. */
+    if (bucket->tokens < amount - 1e-6)
+        return false;
+    bucket->tokens -= amount;
+    return true;
+}
+
+static void fill(struct bucket *bucket, double seconds)
+{
+    bucket->tokens += seconds * bucket->rate;
+    if (bucket->tokens > bucket->burst)
+        bucket->tokens = bucket->burst;
+}
+
+unsigned meter_execute(struct engine *engine, struct meter *meter, uint32_t amount)
+{
+    if (!meter->configured)
+        return GREEN;
+    double now = engine->now;
+    if (!engine->own_clock) {
+        struct timespec time;
+        clock_gettime(CLOCK_MONOTONIC, &time);
+        now = (double)time.tv_sec + (double)time.tv_nsec / 1e9;
+    }
+    if (now > meter->updated) {
+        fill(&meter->peak, now - meter->updated);
+        fill(&meter->committed, now - meter->updated);
+        meter->updated = now;
+    }
+    return !take(&meter->peak, amount) ? RED : take(&meter->committed, amount) ? GREEN : YELLOW;
+}

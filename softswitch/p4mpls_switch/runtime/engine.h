@@ -1,0 +1,78 @@
+/* The state that a generated program works on, and the little that it needs from the runtime. */
+#ifndef ENGINE_H
+#define ENGINE_H
+
+#include <pthread.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+#include "tables.h"
+
+#define MAX_FRAME 65600
+#define CLONE_SESSIONS 32768
+#define DROP_PORT 511
+
+enum { GREEN, YELLOW, RED };
+
+struct counter {
+    uint64_t packets, bytes;
+};
+
+struct bucket {
+    double rate, burst, tokens;
+};
+
+/* Two rates and three colours, as in RFC 2698. */
+struct meter {
+    bool configured;
+    double updated;
+    struct bucket committed, peak;
+};
+
+struct replica {
+    uint32_t port, instance;
+};
+
+struct replicas {
+    uint32_t count;
+    struct replica each[];
+};
+
+/* The frames that are waiting to be sent: each is a `struct record`, its bytes, and padding. */
+struct batch {
+    uint8_t *data;
+    size_t used, capacity;
+};
+
+struct record {
+    uint32_t port, length;
+};
+
+struct engine;
+typedef void program_fn(struct engine *, struct batch *, uint32_t port, const uint8_t *frame,
+                        uint32_t length);
+
+/* All arrays of a kind share one block of cells. The generator knows where each begins. */
+struct engine {
+    pthread_mutex_t lock;
+    program_fn *program;
+    struct table *tables;
+    uint32_t table_count;
+    struct counter *counters;
+    struct meter *meters;
+    uint64_t *registers;
+    struct replicas *clones[CLONE_SESSIONS];
+    bool own_clock;
+    double now;
+};
+
+static inline size_t record_size(uint32_t length)
+{
+    return sizeof(struct record) + (((size_t)length + 7) & ~(size_t)7);
+}
+
+/* Returns room for a frame of `length` bytes, or NULL if there is no memory. */
+uint8_t *batch_add(struct batch *batch, uint32_t port, uint32_t length);
+unsigned meter_execute(struct engine *engine, struct meter *meter, uint32_t amount);
+
+#endif
