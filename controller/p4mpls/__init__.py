@@ -1,0 +1,1 @@
+"""MPLS across networks that only speak IP."""

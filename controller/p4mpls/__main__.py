@@ -1,0 +1,3 @@
+from p4mpls.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The network file: its types, and the one validator behind every command."""

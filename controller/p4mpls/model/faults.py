@@ -1,0 +1,35 @@
+"""What is wrong with a network, and where."""
+
+from dataclasses import dataclass
+
+from p4mpls.errors import P4mplsError
+
+KeyPath = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Fault:
+    path: KeyPath
+    cause: str
+    warning: bool = False
+    line: int | None = None
+
+    def describe(self, source: str) -> str:
+        parts = [source if self.line is None else f"{source}:{self.line}"]
+        if self.warning:
+            parts.append("warning")
+        if self.path:
+            parts.append("".join(_step(step) for step in self.path).removeprefix("."))
+        return ": ".join([*parts, self.cause])
+
+
+def _step(step: str | int) -> str:
+    if isinstance(step, int):
+        return f"[{step}]"
+    return f".{step}" if step.isprintable() and step else f".{step!r}"
+
+
+class FaultyNetwork(P4mplsError):
+    def __init__(self, source: str, faults: list[Fault]) -> None:
+        super().__init__("\n".join(fault.describe(source) for fault in faults))
+        self.faults = faults

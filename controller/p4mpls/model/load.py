@@ -1,0 +1,128 @@
+"""Reads and validates a network file."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from p4mpls.errors import P4mplsError
+from p4mpls.model import source
+from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
+from p4mpls.model.lab_rules import lab_faults
+from p4mpls.model.network import Network, Switch
+from p4mpls.model.rules import SwitchRules
+
+_COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "loopbacks")
+
+
+@dataclass(frozen=True)
+class NetworkFile:
+    path: Path
+    network: Network
+    warnings: list[str]
+
+    def switch(self, name: str) -> Switch:
+        if name not in self.network.switches:
+            names = ", ".join(self.network.switches)
+            raise P4mplsError(f"{self.path} has no switch named {name!r}; it has {names}")
+        return self.network.switches[name]
+
+
+def load(path: Path) -> NetworkFile:
+    """Raises FaultyNetwork, with every fault, unless the file is valid."""
+    try:
+        with path.open("rb") as file:
+            text = source.decode(file.read(source.MAX_BYTES + 1))
+        data, faults = source.parse(text)
+        if data is None:
+            raise source.Unreadable("the file is empty", 1)
+    except OSError as error:
+        raise P4mplsError(f"cannot read {path}: {error.strerror}") from None
+    except source.Unreadable as error:
+        raise FaultyNetwork(str(path), [error.fault]) from None
+    network, more = validate(data)
+    faults += more
+    if faults:
+        lines = source.Lines(text)
+        faults = [replace(fault, line=fault.line or lines.find(fault.path)) for fault in faults]
+        faults.sort(key=lambda fault: fault.line or 0)
+    if network is None or not all(fault.warning for fault in faults):
+        raise FaultyNetwork(str(path), faults)
+    return NetworkFile(path, network, [fault.describe(str(path)) for fault in faults])
+
+
+def validate(data: Any) -> tuple[Network | None, list[Fault]]:
+    """Return the network, if it has the right form, and all its faults and warnings."""
+    try:
+        network = Network.model_validate(data)
+    except ValidationError as error:
+        faults = [_explain(details) for details in error.errors()]
+        return None, faults + list(_faults_in_the_rest(data, faults))
+    return network, list(_network_faults(network))
+
+
+def _explain(error: ErrorDetails) -> Fault:
+    path = tuple(step for step in error["loc"] if step != "[key]")
+    if error["type"] == "value_error":
+        return Fault(path, str(error["ctx"]["error"]))
+    if error["type"] == "missing":
+        return Fault(path, "this key is required")
+    if error["type"] in ("model_type", "dict_type"):
+        shown = repr(error["input"])
+        return Fault(path, f"{shown[:60]}{'...' * (len(shown) > 60)} is not a map of keys")
+    return Fault(path, error["msg"])
+
+
+def _network_faults(network: Network) -> Iterator[Fault]:
+    if not network.switches:
+        yield Fault(("switches",), "there is no switch")
+    devices: dict[object, str] = {}
+    for name, switch in network.switches.items():
+        yield from _switch_faults(name, switch, set())
+        reach = switch.p4runtime
+        first = devices.setdefault((reach.address, reach.device_id), name)
+        if reach.address and first != name:
+            cause = f"switch {first!r} is device {reach.device_id} at {reach.address!r} too"
+            yield Fault(("switches", name, "p4runtime", "address"), cause)
+    if network.lab:
+        yield from lab_faults(network, network.lab)
+
+
+def _switch_faults(name: str, switch: Switch, left_out: set[KeyPath]) -> Iterator[Fault]:
+    for fault in SwitchRules(name, switch, left_out).faults():
+        yield replace(fault, path=("switches", name, *fault.path))
+
+
+def _faults_in_the_rest(data: Any, known: list[Fault]) -> Iterator[Fault]:
+    """Leave out the objects that could not be read, and apply the rules to the others."""
+    switches = _folded(data).get("switches")
+    for name, switch in switches.items() if isinstance(switches, dict) else ():
+        left_out = {
+            (str(fault.path[2]).lower(), *fault.path[3:4])
+            for fault in known
+            if fault.path[:2] == ("switches", name) and len(fault.path) > 2
+        }
+        if any(len(path) == 1 and path[0] not in Switch.model_fields for path in left_out):
+            left_out |= {(key,) for key in _COLLECTIONS if key not in _folded(switch)}
+        rest = {
+            key: _without(value, key, left_out)
+            for key, value in _folded(switch).items()
+            if key in _COLLECTIONS and (key,) not in left_out
+        }
+        faults = _switch_faults(str(name), Switch.model_validate(rest), left_out)
+        yield from (fault for fault in faults if not fault.warning)
+
+
+def _folded(section: Any) -> dict[str, Any]:
+    items = section.items() if isinstance(section, dict) else ()
+    return {str(key).strip().lower(): value for key, value in reversed(list(items))}
+
+
+def _without(value: Any, key: str, left_out: set[KeyPath]) -> Any:
+    if key in ("routes", "loopbacks"):
+        items = value if isinstance(value, list) else [] if value is None else [value]
+        return [item for index, item in enumerate(items) if (key, index) not in left_out]
+    return {name: item for name, item in (value or {}).items() if (key, name) not in left_out}

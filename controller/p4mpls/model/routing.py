@@ -1,0 +1,138 @@
+"""Answers questions about one switch: whose address is this, and which way lies that one?"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import IPv6Interface
+from typing import NamedTuple
+
+from p4mpls.model.network import Interface, NextHop, Route, Switch, Tunnel
+from p4mpls.model.values import DEFAULT_VRF, Address, OwnAddress, Subnet, broadcast_of
+
+
+class Neighbor(NamedTuple):
+    interface: str
+    address: Address
+
+
+@dataclass(frozen=True)
+class Link:
+    """An interface, with what the file may leave out filled in."""
+
+    name: str
+    config: Interface
+    mac: bytes
+    addresses: tuple[OwnAddress, ...]
+
+    def owns(self, address: Address) -> bool:
+        return any(own.ip == address for own in self.addresses)
+
+    def facing(self, address: Address) -> Address | None:
+        """This interface's address on the subnet where `address` is a neighbour, if there is one."""
+        if self.owns(address):
+            return None
+        for own in self.addresses:
+            if address in own.network and address != broadcast_of(own.network):
+                return own.ip
+        return None
+
+
+def make_link(switch: str, name: str, config: Interface) -> Link:
+    mac = config.mac or b"\x02" + hashlib.sha256(f"{switch}/{name}".encode()).digest()[:5]
+    addresses = config.addresses
+    six = [own for own in addresses if own.version == 6]
+    if six and not any(own.is_link_local for own in six):
+        # RFC 4291 2.1 and appendix A: every IPv6 interface has a link-local address.
+        suffix = bytes([mac[0] ^ 2]) + mac[1:3] + b"\xff\xfe" + mac[3:]
+        addresses += (IPv6Interface((b"\xfe\x80" + bytes(6) + suffix, 64)),)
+    return Link(name, config, mac, addresses)
+
+
+class Routing:
+    def __init__(self, name: str, switch: Switch) -> None:
+        self.name = name
+        self.switch = switch
+        self.links = {key: make_link(name, key, value) for key, value in switch.interfaces.items()}
+        self.by_port = {link.config.port: link for link in self.links.values()}
+        # A VRF's routable addresses, as an ordered set with loopbacks first.
+        self.own: dict[str, dict[Address, None]] = {DEFAULT_VRF: dict.fromkeys(switch.loopbacks)}
+        self._links_in: dict[str, list[Link]] = {}
+        self._prefixes: dict[tuple[str, int], dict[int, dict[int, Route | Link]]] = {}
+        self._neighbors: dict[tuple[str, str | None, Address], Neighbor] = {}
+        for link in self.links.values():
+            vrf = link.config.vrf
+            self._links_in.setdefault(vrf, []).append(link)
+            for own in link.addresses:
+                if not own.is_link_local:
+                    self.own.setdefault(vrf, {})[own.ip] = None
+                    self._add(vrf, own.network, link)
+        for route in switch.routes:
+            self._add(route.vrf, route.prefix, route)
+
+    def _add(self, vrf: str, prefix: Subnet, target: Route | Link) -> None:
+        lengths = self._prefixes.setdefault((vrf, prefix.version), {})
+        lengths.setdefault(prefix.prefixlen, {}).setdefault(int(prefix.network_address), target)
+
+    def at(self, vrf: str, prefix: Subnet) -> Route | Link | None:
+        """The first route or interface that has exactly this prefix."""
+        lengths = self._prefixes.get((vrf, prefix.version), {})
+        return lengths.get(prefix.prefixlen, {}).get(int(prefix.network_address))
+
+    def lookup(self, vrf: str, address: Address) -> Route | Link | None:
+        lengths = self._prefixes.get((vrf, address.version), {})
+        for length in sorted(lengths, reverse=True):
+            spare = address.max_prefixlen - length
+            if found := lengths[length].get(int(address) >> spare << spare):
+                return found
+        return None
+
+    def vrfs(self) -> set[str]:
+        switch = self.switch
+        users: list[Tunnel | NextHop] = [*switch.tunnels.values(), *switch.labels.values()]
+        return {DEFAULT_VRF, *self._links_in, *(user.vrf for user in [*users, *switch.routes])}
+
+    def owns(self, vrf: str, address: Address) -> bool:
+        return address in self.own.get(vrf, ())
+
+    def is_broadcast(self, vrf: str, address: Address) -> bool:
+        subnets = (own.network for link in self._links_in.get(vrf, ()) for own in link.addresses)
+        return any(address == broadcast_of(subnet) for subnet in subnets)
+
+    def neighbor(self, hop: NextHop) -> Neighbor:
+        """The neighbour that `via` names. Raises ValueError unless there is exactly one."""
+        assert hop.via is not None
+        key = (hop.vrf, hop.interface, hop.via)
+        if key not in self._neighbors:
+            self._neighbors[key] = Neighbor(self._link_to(*key).name, hop.via)
+        return self._neighbors[key]
+
+    def _link_to(self, vrf: str, interface: str | None, via: Address) -> Link:
+        links = [self.links[interface]] if interface else self._links_in.get(vrf, [])
+        found = [link for link in links if link.facing(via)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            names = " and ".join(repr(link.name) for link in found)
+            raise ValueError(f"'{via}' is on the subnets of {names}; add interface to choose")
+        if any(link.owns(via) for link in links):
+            raise ValueError(f"'{via}' is the switch's own address")
+        if interface:
+            raise ValueError(f"'{via}' is on no subnet of interface {interface!r}")
+        cause = f"'{via}' is on no connected subnet of the VRF {vrf!r}"
+        if elsewhere := [link.name for link in self.links.values() if link.facing(via)]:
+            cause += f"; to leave that VRF, add interface: {elsewhere[0]}"
+        raise ValueError(cause)
+
+    def underlay(self, tunnel: Tunnel) -> Route | Link | None:
+        """What the route to the tunnel's remote end is."""
+        return self.lookup(DEFAULT_VRF, tunnel.destination) if tunnel.destination else None
+
+    def carriers(self, name: str) -> Iterator[str]:
+        """The tunnels that a tunnel's packets enter, one after another. A loop never ends."""
+        while True:
+            route = self.underlay(self.switch.tunnels[name])
+            if not isinstance(route, Route) or route.tunnel not in self.switch.tunnels:
+                return
+            assert route.tunnel is not None
+            name = route.tunnel
+            yield name

@@ -1,0 +1,165 @@
+"""Readers for single values. Each takes what a person would type, or says what is wrong with it."""
+
+import re
+from collections.abc import Callable
+from ipaddress import (
+    IPv4Address,
+    IPv4Interface,
+    IPv4Network,
+    IPv6Address,
+    IPv6Interface,
+    IPv6Network,
+    ip_address,
+    ip_interface,
+)
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BeforeValidator, PlainValidator
+
+Address = IPv4Address | IPv6Address
+Subnet = IPv4Network | IPv6Network
+OwnAddress = IPv4Interface | IPv6Interface
+
+DEFAULT_VRF = "default"
+MAX_LABEL = 1048575
+IMPLICIT_NULL = 3
+ROUTER_ALERT = 1
+
+T = TypeVar("T")
+
+_INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,40}|[0-9]{1,40})")
+_MAC = re.compile(r"[0-9a-f]{1,2}([:-][0-9a-f]{1,2}){5}|[0-9a-f]{4}(\.[0-9a-f]{4}){2}")
+_NAME = re.compile(r"\w[\w.@+-]{0,63}")
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        raise ValueError("has no value")
+    if isinstance(value, dict | list):
+        kind = "a map" if isinstance(value, dict) else "a list"
+        raise ValueError(f"must be a single value, not {kind}")
+    return str(value).strip()
+
+
+def read_integer(value: Any, low: int, high: int, words: tuple[str, ...] = ()) -> int | str:
+    if type(value) is int and low <= value <= high:
+        return value
+    text = _text(value).lower()
+    if text in words:
+        return text
+    if _INTEGER.fullmatch(text):
+        number = int(text, 16 if "x" in text else 10)
+        if low <= number <= high:
+            return number
+    others = "".join(f", or {word}" for word in words)
+    raise ValueError(f"{_text(value)!r} is not a whole number from {low} to {high}{others}")
+
+
+def integer(low: int, high: int, *words: str) -> PlainValidator:
+    return PlainValidator(lambda value: read_integer(value, low, high, words))
+
+
+def keyword(*choices: str) -> PlainValidator:
+    def read(value: Any) -> str:
+        if (text := _text(value).lower()) in choices:
+            return text
+        raise ValueError(f"{_text(value)!r} is not one of {', '.join(choices)}")
+
+    return PlainValidator(read)
+
+
+def read_flag(value: Any) -> bool:
+    if (text := _text(value).lower()) in _FLAGS:
+        return _FLAGS[text]
+    raise ValueError(f"{_text(value)!r} is neither true nor false")
+
+
+def read_name(value: Any) -> str:
+    if _NAME.fullmatch(text := _text(value)):
+        return text
+    raise ValueError(f"{text!r} is not a name: use up to 64 letters, digits and . _ - + @")
+
+
+def read_vrf(value: Any) -> str:
+    name = read_name(value)
+    return DEFAULT_VRF if name.lower() == DEFAULT_VRF else name
+
+
+def read_mac(value: Any) -> bytes:
+    text = _text(value)
+    if not _MAC.fullmatch(text.lower()):
+        raise ValueError(f"{text!r} is not a MAC address such as 02:00:00:00:00:01")
+    mac = bytes.fromhex("".join(part.zfill(2) for part in re.split("[:.-]", text)))
+    if mac[0] & 1 or not any(mac):
+        raise ValueError(f"{text!r} is not a unicast MAC address")
+    return mac
+
+
+def _read_ip(parse: Callable[[str], T], value: Any, what: str) -> T:
+    text = _text(value)
+    try:
+        if "%" not in text:
+            return parse(text)
+    except ValueError:
+        pass
+    raise ValueError(f"{text!r} is not {what}")
+
+
+def is_host(address: Address) -> bool:
+    """Whether the address can name one machine on a network."""
+    if isinstance(address, IPv4Address):
+        first = address.packed[0]
+        return first not in (0, 127) and first < 224
+    return not address.is_multicast and int(address) >> 112 != 0
+
+
+def read_host(value: Any) -> Address:
+    address = _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+    if not is_host(address):
+        raise ValueError(f"{_text(value)!r} is not a unicast address")
+    return address
+
+
+def read_loopback(value: Any) -> Address:
+    own = _read_ip(ip_interface, value, "an IPv4 or IPv6 address")
+    if own.network.prefixlen != own.max_prefixlen or own.is_link_local:
+        raise ValueError(f"{_text(value)!r} is not a single routable address")
+    return read_host(own.ip)
+
+
+def read_own_address(value: Any) -> OwnAddress:
+    own = _read_ip(ip_interface, value, "an address with a prefix length, such as 192.0.2.1/24")
+    if "/" not in _text(value):
+        raise ValueError(f"{_text(value)!r} needs a prefix length, such as /24 or /64")
+    read_host(own.ip)
+    if own.ip == broadcast_of(own.network):
+        raise ValueError(f"{_text(value)!r} is its subnet's broadcast address")
+    return own
+
+
+def broadcast_of(subnet: Subnet) -> Address | None:
+    return subnet.broadcast_address if subnet.version == 4 and subnet.prefixlen < 31 else None
+
+
+def read_prefix(value: Any) -> Subnet:
+    own = _read_ip(ip_interface, value, "a prefix such as 203.0.113.0/24")
+    if own.ip != own.network.network_address:
+        raise ValueError(f"{_text(value)!r} has host bits set; the prefix is {own.network}")
+    return own.network
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+Flag = Annotated[bool, PlainValidator(read_flag)]
+Text = Annotated[str, PlainValidator(_text)]
+Name = Annotated[str, PlainValidator(read_name)]
+Vrf = Annotated[str, PlainValidator(read_vrf)]
+Mac = Annotated[bytes, PlainValidator(read_mac)]
+Host = Annotated[Address, PlainValidator(read_host)]
+Loopback = Annotated[Address, PlainValidator(read_loopback)]
+InterfaceAddress = Annotated[OwnAddress, PlainValidator(read_own_address)]
+Prefix = Annotated[Subnet, PlainValidator(read_prefix)]
+Many = Annotated[tuple[T, ...], BeforeValidator(_as_list)]

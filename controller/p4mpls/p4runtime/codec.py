@@ -1,0 +1,127 @@
+"""Translates between the controller's plain values and P4Runtime messages, by name."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from finsy.proto import p4i, p4r
+from google.protobuf import json_format
+
+from p4mpls.codes import Origin, Reason
+from p4mpls.errors import P4mplsError
+from p4mpls.pipeline import Pipeline, short_name
+from p4mpls.slowpath.punt import PacketOut, Punt
+from p4mpls.tables import Call, Key, Match
+
+
+def _encode(value: int) -> bytes:
+    """P4Runtime 8.4: a number takes as few bytes as it can, and at least one."""
+    return value.to_bytes((value.bit_length() + 7) // 8 or 1)
+
+
+class _Action(NamedTuple):
+    id: int
+    name: str
+    params: dict[str, int]
+
+
+class _Table(NamedTuple):
+    id: int
+    name: str
+    fields: dict[str, p4i.MatchField]
+    actions: dict[str, _Action]
+
+
+class Codec:
+    def __init__(self, pipeline: Pipeline) -> None:
+        try:
+            info = json_format.Parse(pipeline.p4info, p4i.P4Info(), ignore_unknown_fields=True)
+        except json_format.ParseError as error:
+            raise P4mplsError(f"the pipeline's P4Info is faulty: {error}") from None
+        self.p4info = info
+        self._actions = {
+            action.preamble.id: _Action(
+                action.preamble.id,
+                short_name(action.preamble.name),
+                {param.name: param.id for param in action.params},
+            )
+            for action in info.actions
+        }
+        tables = [self._table(table) for table in info.tables]
+        self.tables = {table.name: table for table in tables}
+        self._tables_by_id = {table.id: table for table in tables}
+        self.counters = {short_name(c.preamble.name): c.preamble.id for c in info.counters}
+        self.meters = {short_name(m.preamble.name): m.preamble.id for m in info.meters}
+        headers = {header.preamble.name: header for header in info.controller_packet_metadata}
+        self._punt_fields = {field.id: field.name for field in headers["packet_in"].metadata}
+        self._out_fields = {field.id: field.name for field in headers["packet_out"].metadata}
+
+    def _table(self, table: p4i.Table) -> _Table:
+        actions = (self._actions[ref.id] for ref in table.action_refs)
+        return _Table(
+            table.preamble.id,
+            short_name(table.preamble.name),
+            {field.name: field for field in table.match_fields},
+            {action.name: action for action in actions},
+        )
+
+    def fill(self, entry: p4r.TableEntry, key: Key, call: Call | None) -> None:
+        try:
+            table = self.tables[key.table]
+            entry.table_id = table.id
+            for name, value in key.match:
+                field = table.fields[name].id
+                if isinstance(value, int):
+                    entry.match.add(field_id=field).exact.value = _encode(value)
+                elif value[1]:  # A /0 is written by leaving the field out.
+                    lpm = entry.match.add(field_id=field).lpm
+                    lpm.value, lpm.prefix_len = _encode(value[0]), value[1]
+            if call:
+                action, message = table.actions[call.action], entry.action.action
+                message.action_id = action.id
+                for name, number in call.arguments:
+                    message.params.add(param_id=action.params[name], value=_encode(number))
+        except KeyError as error:
+            raise P4mplsError(
+                f"the pipeline does not match this controller: {key.table} lacks {error}"
+            ) from None
+
+    def key(self, entry: p4r.TableEntry) -> Key:
+        table = self._tables_by_id[entry.table_id]
+        given = {field.field_id: field for field in entry.match}
+        match: dict[str, Match] = {}
+        for name, field in table.fields.items():
+            found = given.get(field.id, p4r.FieldMatch())
+            if field.match_type == p4i.MatchField.LPM:
+                match[name] = (int.from_bytes(found.lpm.value), found.lpm.prefix_len)
+            else:
+                match[name] = int.from_bytes(found.exact.value)
+        return Key(table.name, tuple(sorted(match.items())))
+
+    def call(self, entry: p4r.TableEntry) -> Call:
+        action = self._actions[entry.action.action.action_id]
+        values = {p.param_id: int.from_bytes(p.value) for p in entry.action.action.params}
+        arguments = ((name, values[number]) for name, number in action.params.items())
+        return Call(action.name, tuple(sorted(arguments)))
+
+    def punt(self, packet: p4r.PacketIn) -> Punt:
+        values = {self._punt_fields[m.metadata_id]: int.from_bytes(m.value) for m in packet.metadata}
+        return Punt(
+            frame=packet.payload,
+            reason=Reason(values["reason"]),
+            origin=Origin(values["origin"]),
+            port=values["port"],
+            vrf=values["vrf"],
+            tunnel_in=values["tunnel_in"],
+            tunnel_out=values["tunnel_out"],
+            neighbor=values["neighbor"],
+            room=values["room"],
+            pops=values["pops"],
+            switched=bool(values["switched"]),
+        )
+
+    def packet_out(self, packet: PacketOut) -> p4r.PacketOut:
+        metadata: Iterable[p4r.PacketMetadata] = (
+            p4r.PacketMetadata(metadata_id=number, value=_encode(getattr(packet, name)))
+            for number, name in self._out_fields.items()
+        )
+        return p4r.PacketOut(payload=packet.frame, metadata=metadata)

@@ -1,0 +1,211 @@
+"""One connection to one switch, from arbitration until it breaks."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import Any
+
+import grpc
+from finsy.p4client import P4RpcStatus
+from finsy.proto import U128, p4r, p4r_grpc, rpc_code
+
+from p4mpls.codes import Reason
+from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.codec import Codec
+from p4mpls.pipeline import Pipeline
+from p4mpls.reconciler import Update
+from p4mpls.slowpath.punt import PacketOut, Punt
+from p4mpls.tables import RANKS, Entries
+
+log = logging.getLogger(__name__)
+
+RPC_TIMEOUT = 120
+CPU_CLONE_SESSION = 1
+
+_CHANNEL_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),  # A web proxy in the environment is not meant for switches.
+    ("grpc.use_local_subchannel_pool", 1),  # So that no earlier attempt's back-off applies.
+    ("grpc.max_receive_message_length", -1),  # BMv2 answers a read in one message.
+    ("grpc.max_metadata_size", 4 << 20),
+    # Servers hang up on clients that ping more often than every five minutes.
+    ("grpc.keepalive_time_ms", 360_000),
+)
+
+
+class Disconnected(Exception):
+    """The switch is away, or no longer obeys this controller. Trying again may help."""
+
+
+@asynccontextmanager
+async def connect(address: str, device_id: int, codec: Codec) -> AsyncIterator["Session"]:
+    async with grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS) as channel:
+        yield Session(channel, device_id, codec)
+
+
+def _failure(error: grpc.RpcError) -> Exception:
+    status = P4RpcStatus.from_rpc_error(error)
+    cause = f"{status.code.name}: {status.message}"
+    if status.code.name in ("INVALID_ARGUMENT", "UNIMPLEMENTED", "NOT_FOUND"):
+        return P4mplsError(cause)
+    return Disconnected(cause)
+
+
+class Session:
+    def __init__(self, channel: grpc.aio.Channel, device_id: int, codec: Codec) -> None:
+        self._stub: Any = p4r_grpc.P4RuntimeStub(channel)  # type: ignore[arg-type, unused-ignore]
+        self._stream: Any = self._stub.StreamChannel()
+        self._sending = asyncio.Lock()
+        self._device_id = device_id
+        self._codec = codec
+        self._election_id = p4r.Uint128()
+
+    async def _call(self, method: str, request: Any) -> Any:
+        try:
+            return await getattr(self._stub, method)(request, timeout=RPC_TIMEOUT)
+        except grpc.RpcError as error:
+            raise _failure(error) from None
+
+    async def _send(self, message: p4r.StreamMessageRequest) -> None:
+        try:
+            async with self._sending:
+                await self._stream.write(message)
+        except (grpc.RpcError, asyncio.InvalidStateError):
+            pass  # The stream's reader gets the real cause.
+
+    async def _receive(self) -> p4r.StreamMessageResponse:
+        try:
+            message = await self._stream.read()
+        except grpc.RpcError as error:
+            raise _failure(error) from None
+        if not isinstance(message, p4r.StreamMessageResponse):
+            raise Disconnected("the switch closed the stream")
+        return message
+
+    async def bid(self, election_id: int) -> None:
+        self._election_id = U128.encode(election_id)
+        bid = p4r.MasterArbitrationUpdate(device_id=self._device_id, election_id=self._election_id)
+        await self._send(p4r.StreamMessageRequest(arbitration=bid))
+
+    async def election(self) -> tuple[bool, int | None]:
+        """Wait for news of the election: whether we won and, if nobody leads, the id to beat."""
+        while not (message := await self._receive()).HasField("arbitration"):
+            pass
+        code, highest = message.arbitration.status.code, message.arbitration.election_id
+        return code == rpc_code.OK, U128.decode(highest) if code == rpc_code.NOT_FOUND else None
+
+    async def ensure_pipeline(self, pipeline: Pipeline) -> bool:
+        """Set the pipeline unless the switch has it already. Return whether it was set."""
+        get = p4r.GetForwardingPipelineConfigRequest
+        try:
+            reply = await self._stub.GetForwardingPipelineConfig(
+                get(device_id=self._device_id, response_type=get.COOKIE_ONLY), timeout=RPC_TIMEOUT
+            )
+            if reply.config.cookie.cookie == pipeline.cookie:
+                return False
+        except grpc.aio.AioRpcError as error:
+            if error.code() != grpc.StatusCode.FAILED_PRECONDITION:
+                raise _failure(error) from None
+        request = p4r.SetForwardingPipelineConfigRequest(
+            device_id=self._device_id,
+            election_id=self._election_id,
+            action=p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT,
+        )
+        request.config.p4info.CopyFrom(self._codec.p4info)
+        request.config.p4_device_config = pipeline.device_config
+        request.config.cookie.cookie = pipeline.cookie
+        await self._call("SetForwardingPipelineConfig", request)
+        return True
+
+    def _write_request(self) -> p4r.WriteRequest:
+        return p4r.WriteRequest(device_id=self._device_id, election_id=self._election_id)
+
+    async def _write(self, request: p4r.WriteRequest) -> dict[int, str]:
+        try:
+            await self._stub.Write(request, timeout=RPC_TIMEOUT)
+        except grpc.RpcError as error:
+            details = P4RpcStatus.from_rpc_error(error).details
+            if not details:
+                raise _failure(error) from None
+            return {i: f"{e.canonical_code.name}: {e.message}" for i, e in details.items()}
+        return {}
+
+    async def _read(self, entities: Iterable[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
+        request = p4r.ReadRequest(device_id=self._device_id, entities=entities)
+        try:
+            async for reply in self._stub.Read(request, timeout=RPC_TIMEOUT):
+                for entity in reply.entities:
+                    yield entity
+        except grpc.RpcError as error:
+            raise _failure(error) from None
+
+    async def write(self, updates: Sequence[Update]) -> dict[int, str]:
+        request = self._write_request()
+        for key, old, new in updates:
+            kind = p4r.Update.INSERT if not old else p4r.Update.MODIFY if new else p4r.Update.DELETE
+            self._codec.fill(request.updates.add(type=kind).entity.table_entry, key, new)
+        return await self._write(request)
+
+    async def read(self) -> Entries:
+        codec = self._codec
+        ids = (codec.tables[table].id for rank in RANKS for table in rank)
+        wanted = (p4r.Entity(table_entry=p4r.TableEntry(table_id=number)) for number in ids)
+        return {
+            codec.key(entity.table_entry): codec.call(entity.table_entry)
+            async for entity in self._read(wanted)
+        }
+
+    async def set_up_punts(self, cpu_port: int, rates: Mapping[Reason, int | None]) -> None:
+        """Lead clones to the CPU port, and set each reason's meter in packets a second."""
+        request = self._write_request()
+        for meter in self._codec.meters.values():
+            for reason, rate in rates.items():
+                entry = request.updates.add(type=p4r.Update.MODIFY).entity.meter_entry
+                entry.meter_id, entry.index.index = meter, reason
+                if rate is not None:
+                    config = entry.config
+                    config.cir = config.pir = config.cburst = config.pburst = max(rate, 1)
+        causes = await self._write(request)
+        for kind in (p4r.Update.INSERT, p4r.Update.MODIFY):
+            request = self._write_request()
+            clone = request.updates.add(type=kind).entity.packet_replication_engine_entry
+            clone.clone_session_entry.session_id = CPU_CLONE_SESSION
+            clone.clone_session_entry.replicas.add(egress_port=cpu_port, instance=1)
+            if not (refused := await self._write(request)):
+                break
+        for cause in [*causes.values(), *refused.values()]:
+            raise P4mplsError(f"the switch refused the set-up of punts: {cause}")
+
+    async def read_counter(self, name: str, indexes: Iterable[int]) -> dict[int, int]:
+        """The packet counts that are not 0."""
+        counter = self._codec.counters[name]
+        wanted = [
+            p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=counter, index=p4r.Index(index=i)))
+            for i in indexes
+        ]
+        entries = [entity.counter_entry async for entity in self._read(wanted)] if wanted else []
+        return {e.index.index: e.data.packet_count for e in entries if e.data.packet_count}
+
+    async def read_hits(self, table: str) -> dict[int, int]:
+        """The packet counts that are not 0, for a table with one exact key."""
+        wanted = p4r.Entity()
+        wanted.direct_counter_entry.table_entry.table_id = self._codec.tables[table].id
+        entries = [entity.direct_counter_entry async for entity in self._read([wanted])]
+        return {
+            int.from_bytes(entry.table_entry.match[0].exact.value): entry.data.packet_count
+            for entry in entries
+            if entry.data.packet_count
+        }
+
+    async def send(self, packet: PacketOut) -> None:
+        await self._send(p4r.StreamMessageRequest(packet=self._codec.packet_out(packet)))
+
+    async def punts(self) -> AsyncIterator[Punt]:
+        while True:
+            message = await self._receive()
+            if message.HasField("packet"):
+                yield self._codec.punt(message.packet)
+            elif message.HasField("error"):
+                log.warning("the switch refused a packet: %s", message.error.message)
+            elif message.arbitration.status.code != rpc_code.OK:
+                raise Disconnected("another controller became primary")

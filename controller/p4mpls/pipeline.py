@@ -1,0 +1,58 @@
+"""The compiler's output for one target."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from p4mpls.errors import P4mplsError
+from p4mpls.model.network import P4Runtime
+from p4mpls.shipped import PREBUILT
+from p4mpls.tables import RANKS
+
+P4INFO = "p4info.json"
+BMV2_JSON = "bmv2.json"
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    p4info: str
+    device_config: bytes
+
+    @cached_property
+    def cookie(self) -> int:
+        digest = hashlib.sha256(self.p4info.encode() + self.device_config).digest()
+        return int.from_bytes(digest[:8])
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The size of each table."""
+        tables: list[dict[str, Any]] = json.loads(self.p4info)["tables"]
+        return {short_name(table["preamble"]["name"]): int(table["size"]) for table in tables}
+
+
+def short_name(name: str) -> str:
+    """A P4 object's name without its controls', which differ from target to target."""
+    return name.rpartition(".")[2]
+
+
+def pipeline_for(reach: P4Runtime, network_file: Path) -> Pipeline:
+    if reach.pipeline is None:
+        return read_pipeline(PREBUILT / "v1model")
+    return read_pipeline(network_file.parent / reach.pipeline)
+
+
+@cache
+def read_pipeline(folder: Path) -> Pipeline:
+    try:
+        pipeline = Pipeline((folder / P4INFO).read_text("utf-8"), (folder / BMV2_JSON).read_bytes())
+        missing = [table for rank in RANKS for table in rank if table not in pipeline.sizes]
+    except OSError as error:
+        raise P4mplsError(f"cannot read the pipeline: {error.filename}: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError):
+        raise P4mplsError(f"{folder / P4INFO} is not P4Info in JSON form") from None
+    if missing:
+        raise P4mplsError(f"{folder} is not a p4mpls pipeline: it has no table {missing[0]!r}")
+    return pipeline

@@ -1,0 +1,111 @@
+"""Starts and stops switches as child processes, and runs this process until it is stopped."""
+
+import asyncio
+import ctypes
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Coroutine, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from p4mpls.errors import P4mplsError
+
+BMV2 = "simple_switch_grpc"
+_PR_SET_PDEATHSIG = 1
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
+    """Ctrl-C and SIGTERM cancel the work, and are no failure."""
+
+    async def main() -> None:
+        task = asyncio.ensure_future(work)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(main())
+
+
+def die_with_parent() -> None:
+    _libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL), 0, 0, 0)
+
+
+def require_target(target: str) -> None:
+    if target == "bmv2" and not shutil.which(BMV2):
+        raise P4mplsError(
+            f"the target bmv2 needs {BMV2} on PATH. See https://github.com/p4lang/behavioral-model"
+        )
+
+
+@dataclass(frozen=True)
+class SwitchProcess:
+    process: subprocess.Popen[bytes]
+    log: Path
+
+    def require_alive(self) -> None:
+        if (status := self.process.poll()) is not None:
+            said = self.log.read_text("utf-8", "replace").strip()[-2000:]
+            raise P4mplsError(f"switch {self.log.stem!r} ended with status {status}: {said}")
+
+
+@contextmanager
+def switch_process(
+    target: str,
+    address: str,
+    interfaces: Mapping[int, str],
+    log: Path,
+    *,
+    device_id: int = 1,
+    cpu_port: int = 255,
+    extra: tuple[str, ...] = (),
+) -> Iterator[SwitchProcess]:
+    """The switch ends with the block, or with the thread that started it."""
+    require_target(target)
+    shared = ["--device-id", str(device_id)]
+    for port, name in interfaces.items():
+        shared += ["-i", f"{port}@{name}"]
+    if target == "bmv2":
+        command = [BMV2, "--no-p4", *shared, *_bmv2_side_doors(log), "--"]
+        command += ["--grpc-server-addr", address]
+    else:
+        command = [sys.executable, "-P", "-m", "p4mpls", "switch", *shared, "--listen", address]
+    with log.open("wb") as output:
+        process = subprocess.Popen(
+            [*command, "--cpu-port", str(cpu_port), *extra],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,  # Ctrl-C at a prompt is not meant for the switch.
+            preexec_fn=die_with_parent,
+        )
+    try:
+        yield SwitchProcess(process, log)
+    finally:
+        process.kill()
+        process.wait()
+
+
+@cache
+def _bmv2_help() -> str:
+    done = subprocess.run([BMV2, "--help"], capture_output=True, text=True)
+    return done.stdout + done.stderr
+
+
+def _bmv2_side_doors(log: Path) -> list[str]:
+    """Some builds also serve Thrift and nanomsg, at addresses for which two switches would fight."""
+    options = []
+    if "--thrift-port" in _bmv2_help():
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            options += ["--thrift-port", str(probe.getsockname()[1])]
+    if "--notifications-addr" in _bmv2_help():
+        options += ["--notifications-addr", f"ipc://{log.with_suffix('.ipc')}"]
+    return options

@@ -1,0 +1,1 @@
+"""Runs captured frames through one switch and its controller."""

@@ -1,0 +1,154 @@
+"""`p4mpls replay`: from capture files to capture files and a report."""
+
+import asyncio
+import heapq
+import json
+import logging
+import re
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Generator, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from operator import itemgetter
+from pathlib import Path
+from typing import IO, Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+from p4mpls import counters
+from p4mpls.entries import Plan
+from p4mpls.errors import P4mplsError
+from p4mpls.model.load import NetworkFile
+from p4mpls.pipeline import Pipeline
+from p4mpls.planning import plan_switch
+from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
+from p4mpls.replay.targets import Bench, bench
+
+log = logging.getLogger(__name__)
+
+Report = dict[str, Any]
+
+_OUTPUT = re.compile(r"port-[0-9]+\.pcap|report\.json")
+_FRAMES_BETWEEN_BREAKS = 2048
+_SECONDS_BETWEEN_LINES = 5
+
+
+@dataclass(frozen=True)
+class _Input:
+    port: int
+    path: Path
+    count: int
+    in_order: bool
+
+    def frames(self) -> Iterable[tuple[int, int, bytes]]:
+        frames = ((time, self.port, data) for time, data in read_capture(self.path))
+        return frames if self.in_order else sorted(frames, key=itemgetter(0))
+
+
+def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target: str) -> Report:
+    """Every input is read through first, and `out` changes only once all has gone well."""
+    plan, pipeline = plan_switch(file, name)
+    inputs = [_read_input(argument, plan, out) for argument in arguments]
+    if not any(each.count for each in inputs):
+        raise P4mplsError(f"{inputs[0].path}: the capture is empty: it has no frames")
+    for each in inputs:
+        if not each.count:
+            log.warning("%s: warning: the capture has no frames", each.path)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=out, prefix=".replay-") as scratch:
+            report = asyncio.run(_run(plan, pipeline, target, inputs, Path(scratch)))
+            Path(scratch, "report.json").write_text(json.dumps(report, indent=2) + "\n")
+            for old in out.iterdir():
+                if _OUTPUT.fullmatch(old.name):
+                    old.unlink()
+            for new in Path(scratch).iterdir():
+                new.replace(out / new.name)
+    except OSError as error:
+        raise P4mplsError(f"cannot write to {out}: {error.strerror}") from None
+    return report
+
+
+def summary(report: Report, out: Path) -> str:
+    lines = [f"{report['frames']} frames in"]
+    lines += [f"{count} out, in {out / f'port-{port}.pcap'}" for port, count in report["sent"].items()]
+    lines += [f"{count} dropped: {reason}" for reason, count in report["drops"].items()]
+    if report["held"]:
+        lines.append(f"{report['held']} still waiting for a neighbour to answer")
+    return "\n".join(lines)
+
+
+def _read_input(argument: str, plan: Plan, out: Path) -> _Input:
+    which, _, name = argument.partition("=")
+    if not name:
+        raise P4mplsError(f"--in {argument!r} is not PORT=CAPTURE")
+    routing, path = plan.routing, Path(name)
+    by_number = {str(port): link for port, link in routing.by_port.items()}
+    link = by_number.get(which) or routing.links.get(which)
+    if link is None:
+        ports = ", ".join(f"{port} ({link.name})" for port, link in sorted(routing.by_port.items()))
+        raise P4mplsError(f"switch {routing.name!r} has no port {which!r}; it has {ports or 'none'}")
+    real = path.resolve()
+    if real.parent == out.resolve() and _OUTPUT.fullmatch(real.name):
+        raise P4mplsError(f"{path} would be overwritten; choose another folder for --out")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise P4mplsError(f"{path} is not a regular file, and a capture has to be read twice")
+    count, in_order, last = 0, True, None
+    for frame in read_capture(path):
+        count, in_order = count + 1, in_order and (last is None or last <= frame.time)
+        last = frame.time
+    return _Input(link.config.port, path, count, in_order)
+
+
+async def _run(
+    plan: Plan, pipeline: Pipeline, target: str, inputs: list[_Input], folder: Path
+) -> Report:
+    files: dict[int, IO[bytes]] = {}
+    sent: Counter[int] = Counter()
+    total, start = sum(each.count for each in inputs), None
+    running: Bench
+
+    def deliver(port: int, frame: bytes) -> None:
+        if port not in files:
+            files[port] = stack.enter_context((folder / f"port-{port}.pcap").open("wb"))
+            files[port].write(PCAP_HEADER)
+        files[port].write(pcap_record((start or 0) + round(running.now * 1e9), frame))
+        sent[port] += 1
+
+    with ExitStack() as stack:
+        async with bench(plan, pipeline, target, deliver) as running:
+            frames = heapq.merge(*(each.frames() for each in inputs), key=itemgetter(0))
+            progress = _progress(total)
+            for done, (when, port, frame) in enumerate(frames, 1):
+                start = when if start is None else start
+                await running.advance((when - start) / 1e9)
+                await running.receive(port, frame)
+                if done % _FRAMES_BETWEEN_BREAKS == 0:
+                    next(progress)
+                    await asyncio.sleep(0)  # So that Ctrl-C is heard.
+            progress.close()
+            agent = running.agent
+            return {
+                "frames": total,
+                "sent": {str(port): count for port, count in sorted(sent.items())},
+                "drops": dict(sorted((await agent.drops()).items())),
+                "held": agent.slow_path.neighbors.held,
+                "icmp_errors": dict(sorted(agent.slow_path.errors.counts.items())),
+                **await counters.traffic(agent.session, plan),
+            }
+
+
+def _progress(total: int) -> Generator[None, None, None]:
+    """Each step stands for the frames between two breaks: a bar on a terminal, or else lines."""
+    console, said = Console(stderr=True), time.monotonic()
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("replaying", total=total)
+        for done in range(_FRAMES_BETWEEN_BREAKS, total + 1, _FRAMES_BETWEEN_BREAKS):
+            bar.update(task, completed=done)
+            if not console.is_terminal and time.monotonic() - said > _SECONDS_BETWEEN_LINES:
+                said = time.monotonic()
+                log.warning("replayed %d of %d frames", done, total)
+            yield

@@ -1,0 +1,135 @@
+"""ICMP errors: whether one may be sent, what it says, and which way it goes."""
+
+import struct
+from collections import Counter
+from enum import Enum
+
+from p4mpls.codes import Origin
+from p4mpls.entries import Plan
+from p4mpls.model.values import DEFAULT_VRF, Address, is_host
+from p4mpls.slowpath import packets
+from p4mpls.slowpath.budget import Budget
+from p4mpls.slowpath.packets import Arrival, Datagram
+from p4mpls.slowpath.punt import PacketOut, Punt
+
+ERROR_TTL = 255
+# RFC 1812 4.3.2.5: precedence 6, internetwork control.
+ERROR_TOS = 0xC0
+# RFC 1812 4.3.2.3 and RFC 4443 2.4.
+LARGEST_ERROR = {4: 576, 6: 1280}
+# RFC 4884 5.5: tools that predate its length field look for the extension after exactly this much.
+EXTENDED_QUOTE = 128
+
+_HEADERS = {4: 20 + 8, 6: 40 + 8}
+_V4_QUERIES = frozenset((0, 8, 9, 10, 13, 14, 15, 16, 17, 18, 42, 43))
+_V6_REDIRECT = 137
+
+
+class Error(Enum):
+    """Type and code in ICMP, then in ICMPv6."""
+
+    NO_ROUTE = (3, 0), (1, 0)
+    HOST_UNREACHABLE = (3, 1), (1, 3)
+    PORT_UNREACHABLE = (3, 3), (1, 4)
+    TOO_BIG = (3, 4), (2, 0)
+    TIME_EXCEEDED = (11, 0), (3, 0)
+
+
+def error_message(error: Error, about: Datagram, mtu: int, labels: bytes, limit: int) -> bytes:
+    """The ICMP message, for an IP packet of at most `limit` bytes. `labels` are reported in it."""
+    kind, code = error.value[about.version == 6]
+    room = limit - _HEADERS[about.version]
+    if not labels:
+        return struct.pack("!BBxxI", kind, code, mtu) + about.data[:room]
+    labels = labels[: (room - EXTENDED_QUOTE - 8) // 4 * 4]
+    # RFC 4884 7: version 2. RFC 4950 7: class 1, type 1.
+    objects = struct.pack("!HBB", 4 + len(labels), 1, 1) + labels
+    extension = b"\x20\0" + packets.checksum(b"\x20\0" + objects).to_bytes(2) + objects
+    length = EXTENDED_QUOTE // 4 << 16 if about.version == 4 else EXTENDED_QUOTE // 8 << 24
+    quote = about.data[:EXTENDED_QUOTE].ljust(EXTENDED_QUOTE, b"\0")
+    return struct.pack("!BBxxI", kind, code, length) + quote + extension
+
+
+def deserves_error(about: Datagram) -> bool:
+    """RFC 1812 4.3.2.7 and RFC 4443 2.4, as far as the datagram alone tells."""
+    if about.later_fragment or not is_host(about.src) or about.src.is_link_local:
+        return False
+    if about.is_icmp:
+        if not about.payload:
+            return False
+        kind = about.payload[0]
+        return kind in _V4_QUERIES if about.version == 4 else kind >= 128 and kind != _V6_REDIRECT
+    return True
+
+
+def own_packet(packet: bytes, vrf: int, labels: bytes = b"") -> PacketOut:
+    """A packet of the switch's own, for the pipeline to route or switch like any other."""
+    kind = packets.MPLS if labels else packets.ethertype_for(packet)
+    frame = packets.ethernet(bytes(6), bytes(6), kind, labels + packet)
+    return PacketOut(frame, Origin.OWN, vrf=vrf)
+
+
+class Errors:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._config = plan.routing.switch.icmp
+        self._budget = None if self._config.rate == "unlimited" else Budget(self._config.rate)
+        self.counts: Counter[str] = Counter()
+
+    def answer(
+        self, error: Error, punt: Punt, arrival: Arrival, now: float, mtu: int = 0
+    ) -> list[PacketOut]:
+        """The error about a punted packet, or nothing if none may be sent."""
+        about, vrf = arrival.datagram, self._plan.vrfs.key(punt.vrf) or DEFAULT_VRF
+        if about is None or punt.origin != Origin.WIRE or self._forbidden(error, punt, about, vrf):
+            self.counts["forbidden"] += 1
+            return []
+        # RFC 3032 2.3.2: a router in mid-path may know no way back, but the far end will.
+        along_lsp = punt.switched and self._config.transit == "lsp"
+        if punt.switched and not along_lsp:
+            vrf = DEFAULT_VRF
+        unicast_to_us = error is Error.PORT_UNREACHABLE
+        source = about.dst if unicast_to_us else self._source(punt.port, vrf, about)
+        if source is None:
+            self.counts["no_source_address"] += 1
+            return []
+        if self._budget and not self._budget.take(error, now):
+            self.counts["over_rate"] += 1
+            return []
+        self.counts["sent"] += 1
+
+        limit = LARGEST_ERROR[about.version]
+        if along_lsp and error is Error.TOO_BIG:
+            limit = max(min(limit, mtu), 2 * _HEADERS[about.version])  # It takes the same way.
+        reported = arrival.labels * (error is Error.TIME_EXCEEDED and self._config.extensions)
+        message = error_message(error, about, mtu, reported, limit)
+        packet = packets.icmp_packet(source, about.src, message, ERROR_TTL, ERROR_TOS)
+        labels = bytearray(arrival.labels * along_lsp)
+        labels[3::4] = bytes([ERROR_TTL]) * (len(labels) // 4)
+        return [own_packet(packet, self._plan.vrfs.of(vrf), bytes(labels))]
+
+    def _forbidden(self, error: Error, punt: Punt, about: Datagram, vrf: str) -> bool:
+        if not deserves_error(about):
+            return True
+        routing = self._plan.routing
+        to_many = bool(punt.frame[0] & 1) or not is_host(about.dst)
+        # A packet that is only switched here has its addresses from some other network.
+        if not punt.switched:
+            if routing.owns(vrf, about.src) or routing.is_broadcast(vrf, about.src):
+                return True
+            to_many = to_many or routing.is_broadcast(vrf, about.dst)
+        return to_many and not (error is Error.TOO_BIG and about.version == 6)
+
+    def _source(self, port: int, vrf: str, about: Datagram) -> Address | None:
+        """An address of the interface that the packet came by, or of its VRF, or of the switch."""
+        routing = self._plan.routing
+        link = routing.by_port.get(port)
+        choices: list[Address] = []
+        if link and link.config.vrf == vrf:
+            nearest = sorted(link.addresses, key=lambda own: about.src not in own.network)
+            choices = [own.ip for own in nearest if not own.is_link_local]
+        for group in (choices, routing.own.get(vrf, ()), *routing.own.values()):
+            for address in group:
+                if address.version == about.version:
+                    return address
+        return None

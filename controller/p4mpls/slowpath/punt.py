@@ -1,0 +1,49 @@
+"""What goes into the slow path, and what comes out."""
+
+from dataclasses import dataclass, field
+
+from p4mpls.codes import Origin, Reason
+from p4mpls.tables import Entries, Key
+
+
+@dataclass(frozen=True, slots=True)
+class Punt:
+    """A frame as it arrived, with `packet_in_h` of p4src/headers.p4."""
+
+    frame: bytes
+    reason: Reason
+    origin: Origin = Origin.WIRE
+    port: int = 0
+    vrf: int = 0
+    tunnel_in: int = 0
+    tunnel_out: int = 0
+    neighbor: int = 0
+    room: int = 0
+    pops: int = 0
+    switched: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class PacketOut:
+    """A frame, with `packet_out_h` of p4src/headers.p4."""
+
+    frame: bytes
+    origin: Origin
+    port: int = 0
+    vrf: int = 0
+
+
+@dataclass(slots=True)
+class Effects:
+    """The tables change first, and then the packets are sent."""
+
+    packets: list[PacketOut] = field(default_factory=list)
+    put: Entries = field(default_factory=dict)
+    remove: list[Key] = field(default_factory=list)
+
+
+class Drop(Exception):
+    """The packet goes no further, and is counted under `reason`."""
+
+    def __init__(self, reason: str | Reason) -> None:
+        self.reason = reason.text if isinstance(reason, Reason) else reason
