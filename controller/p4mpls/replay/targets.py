@@ -138,22 +138,23 @@ async def bench(plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver) -
         settings = {"address": address, "device_id": 1, "election_id": 1}
         reach = plan.routing.switch.p4runtime.model_copy(update=settings)
         agent = Agent(plan, pipeline, reach, clock=lambda: made.now, metered=target == "builtin")
-        jobs = []
         if target == "builtin":
             switch = await stack.enter_async_context(running_switch(address, cpu_port=cpu_port))
-            made.ports = _BuiltinPorts(switch, agent, deliver)
         else:
             log, extra = folder / f"{agent.name}.log", ("--dp-grpc-server-addr", frames)
             child = switch_process(target, address, {}, log, cpu_port=cpu_port, extra=extra)
             await _wait_for_socket(stack.enter_context(child), folder / "p4runtime")
             channel = await stack.enter_async_context(grpc.aio.insecure_channel(frames))
-            made.ports = ports = _Bmv2Ports(channel, agent, deliver)
-            jobs.append(ports.listen())
         made.agent = agent
         try:
             async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(job) for job in (*jobs, agent.serve())]
+                tasks = [group.create_task(agent.serve())]
                 await agent.ready.wait()
+                if target == "builtin":
+                    made.ports = _BuiltinPorts(switch, agent, deliver)
+                else:  # BMv2 takes frames only once it has a pipeline.
+                    made.ports = ports = _Bmv2Ports(channel, agent, deliver)
+                    tasks.append(group.create_task(ports.listen()))
                 await made.advance(0)
                 yield made
                 for task in tasks:

@@ -1,0 +1,78 @@
+"""Describes a frame layer by layer, for people."""
+
+import struct
+from collections.abc import Iterator
+
+from p4mpls.slowpath import packets
+from p4mpls.slowpath.packets import Datagram
+
+_IP_IN_IP = (4, 41)
+_ICMP_NAMES = {
+    (4, 0): "echo reply",
+    (4, 3): "destination unreachable",
+    (4, 8): "echo request",
+    (4, 11): "time exceeded",
+    (6, 1): "destination unreachable",
+    (6, 2): "packet too big",
+    (6, 3): "time exceeded",
+    (6, 128): "echo request",
+    (6, 129): "echo reply",
+}
+
+Layer = tuple[str, str]
+
+
+def layers(frame: bytes) -> list[Layer]:
+    """Each header's name, and what it says."""
+    link = ("Ethernet", f"{frame[6:12].hex(':')} > {frame[:6].hex(':')}")
+    payload = frame[packets.ETHERNET_BYTES :]
+    return [link, *(_labels if packets.ethertype(frame) == packets.MPLS else _ip)(payload)]
+
+
+def _label(entry: int) -> str:
+    bottom = ", bottom of stack" * (entry >> 8 & 1)
+    return f"label {entry >> 12}, class {entry >> 9 & 7}, TTL {entry & 255}{bottom}"
+
+
+def _labels(data: bytes) -> Iterator[Layer]:
+    for at in range(0, len(data) - 3, 4):
+        entry = int.from_bytes(data[at : at + 4])
+        yield "MPLS", _label(entry)
+        if entry & 0x100:
+            yield from _ip(data[at + 4 :])
+            return
+
+
+def _ip(data: bytes) -> Iterator[Layer]:
+    if (packet := packets.read_ip(data)) is None:
+        return
+    facts = f"protocol {packet.protocol}, TTL {packet.ttl}, {len(packet.data)} bytes"
+    yield f"IPv{packet.version}", f"{packet.src} > {packet.dst}, {facts}"
+    body = packet.payload
+    if packet.protocol == packets.UDP and len(body) >= 8:
+        source, destination, _, checksum = struct.unpack_from("!HHHH", body)
+        verdict = "none" if not checksum else "correct" if packet.payload_sum_ok else "WRONG"
+        yield "UDP", f"port {source} > {destination}, checksum {verdict}"
+        if destination == 6635:
+            yield from _labels(body[8:])
+    elif packet.protocol == packets.GRE:
+        yield "GRE", f"protocol 0x{body[2:4].hex()}"
+        yield from _labels(body[4:])
+    elif packet.protocol == packets.MPLS_IN_IP:
+        yield from _labels(body)
+    elif packet.protocol in _IP_IN_IP:
+        yield from _ip(body)
+    elif packet.is_icmp and len(body) >= 8:
+        yield "ICMP", _icmp(packet)
+
+
+def _icmp(packet: Datagram) -> str:
+    body = packet.payload
+    name = _ICMP_NAMES.get((packet.version, body[0]), f"type {body[0]}")
+    if (packet.version, body[0], body[1]) in ((4, 3, 4), (6, 2, 0)):
+        return f"packet too big, MTU {int.from_bytes(body[6:8])}"
+    quoted = body[5] * 4 if packet.version == 4 else body[4] * 8
+    if name == "time exceeded" and quoted:
+        stack = body[8 + quoted + 8 :]
+        return f"{name}, with the stack: {_label(int.from_bytes(stack[:4]))}"
+    return name

@@ -1,0 +1,18 @@
+"""Chooses between the demo's two forms."""
+
+import tempfile
+from pathlib import Path
+
+from p4mpls.demo.live import live_demo
+from p4mpls.demo.replayed import replayed_demo
+from p4mpls.lab import catalogue, isolation
+from p4mpls.model.load import load
+
+
+def run_demo(target: str) -> int:
+    file = load(catalogue.find("two-sites"))
+    if why := isolation.obstacle():
+        print(f"The demo with real traffic {why}. This one shows the same packets through replay.")
+        with tempfile.TemporaryDirectory(prefix="p4mpls-") as folder:
+            return replayed_demo(file, target, Path(folder))
+    return isolation.isolated(lambda folder: live_demo(file, target, folder), "the demo")

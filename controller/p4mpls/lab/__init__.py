@@ -1,0 +1,1 @@
+"""Mininet labs."""

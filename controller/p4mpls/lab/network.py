@@ -1,0 +1,141 @@
+"""Builds a lab in Mininet, and starts its switches and their controller."""
+
+import logging
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from p4mpls.controller import Background, agents_for, in_background
+from p4mpls.errors import P4mplsError
+from p4mpls.lab.isolation import inside, run_tool, set_kernel
+from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
+from p4mpls.model.load import NetworkFile
+from p4mpls.processes import SwitchProcess, require_target, switch_process
+
+FIRST_P4RUNTIME_PORT = 9559
+
+_PACKAGES = {"mnexec": "mininet", "ifconfig": "net-tools", "ip": "iproute2", "ethtool": "ethtool"}
+# A new namespace may inherit these from the machine, so all are set.
+_EVERY_MACHINE = {
+    "net/ipv6/conf/default/disable_ipv6": 0,
+    "net/ipv6/conf/default/accept_dad": 0,
+    "net/ipv6/conf/all/accept_dad": 0,
+    "net/ipv4/conf/default/rp_filter": 0,
+    "net/ipv4/conf/all/rp_filter": 0,
+    "net/ipv4/icmp_ratelimit": 0,
+    "net/ipv6/icmp/ratelimit": 0,
+}
+_ROUTER = {
+    "net/ipv4/ip_forward": 1,
+    "net/ipv6/conf/all/forwarding": 1,
+    # Choose among equal-cost paths by ports too, as core routers do.
+    "net/ipv4/fib_multipath_hash_policy": 1,
+    "net/ipv6/fib_multipath_hash_policy": 1,
+}
+
+
+@dataclass(frozen=True)
+class RunningLab:
+    mininet: Any
+    controller: Background
+
+
+def say(text: str) -> None:
+    print(f"*** {text}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[RunningLab]:
+    """Call this inside `isolated`, which also takes the lab down."""
+    lab, switches = require_lab(file), file.network.switches
+    require_target(target)
+    if missing := [package for tool, package in _PACKAGES.items() if not shutil.which(tool)]:
+        raise P4mplsError(f"a lab needs these packages: apt-get install {' '.join(missing)}")
+    addresses = {name: f"127.0.0.1:{FIRST_P4RUNTIME_PORT + i}" for i, name in enumerate(switches)}
+    agents = agents_for(file, addresses)
+    logging.basicConfig(format="%(message)s")
+
+    say(f"Making {len(lab.machines) + len(switches)} nodes and {len(lab.links)} links")
+    mininet, ports = _build(file, lab)
+    with ExitStack() as stack:
+        say(f"Starting and programming {', '.join(switches)} ({target})")
+        started: list[SwitchProcess] = []
+        for name, switch in switches.items():
+            reach, log = switch.p4runtime, folder / f"{name}.log"
+            numbers = {"device_id": reach.device_id, "cpu_port": reach.cpu_port}
+            process = switch_process(target, addresses[name], ports[name], log, **numbers)
+            started.append(stack.enter_context(process))
+        for name, machine in lab.machines.items():
+            with inside(mininet[name].pid):
+                _configure(name, machine)
+
+        def require_alive() -> None:
+            for each in started:
+                each.require_alive()
+
+        yield RunningLab(mininet, stack.enter_context(in_background(agents, require_alive)))
+
+
+def require_lab(file: NetworkFile) -> Lab:
+    if file.network.lab is None:
+        raise P4mplsError(f"{file.path} has no lab key, which says what hosts and links to make")
+    return file.network.lab
+
+
+def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]:
+    """Return the Mininet, and each switch's Linux interfaces by port."""
+    import setuptools  # noqa: F401  It provides distutils, for Mininet.
+    from mininet.net import Mininet
+    from mininet.node import Node
+
+    Mininet.inited = True  # Or it would raise limits of the whole machine.
+    mininet, switches = Mininet(controller=None, build=False), file.network.switches
+    for name in (*lab.machines, *switches):
+        node = mininet.nameToNode[name] = Node(name, inNamespace=name not in switches)
+        # `pingall` goes between hosts only.
+        (mininet.hosts if name in lab.hosts else mininet.switches).append(node)
+        if name in lab.machines:
+            with inside(node.pid):
+                role = _ROUTER if name in lab.routers else {"net/ipv4/ip_forward": 0}
+                set_kernel(_EVERY_MACHINE | role)
+
+    ports: dict[str, dict[int, str]] = {name: {} for name in switches}
+    for link in lab.links:
+        nodes, devices, mtus = [], [], []
+        for name, device in map(split_end, link):
+            if name in switches:
+                interface = switches[name].interfaces[device]
+                device = ports[name][interface.port] = f"{name}-{interface.port}"
+                mtus.append(interface.mtu)
+            nodes.append(mininet[name])
+            devices.append(device)
+        mininet.addLink(*nodes, intfName1=devices[0], intfName2=devices[1])
+        for node, device in zip(nodes, devices, strict=True):
+            with inside(node.pid):
+                run_tool("ip", "link", "set", device, "mtu", str(max(mtus, default=1500)), "up")
+                # With offloads, a veth passes on unfinished checksums and oversize segments.
+                run_tool("ethtool", "-K", device, "tx", "off", "tso", "off", "gso", "off")
+    return mininet, ports
+
+
+def _configure(name: str, machine: Machine) -> None:
+    lines = ["link set lo up"]
+    for device, addresses in machine.interfaces.items():
+        lines += [f"address add {own} dev {device}{' nodad' * (own.version == 6)}" for own in addresses]
+    lines += [_route(route, machine) for route in machine.routes]
+    try:
+        run_tool("ip", "-batch", "-", lines=lines)
+    except P4mplsError as error:
+        raise P4mplsError(f"cannot set up {name}: {error}") from None
+
+
+def _route(route: LinuxRoute, machine: Machine) -> str:
+    words = [f"route add {route.prefix}", *([f"src {route.source}"] if route.source else [])]
+    for via in route.via:
+        devices = (k for k, v in machine.interfaces.items() if any(via in o.network for o in v))
+        words.append(f"{'nexthop ' * (len(route.via) > 1)}via {via} dev {next(devices)}")
+    return " ".join(words)

@@ -1,0 +1,88 @@
+"""`p4mpls lab`: the Mininet prompt, or one command at it."""
+
+import logging
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from p4mpls.lab.isolation import inside, isolated
+from p4mpls.lab.network import require_lab, running_lab, say
+from p4mpls.model.load import NetworkFile
+
+UNKNOWN_COMMAND = 127
+
+
+def run_lab(file: NetworkFile, target: str, command: str | None) -> int:
+    require_lab(file)
+
+    def work(folder: Path) -> int:
+        with running_lab(file, target, folder) as lab:
+            prompt = _prompt(lab.mininet)
+            if command is not None:
+                return _run_one(prompt, command)
+            if not sys.stdin.isatty():
+                return max((_run_one(prompt, line) for line in sys.stdin), default=0)
+            say("Ready. Try nodes, net or pingall. End with exit, or Ctrl-C at the prompt")
+            prompt.cmdloop()
+            return 0
+
+    return isolated(work, "a lab")
+
+
+def _prompt(mininet: Any) -> Any:
+    from mininet.cli import CLI
+
+    class Prompt(CLI):  # type: ignore[misc]
+        identchars = CLI.identchars + "-"
+
+        def run(self) -> None:
+            """Mininet's own starts as soon as it is made, and lets nothing end it but exit."""
+
+    return Prompt(mininet)
+
+
+class _Errors(logging.Handler):
+    count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += record.levelno >= logging.ERROR
+
+
+def _run_one(prompt: Any, line: str) -> int:
+    """Run a line as the prompt would, and return a status, which the prompt does not."""
+    from mininet.log import lg
+
+    mininet = prompt.mn
+    first, _, rest = line.strip().partition(" ")
+    if not first or first.startswith("#"):
+        return 0
+    if first in mininet and rest:
+        words = (_address(mininet[word]) if word in mininet else word for word in rest.split(" "))
+        with inside(mininet[first].pid):
+            return _shell(" ".join(words))
+    if first == "sh":
+        return _shell(rest)
+    if first in ("pingall", "pingpair"):
+        hosts = mininet.hosts[:2] if first == "pingpair" else mininet.hosts
+        return int(mininet.ping(hosts, timeout=rest.strip() or 3) > 0)
+    if not hasattr(prompt, f"do_{first}"):
+        print(f"{line.strip()!r} is no Mininet command, nor a node and a command", file=sys.stderr)
+        return UNKNOWN_COMMAND
+    errors = _Errors()
+    lg.addHandler(errors)
+    try:
+        prompt.onecmd(line)
+    finally:
+        lg.removeHandler(errors)
+    return int(errors.count > 0)
+
+
+def _address(node: Any) -> str:
+    interface = node.defaultIntf()
+    return str(interface and interface.updateIP() or node.name)
+
+
+def _shell(command: str) -> int:
+    status = subprocess.run(["bash", "-c", command], stdin=subprocess.DEVNULL).returncode
+    return status if status >= 0 else 128 - status
