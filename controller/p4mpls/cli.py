@@ -68,7 +68,7 @@ def run(file: File) -> None:
     """Program every switch in a network file, and serve them until stopped."""
     loaded = _load(file)
     from p4mpls.controller import agents_for, serve
-    from p4mpls.processes import run_until_stopped
+    from p4mpls.loops import run_until_stopped
 
     _log_progress()
     run_until_stopped(serve(agents_for(loaded)))
@@ -114,7 +114,7 @@ def switch(
 ) -> None:
     """Run the built-in switch. It starts empty, and takes its pipeline over P4Runtime."""
     address, ports = _listen_address(listen), _ports(interfaces or [], cpu_port)
-    from p4mpls.processes import run_until_stopped
+    from p4mpls.loops import run_until_stopped
     from p4mpls_switch.switch import serve_for_ever
 
     _log_progress()

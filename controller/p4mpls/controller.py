@@ -1,18 +1,15 @@
 """Runs an agent for every switch of a network."""
 
 import asyncio
-import threading
 import time
-from collections.abc import Callable, Coroutine, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
 
 from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
+from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile
 from p4mpls.planning import plan_switch
-
-T = TypeVar("T")
 
 READY_SECONDS = 120
 
@@ -23,7 +20,9 @@ def agents_for(file: NetworkFile, addresses: Mapping[str, str] | None = None) ->
     for name, switch in file.network.switches.items():
         address = (addresses or {}).get(name, switch.p4runtime.address)
         if address is None:
-            raise P4mplsError(f"{file.path}: switch {name!r} needs p4runtime: {{address: HOST:PORT}}")
+            raise P4mplsError(
+                f"{file.path}: switch {name!r} needs p4runtime: {{address: HOST:PORT}}"
+            )
         reach = switch.p4runtime.model_copy(update={"address": address})
         agents[name] = Agent(*plan_switch(file, name), reach)
     return agents
@@ -35,32 +34,24 @@ async def serve(agents: Mapping[str, Agent]) -> None:
             group.create_task(agent.run())
 
 
-class Background:
-    """The controller in a thread, for callers that do not use asyncio."""
-
-    def __init__(self, agents: Mapping[str, Agent], loop: asyncio.AbstractEventLoop) -> None:
-        self.agents = agents
-        self._loop = loop
-
-    def call(self, work: Coroutine[Any, Any, T]) -> T:
-        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
-
-
 @contextmanager
 def in_background(
     agents: Mapping[str, Agent], while_waiting: Callable[[], None] = lambda: None
-) -> Iterator[Background]:
-    """Yields once every switch is programmed. `while_waiting` may raise, to give up sooner."""
-    loop = asyncio.new_event_loop()
-    task = loop.create_task(serve(agents))
+) -> Iterator[None]:
+    """Serve from the background loop, and yield once every switch is programmed.
 
-    def run() -> None:
+    `while_waiting` may raise, to give up sooner.
+    """
+
+    async def start() -> asyncio.Task[None]:
+        return asyncio.create_task(serve(agents))
+
+    async def stop() -> None:
+        task.cancel()
         with suppress(asyncio.CancelledError):
-            loop.run_until_complete(task)
-        loop.run_until_complete(loop.shutdown_asyncgens())
+            await task
 
-    thread = threading.Thread(target=run, daemon=True)
-    thread.start()
+    task = run_in_background(start())
     try:
         deadline = time.monotonic() + READY_SECONDS
         while waiting := [agent for agent in agents.values() if not agent.ready.is_set()]:
@@ -70,8 +61,6 @@ def in_background(
                     cause = agent.refusal or "it does not answer"
                     raise P4mplsError(f"switch {agent.name!r} could not be programmed: {cause}")
             time.sleep(0.005)
-        yield Background(agents, loop)
+        yield
     finally:
-        loop.call_soon_threadsafe(task.cancel)
-        thread.join()
-        loop.close()
+        run_in_background(stop())

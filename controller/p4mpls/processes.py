@@ -1,37 +1,22 @@
-"""Starts and stops switches as child processes, and runs this process until it is stopped."""
+"""Starts and stops switches as child processes."""
 
-import asyncio
 import ctypes
 import shutil
 import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Coroutine, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from p4mpls.errors import P4mplsError
 
 BMV2 = "simple_switch_grpc"
 _PR_SET_PDEATHSIG = 1
 _libc = ctypes.CDLL(None, use_errno=True)
-
-
-def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
-    """Ctrl-C and SIGTERM cancel the work, and are no failure."""
-
-    async def main() -> None:
-        task = asyncio.ensure_future(work)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
-
-    asyncio.run(main())
 
 
 def die_with_parent() -> None:
@@ -100,7 +85,7 @@ def _bmv2_help() -> str:
 
 
 def _bmv2_side_doors(log: Path) -> list[str]:
-    """Some builds also serve Thrift and nanomsg, at addresses for which two switches would fight."""
+    """Some builds also serve Thrift and nanomsg, at addresses that two switches would share."""
     options = []
     if "--thrift-port" in _bmv2_help():
         with socket.socket() as probe:

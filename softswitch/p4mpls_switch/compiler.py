@@ -28,7 +28,9 @@ def find_compiler() -> list[str]:
         if shutil.which(command[0]):
             return command
     missing = f"{chosen[0]!r}, which CC names" if chosen else "one"
-    raise SwitchError(f"the built-in switch needs a C compiler, and cannot find {missing}: {_INSTALL}")
+    raise SwitchError(
+        f"the built-in switch needs a C compiler, and cannot find {missing}: {_INSTALL}"
+    )
 
 
 def load_runtime() -> ctypes.CDLL:

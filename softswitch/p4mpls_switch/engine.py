@@ -143,7 +143,9 @@ class Engine:
         self.c.engine_modify(self.pointer, handle, action.id, *words)
 
     def delete(self, table: TableShape, handle: int, mask: Sequence[int]) -> None:
-        self.c.engine_delete(self.pointer, table.index, _words([*_key_words(table, mask), 0]), handle)
+        self.c.engine_delete(
+            self.pointer, table.index, _words([*_key_words(table, mask), 0]), handle
+        )
 
     def counter(
         self, *, handle: int | None = None, cell: int = 0, set_to: tuple[int, int] | None = None

@@ -15,6 +15,7 @@ from p4mpls.demo.decode import layers
 from p4mpls.demo.report import NAMES, TUNNELS, Report, host
 from p4mpls.lab.isolation import inside
 from p4mpls.lab.network import RunningLab, running_lab
+from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile
 
 TRANSFER_BYTES = 1 << 20
@@ -46,7 +47,10 @@ class _Demo:
         with inside(self._lab.mininet[node].pid):
             try:
                 done = subprocess.run(
-                    command.split(), capture_output=True, text=True, env=os.environ | {"LC_ALL": "C"}
+                    command.split(),
+                    capture_output=True,
+                    text=True,
+                    env=os.environ | {"LC_ALL": "C"},
                 )
             except FileNotFoundError:
                 return f"{command.split()[0]} is not installed; make setup installs it"
@@ -68,9 +72,8 @@ class _Demo:
 
     def _carried(self, kind: str) -> tuple[int, int]:
         """The packets that pe1 has sent into a tunnel, and got out of it."""
-        controller = self._lab.controller
-        agent = controller.agents["pe1"]
-        traffic = controller.call(counters.traffic(agent.session, agent.plan))
+        agent = self._lab.agents["pe1"]
+        traffic = run_in_background(counters.traffic(agent.session, agent.plan))
         row = traffic["tunnels"].get(NAMES[kind], {})
         return row.get("sent", 0), row.get("received", 0)
 
@@ -144,14 +147,22 @@ class _Demo:
         self._report.heading(f"6. {TRANSFER_BYTES >> 20} MiB of random bytes by TCP")
         for kind in TUNNELS:
             for version in (4, 6):
-                before, to, data = self._carried(kind), host(2, kind, version), os.urandom(TRANSFER_BYTES)
+                before, to, data = (
+                    self._carried(kind),
+                    host(2, kind, version),
+                    os.urandom(TRANSFER_BYTES),
+                )
                 start = time.monotonic()
                 try:
                     intact = self._transfer(to, data) == hashlib.sha256(data).digest()
-                    outcome = f"{'intact' if intact else 'damaged'}, in {time.monotonic() - start:.2f} s"
+                    outcome = (
+                        f"{'intact' if intact else 'damaged'}, in {time.monotonic() - start:.2f} s"
+                    )
                 except OSError as error:
                     intact, outcome = False, str(error)
-                self._report.check(intact and self._used(kind, before), f"{kind:9} {to:14} {outcome}")
+                self._report.check(
+                    intact and self._used(kind, before), f"{kind:9} {to:14} {outcome}"
+                )
 
     def _transfer(self, address: str, data: bytes) -> bytes:
         """Return the hash of what arrived."""

@@ -90,13 +90,17 @@ def replayed_demo(file: NetworkFile, target: str, folder: Path) -> int:
     for kind, enough in (("mpls-udp", range(FLOWS * 9 // 10, FLOWS + 1)), ("mpls-gre", [1])):
         sent = pe1.run("site", [_flow(kind, 20000 + i) for i in range(FLOWS)])["core"]
         seen = len({tuple(layers(frame)[1:3]) for frame in sent})
-        report.check(len(sent) == FLOWS and seen in enough, f"{kind}: {seen} different outer headers")
+        report.check(
+            len(sent) == FLOWS and seen in enough, f"{kind}: {seen} different outer headers"
+        )
 
     report.heading("3. A traceroute probe with TTL 2, and what comes back to h1")
     frames = [_ping("mpls-udp", 4, ttl=2)]
     for switch, way_in, way_out in ((pe1, "site", "core"), (pe2, "core", "core")):
         frames = [frame[packets.ETHERNET_BYTES :] for frame in switch.run(way_in, frames)[way_out]]
-    _expect_error(report, pe1.run("core", frames)["site"], "time exceeded, with the stack: label 200")
+    _expect_error(
+        report, pe1.run("core", frames)["site"], "time exceeded, with the stack: label 200"
+    )
 
     report.heading("4. 1500 bytes that may not be fragmented, and what comes back to h1")
     errors = pe1.run("site", [_ping("mpls-udp", 4, size=1500)])["site"]

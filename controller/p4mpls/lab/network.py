@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from p4mpls.controller import Background, agents_for, in_background
+from p4mpls.agent import Agent
+from p4mpls.controller import agents_for, in_background
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
@@ -41,7 +42,7 @@ _ROUTER = {
 @dataclass(frozen=True)
 class RunningLab:
     mininet: Any
-    controller: Background
+    agents: dict[str, Agent]
 
 
 def say(text: str) -> None:
@@ -66,8 +67,14 @@ def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[Runnin
         started: list[SwitchProcess] = []
         for name, switch in switches.items():
             reach, log = switch.p4runtime, folder / f"{name}.log"
-            numbers = {"device_id": reach.device_id, "cpu_port": reach.cpu_port}
-            process = switch_process(target, addresses[name], ports[name], log, **numbers)
+            process = switch_process(
+                target,
+                addresses[name],
+                ports[name],
+                log,
+                device_id=reach.device_id,
+                cpu_port=reach.cpu_port,
+            )
             started.append(stack.enter_context(process))
         for name, machine in lab.machines.items():
             with inside(mininet[name].pid):
@@ -77,7 +84,8 @@ def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[Runnin
             for each in started:
                 each.require_alive()
 
-        yield RunningLab(mininet, stack.enter_context(in_background(agents, require_alive)))
+        with in_background(agents, require_alive):
+            yield RunningLab(mininet, agents)
 
 
 def require_lab(file: NetworkFile) -> Lab:
@@ -125,7 +133,9 @@ def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]
 def _configure(name: str, machine: Machine) -> None:
     lines = ["link set lo up"]
     for device, addresses in machine.interfaces.items():
-        lines += [f"address add {own} dev {device}{' nodad' * (own.version == 6)}" for own in addresses]
+        lines += [
+            f"address add {own} dev {device}{' nodad' * (own.version == 6)}" for own in addresses
+        ]
     lines += [_route(route, machine) for route in machine.routes]
     try:
         run_tool("ip", "-batch", "-", lines=lines)

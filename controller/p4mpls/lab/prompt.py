@@ -80,7 +80,7 @@ def _run_one(prompt: Any, line: str) -> int:
 
 def _address(node: Any) -> str:
     interface = node.defaultIntf()
-    return str(interface and interface.updateIP() or node.name)
+    return str((interface and interface.updateIP()) or node.name)
 
 
 def _shell(command: str) -> int:

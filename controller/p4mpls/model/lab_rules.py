@@ -1,11 +1,11 @@
 """The rules that tie a lab's machines and links to each other and to the switches."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.lab import Lab, Machine, split_end
-from p4mpls.model.network import Network
+from p4mpls.model.network import Network, Switch
 
 # These become Linux interface names, and words at the Mininet prompt.
 _NODE = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,9}")
@@ -15,7 +15,11 @@ _DEVICE = re.compile(r"(?!lo$|all$|default$)[A-Za-z][A-Za-z0-9_-]{0,14}")
 def lab_faults(network: Network, lab: Lab) -> Iterator[Fault]:
     nodes: dict[str, set[str]] = {}
     places: dict[str, KeyPath] = {}
-    groups = {"switches": network.switches, "hosts": lab.hosts, "routers": lab.routers}
+    groups: dict[str, Mapping[str, Switch | Machine]] = {
+        "switches": network.switches,
+        "hosts": lab.hosts,
+        "routers": lab.routers,
+    }
     for group, members in groups.items():
         for name, node in members.items():
             at: KeyPath = (group, name) if group == "switches" else ("lab", group, name)

@@ -28,7 +28,7 @@ class Link:
         return any(own.ip == address for own in self.addresses)
 
     def facing(self, address: Address) -> Address | None:
-        """This interface's address on the subnet where `address` is a neighbour, if there is one."""
+        """This interface's address on the subnet where `address` is a neighbour, if any."""
         if self.owns(address):
             return None
         for own in self.addresses:

@@ -156,10 +156,12 @@ class SwitchRules:
             yield Fault(at, f"'{remote}' is routed through this tunnel itself: {way}")
         elif len(carriers) == MAX_NESTING:
             yield Fault(at, f"the way to '{remote}' nests more than {MAX_NESTING} tunnels")
-        elif remote and name in self.used and self.routes_known:
-            if remote.version == tunnel.local.version and not self.routing.underlay(tunnel):
-                cause = f"the VRF 'default' has no route to '{remote}', so nothing can be sent"
-                yield Fault(at, cause, warning=True)
+        elif remote and name in self.used and self.routes_known and self._unrouted(tunnel):
+            cause = f"the VRF 'default' has no route to '{remote}', so nothing can be sent"
+            yield Fault(at, cause, warning=True)
+
+    def _unrouted(self, tunnel: Tunnel) -> bool:
+        return tunnel.remote.version == tunnel.local.version and not self.routing.underlay(tunnel)
 
     def _tunnel_pairs(self) -> Faults:
         ends: dict[object, str] = {}
@@ -169,13 +171,12 @@ class SwitchRules:
             if first != name:
                 cause = f"{first!r} has the same type, local and remote"
                 yield Fault(("tunnels", name), cause)
-            elif _zero_checksum_mode(tunnel):
-                if (first := unsummed.setdefault(tunnel.local, name)) != name:
-                    cause = (
-                        f"{first!r} also has no UDP checksum and uses '{tunnel.local}'; give each"
-                        " such tunnel an address of its own (RFC 7510 3.1)"
-                    )
-                    yield Fault(("tunnels", name, "local"), cause, warning=True)
+            elif _zero_checksum_mode(tunnel) and unsummed.setdefault(tunnel.local, name) != name:
+                cause = (
+                    f"{unsummed[tunnel.local]!r} also has no UDP checksum and uses"
+                    f" '{tunnel.local}'; give each such tunnel an address of its own (RFC 7510 3.1)"
+                )
+                yield Fault(("tunnels", name, "local"), cause, warning=True)
 
     def _unprotected_labels(self) -> Faults:
         vpn = {route.tunnel for route in self.switch.routes if route.vrf != DEFAULT_VRF}

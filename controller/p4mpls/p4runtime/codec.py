@@ -104,7 +104,9 @@ class Codec:
         return Call(action.name, tuple(sorted(arguments)))
 
     def punt(self, packet: p4r.PacketIn) -> Punt:
-        values = {self._punt_fields[m.metadata_id]: int.from_bytes(m.value) for m in packet.metadata}
+        values = {
+            self._punt_fields[m.metadata_id]: int.from_bytes(m.value) for m in packet.metadata
+        }
         return Punt(
             frame=packet.payload,
             reason=Reason(values["reason"]),

@@ -18,7 +18,7 @@ from typing import IO, Any
 from rich.console import Console
 from rich.progress import Progress
 
-from p4mpls import counters
+from p4mpls import counters, loops
 from p4mpls.entries import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
@@ -60,7 +60,7 @@ def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target
     try:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".replay-") as scratch:
-            report = asyncio.run(_run(plan, pipeline, target, inputs, Path(scratch)))
+            report = loops.run(_run(plan, pipeline, target, inputs, Path(scratch)))
             Path(scratch, "report.json").write_text(json.dumps(report, indent=2) + "\n")
             for old in out.iterdir():
                 if _OUTPUT.fullmatch(old.name):
@@ -74,7 +74,9 @@ def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target
 
 def summary(report: Report, out: Path) -> str:
     lines = [f"{report['frames']} frames in"]
-    lines += [f"{count} out, in {out / f'port-{port}.pcap'}" for port, count in report["sent"].items()]
+    lines += [
+        f"{count} out, in {out / f'port-{port}.pcap'}" for port, count in report["sent"].items()
+    ]
     lines += [f"{count} dropped: {reason}" for reason, count in report["drops"].items()]
     if report["held"]:
         lines.append(f"{report['held']} still waiting for a neighbour to answer")
@@ -90,7 +92,9 @@ def _read_input(argument: str, plan: Plan, out: Path) -> _Input:
     link = by_number.get(which) or routing.links.get(which)
     if link is None:
         ports = ", ".join(f"{port} ({link.name})" for port, link in sorted(routing.by_port.items()))
-        raise P4mplsError(f"switch {routing.name!r} has no port {which!r}; it has {ports or 'none'}")
+        raise P4mplsError(
+            f"switch {routing.name!r} has no port {which!r}; it has {ports or 'none'}"
+        )
     real = path.resolve()
     if real.parent == out.resolve() and _OUTPUT.fullmatch(real.name):
         raise P4mplsError(f"{path} would be overwritten; choose another folder for --out")

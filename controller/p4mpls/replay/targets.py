@@ -129,7 +129,9 @@ class _Bmv2Ports:
 
 
 @asynccontextmanager
-async def bench(plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver) -> AsyncIterator[Bench]:
+async def bench(
+    plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver
+) -> AsyncIterator[Bench]:
     """The sockets are in a private folder, so nothing else can reach the switch."""
     made, cpu_port = Bench(), plan.routing.switch.p4runtime.cpu_port
     async with AsyncExitStack() as stack:

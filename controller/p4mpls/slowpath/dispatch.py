@@ -118,6 +118,8 @@ class SlowPath:
         self.drops["not_served"] += 1
         if packet.protocol == packets.UDP and len(body) >= 8 and not on_link:
             unsummed = packet.version == 4 and body[6:8] == b"\0\0"
-            if int.from_bytes(body[2:4]) not in _TUNNEL_PORTS and (unsummed or packet.payload_sum_ok):
+            if int.from_bytes(body[2:4]) not in _TUNNEL_PORTS and (
+                unsummed or packet.payload_sum_ok
+            ):
                 return self.errors.answer(Error.PORT_UNREACHABLE, punt, arrival, now)
         return []

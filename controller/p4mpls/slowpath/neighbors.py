@@ -98,7 +98,9 @@ class Neighbors:
         link, pending = self._plan.routing.links[neighbor.interface], self._pending[neighbor]
         pending.asked, pending.due = pending.asked + 1, now + RETRY_SECONDS
         if source := link.facing(neighbor.address):
-            effects.packets.append(_direct(link, discovery.question(link, source, neighbor.address)))
+            effects.packets.append(
+                _direct(link, discovery.question(link, source, neighbor.address))
+            )
 
     def _learn(self, neighbor: Neighbor, mac: bytes, effects: Effects) -> None:
         if neighbor not in self._plan.gateways:

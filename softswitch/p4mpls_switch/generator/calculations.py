@@ -91,8 +91,9 @@ class Calculations:
         yield "INLINE bool verify_checksums(const struct phv *p) { (void)p;"
         for checksum, condition in self._checksums("verify"):
             valid = self._layout.headers[checksum["target"][0]].valid
-            stored, computed = self._layout.field(checksum["target"]), checksum["calculation"]
-            yield f"if ({valid} && {condition} && {stored.c} != {self.call(computed)}) return false;"
+            stored = self._layout.field(checksum["target"]).c
+            computed = self.call(checksum["calculation"])
+            yield f"if ({valid} && {condition} && {stored} != {computed}) return false;"
         yield "return true; }"
         yield "INLINE void update_checksums(struct phv *p) { (void)p;"
         for checksum, condition in self._checksums("update"):

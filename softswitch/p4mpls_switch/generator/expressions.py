@@ -33,7 +33,9 @@ def assign(field: Field, value: Value) -> str:
     most = (1 << field.width) - 1
     if 0 <= value.low <= value.high <= most:
         return f"{field.c} = {value.c};"
-    return f"{field.c} = ({'u128' if field.width > 64 else 'uint64_t'}){value.c} & {c_constant(most)};"
+    return (
+        f"{field.c} = ({'u128' if field.width > 64 else 'uint64_t'}){value.c} & {c_constant(most)};"
+    )
 
 
 def _type_for(op: str, *bounds: int) -> str:

@@ -148,7 +148,7 @@ def _arrays(arrays: list[Json]) -> dict[str, Array]:
 
 
 def pack(parts: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
-    """Join values of the given widths into 64-bit words. Return each with the bits that it holds."""
+    """Join values of the given widths into 64-bit words. Each comes with its count of bits."""
     total, words = sum(width for _, width in parts), []
     for start in range(0, total, 64):
         pieces, end = [], 0
@@ -166,7 +166,10 @@ def unpack(source: str, offset: int, width: int, size: int) -> str:
     """The `width` bits at bit `offset` of the `size` bytes at `source`."""
     pieces, end = [], offset + width
     for start in range(offset // 64 * 64, end, 64):
-        word, shift = f"load({source} + {start // 8}, {min(8, size - start // 8)})", start + 64 - end
+        word, shift = (
+            f"load({source} + {start // 8}, {min(8, size - start // 8)})",
+            start + 64 - end,
+        )
         kind = "u128" if width > 64 else "uint64_t"
         pieces.append(f"({word} >> {shift})" if shift >= 0 else f"(({kind}){word} << {-shift})")
     return f"(({' | '.join(pieces)}) & {c_constant((1 << width) - 1)})"

@@ -12,7 +12,11 @@ from p4mpls_switch.generator.controls import ActionShape, TableShape
 from p4mpls_switch.generator.layout import Json, number
 from p4mpls_switch.p4runtime.values import decode, encode, invalid, unimplemented
 
-_KINDS = {p4i.MatchField.EXACT: "exact", p4i.MatchField.LPM: "lpm", p4i.MatchField.TERNARY: "ternary"}
+_KINDS = {
+    p4i.MatchField.EXACT: "exact",
+    p4i.MatchField.LPM: "lpm",
+    p4i.MatchField.TERNARY: "ternary",
+}
 _LOWEST_PRIORITY = 1 << 31
 
 
@@ -42,7 +46,9 @@ class Table:
         self.info = info
         self.name = info.preamble.name
         self._engine, self._shape = engine, shape
-        self._fields = [(f.id, f.name, _KINDS.get(f.match_type), f.bitwidth) for f in info.match_fields]
+        self._fields = [
+            (f.id, f.name, _KINDS.get(f.match_type), f.bitwidth) for f in info.match_fields
+        ]
         self._prioritised = any(kind not in ("exact", "lpm") for _, _, kind, _ in self._fields)
         self._actions = {ref.id: (actions[ref.id], ref.scope) for ref in info.action_refs}
         self._rows: dict[Match, _Row] = {}
@@ -64,7 +70,9 @@ class Table:
         if self._shape:
             for match, shape, arguments in initial_entries(self._shape):
                 action = next(a for a, _ in self._actions.values() if a.preamble.name == shape.name)
-                row = _Row(action, arguments, install(self._engine, self._shape, match, shape, arguments))
+                row = _Row(
+                    action, arguments, install(self._engine, self._shape, match, shape, arguments)
+                )
                 if match:
                     self._rows[match] = row
                 else:
@@ -162,7 +170,9 @@ class Table:
         name, given = action.preamble.name, {each.param_id: each.value for each in called.params}
         if scope == forbidden_scope:
             raise Refusal(rpc_code.PERMISSION_DENIED, f"{name} is not allowed in this entry")
-        if len(called.params) != len(action.params) or any(p.id not in given for p in action.params):
+        if len(called.params) != len(action.params) or any(
+            p.id not in given for p in action.params
+        ):
             raise invalid(f"{name} takes {', '.join(p.name for p in action.params) or 'nothing'}")
         return _Row(action, [decode(given[p.id], p.bitwidth, p.name) for p in action.params])
 
@@ -208,9 +218,14 @@ def _read_field(
     if kind == "lpm":
         if not 0 <= field.lpm.prefix_len <= width:
             raise invalid(f"{name}: the prefix length {field.lpm.prefix_len} is not 1 to {width}")
-        value, mask = decode(field.lpm.value, width, name), _prefix_mask(field.lpm.prefix_len, width)
+        value, mask = (
+            decode(field.lpm.value, width, name),
+            _prefix_mask(field.lpm.prefix_len, width),
+        )
     else:
-        value, mask = (decode(part, width, name) for part in (field.ternary.value, field.ternary.mask))
+        value, mask = (
+            decode(part, width, name) for part in (field.ternary.value, field.ternary.mask)
+        )
     if not mask:
         raise invalid(f"{name}: a field that matches everything must be left out")
     if value & ~mask:
