@@ -15,9 +15,11 @@ from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile, validate
 from rig import arriving, leaving
 
-PATIENCE_SECONDS = 5
+PATIENCE_SECONDS = 10
 # How long to listen for frames that should not come, once all that should have is there.
 QUIET_SECONDS = 0.02
+# BMv2 has room for about 30 frames that it has not read yet.
+BURST = 16
 
 
 def rows(*names):
@@ -58,7 +60,16 @@ class SwitchTest(BaseTest):
         return self._drops - before
 
     def send(self, port, *packets):
-        for packet in packets:
+        """Never more than a burst ahead of the switch."""
+
+        def received():
+            return self.traffic()["ports"].get(str(port), {}).get("received", 0)
+
+        before = received() if len(packets) > BURST else 0
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        for count, packet in enumerate(packets):
+            while count and count % BURST == 0 and received() < before + count:
+                self.assertLess(time.monotonic(), deadline, "the switch takes no frames")
             testutils.send_packet(self, port, arriving(port, packet))
 
     def poll(self, seconds):

@@ -25,6 +25,7 @@ from p4mpls_switch.errors import SwitchError
 
 _NEW_MOUNTS, _NEW_PIDS, _NEW_NETWORK = 0x20000, 0x20000000, 0x40000000
 _PRIVATE_TREE = 0x4000 | 0x40000  # MS_REC | MS_PRIVATE
+_DETACH = 2  # MNT_DETACH
 _FROM_TERMINAL = 0x80  # SI_KERNEL
 _STOPS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -56,37 +57,50 @@ def isolated(work: Callable[[Path], int], what: str) -> int:
         raise P4mplsError(f"{what} {why}")
     # The tools that set up links are in sbin, which `su` leaves off the path.
     os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
-    with tempfile.TemporaryDirectory(prefix="p4mpls-") as folder:
-        sys.stdout.flush()
-        awaited = {*_STOPS, signal.SIGCHLD}
-        before = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
-        _checked(_libc.unshare(_NEW_PIDS))
-        child = os.fork()
-        if child == 0:
-            _be_first_process(lambda: work(Path(folder)), before)
-        while True:
-            heard = signal.sigwaitinfo(awaited)
-            if heard.si_signo == signal.SIGCHLD:
-                if (ended := os.waitpid(child, os.WNOHANG))[0]:
-                    status = os.waitstatus_to_exitcode(ended[1])
-                    return status if status >= 0 else 128 - status
-            elif heard.si_signo != signal.SIGINT or heard.si_code != _FROM_TERMINAL:
-                os.kill(child, signal.SIGKILL)  # A terminal's Ctrl-C reaches the child by itself.
-                os.waitpid(child, 0)
-                _restore_terminal()
-                return 128 + heard.si_signo
+    sys.stdout.flush()
+    awaited = {*_STOPS, signal.SIGCHLD}
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
+    _checked(_libc.unshare(_NEW_PIDS))
+    child = os.fork()
+    if child == 0:
+        _be_first_process(work, before)
+    while True:
+        heard = signal.sigwaitinfo(awaited)
+        if heard.si_signo == signal.SIGCHLD:
+            if (ended := os.waitpid(child, os.WNOHANG))[0]:
+                status = os.waitstatus_to_exitcode(ended[1])
+                break
+        elif heard.si_signo != signal.SIGINT or heard.si_code != _FROM_TERMINAL:
+            os.kill(child, signal.SIGKILL)  # A terminal's Ctrl-C reaches the child by itself.
+            os.waitpid(child, 0)
+            status = -heard.si_signo
+            break
+    if not 0 <= status < 128:
+        _restore_terminal()
+    return status if status >= 0 else 128 - status
+
+
+def _scratch_folder() -> Path:
+    """A folder in memory that only this process holds, so that not even SIGKILL leaves it."""
+    with tempfile.TemporaryDirectory(prefix="p4mpls-") as name:
+        _checked(_libc.mount(b"scratch", os.fsencode(name), b"tmpfs", 0, b"mode=0700"))
+        held = os.open(name, os.O_DIRECTORY)
+        _checked(_libc.umount2(os.fsencode(name), _DETACH))
+    return Path(f"/proc/1/fd/{held}")
 
 
 def _restore_terminal() -> None:
     """The prompt turns echo off while it reads a line."""
     if sys.stdin and sys.stdin.isatty():
-        with suppress(termios.error):
+        with suppress(termios.error, OSError):
+            if os.tcgetpgrp(0) != os.getpgrp():
+                return
             settings = termios.tcgetattr(sys.stdin)
             settings[3] |= termios.ECHO | termios.ICANON
             termios.tcsetattr(sys.stdin, termios.TCSANOW, settings)
 
 
-def _be_first_process(work: Callable[[], int], signals: set[int | signal.Signals]) -> NoReturn:
+def _be_first_process(work: Callable[[Path], int], signals: set[int | signal.Signals]) -> NoReturn:
     status = 1
     try:
         die_with_parent()
@@ -95,12 +109,13 @@ def _be_first_process(work: Callable[[], int], signals: set[int | signal.Signals
             _checked(_libc.unshare(_NEW_MOUNTS | _NEW_NETWORK))
             _checked(_libc.mount(b"none", b"/", None, _PRIVATE_TREE, None))
             _checked(_libc.mount(b"proc", b"/proc", b"proc", 0, None))
+            folder = _scratch_folder()
         except OSError as error:
             raise P4mplsError(f"cannot set up namespaces: {error.strerror}") from None
         # Or the kernel would send its own IPv6 messages from the switches' interfaces.
         set_kernel({"net/ipv6/conf/default/disable_ipv6": 1})
         run_tool("ip", "link", "set", "lo", "up")
-        status = work()
+        status = work(folder)
     except (P4mplsError, SwitchError) as error:
         print(error, file=sys.stderr)
     except KeyboardInterrupt:

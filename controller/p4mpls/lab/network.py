@@ -79,6 +79,8 @@ def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[Runnin
         for name, machine in lab.machines.items():
             with inside(mininet[name].pid):
                 _configure(name, machine)
+            for interface in mininet[name].intfList():
+                interface.updateIP()
 
         def require_alive() -> None:
             for each in started:

@@ -130,7 +130,7 @@ class Expressions:
             test = "==" if op == "not" else "!="
             return _binary(test, right, _constant(0))
         if op == "~":
-            return _binary("-", _constant(-1), right) if right.high < 1 << 127 else _not128(right)
+            return _binary("-", _constant(-1), right)
         left = _constant(0) if node["left"] is None and op == "-" else self(node["left"])
         if op in ("and", "or"):
             return Value(f"({left.c} {'&&' if op == 'and' else '||'} {right.c})", 0, 1)
@@ -141,8 +141,3 @@ class Expressions:
             capped = _choice(_binary(">", left, most).c, most, left)
             return Value(_choice(_binary("<", left, zero).c, zero, capped).c, 0, most.high)
         return _binary(op, left, right)
-
-
-def _not128(value: Value) -> Value:
-    """p4c masks the result of ~ to the operand's width, so the bits above that do not matter."""
-    return unsigned(f"(~(u128){value.c})", 128)

@@ -1,0 +1,84 @@
+"""Scenarios for test_switch_command.py. Each runs in namespaces of its own: `python FILE NAME`."""
+
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+from p4mpls.controller import agents_for, in_background
+from p4mpls.lab.isolation import add_veth_pairs, isolated, run_tool
+from p4mpls.processes import switch_process
+from rig import EAST, SWAPPED, TRANSIT, WEST, arriving, inbound, labelled, leaving, switch
+from support import P4MPLS, assert_refused, network_file, p4mpls, wait_for
+
+LINKS = {"west": "to-west", "east": "to-east"}
+
+
+@contextmanager
+def forwarding(folder):
+    add_veth_pairs(LINKS, 9000)
+    config = switch()
+    config["interfaces"]["east"]["mtu"] = 9000
+    agents = agents_for(network_file(config), {"s": "127.0.0.1:9559"})
+    ports = {WEST: "to-west", EAST: "to-east"}
+    with (
+        switch_process("builtin", "127.0.0.1:9559", ports, folder / "s.log") as process,
+        in_background(agents, process.require_alive),
+    ):
+        yield process.process.pid
+
+
+def passes(*sizes):
+    with (
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as west,
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as east,
+        suppress(OSError),
+    ):
+        west.bind(("west", 0))
+        east.bind(("east", 0x8847))
+        east.settimeout(0.5)
+        for size in sizes:
+            west.send(arriving(WEST, labelled([TRANSIT], 9, inbound(size=size))))
+        expected = [leaving(EAST, labelled([SWAPPED], 8, inbound(size=size))) for size in sizes]
+        return [east.recv(10000) for _ in sizes] == expected
+    return False
+
+
+def links_come_and_go(folder):
+    with forwarding(folder):
+        wait_for(lambda: passes(100), "a first packet")
+        for name in ("to-west", "to-east", "west"):
+            run_tool("ip", "link", "set", name, "down")
+            assert not passes(100)
+            run_tool("ip", "link", "set", name, "up")
+            wait_for(lambda: passes(100, 8000), f"a packet after {name} was down", 10)
+        run_tool("ip", "-batch", "-", lines=[f"link delete {name}" for name in LINKS])
+        add_veth_pairs(LINKS, 9000)
+        wait_for(lambda: passes(100, 8000), "a packet over new links", 10)
+
+
+def large_and_small_frames_keep_their_order(folder):
+    with forwarding(folder):
+        wait_for(lambda: passes(100, 8996, 60, *range(1950, 1970), 4000, 100), "all sizes", 10)
+
+
+def it_listens_on_loopback_and_alone(_):
+    with subprocess.Popen([*P4MPLS, "switch"], stderr=subprocess.PIPE, text=True) as first:
+        try:
+            wait_for(lambda: "serves" in first.stderr.readline(), "the switch")
+            (listener,) = run_tool("ss", "-Hltn").splitlines()
+            assert "127.0.0.1" in listener and ":9559" in listener, listener
+            assert_refused(
+                p4mpls("switch", "--listen", ":9559"), "127.0.0.1:9559", "already in use"
+            )
+            assert_refused(p4mpls("switch", "--listen", "192.0.2.1:1"), "Cannot assign")
+            assert_refused(
+                p4mpls("switch", "--listen", "0", "-i", "1@gone"), "no interface named 'gone'"
+            )
+        finally:
+            first.terminate()
+    assert first.returncode == 0
+
+
+if __name__ == "__main__":
+    sys.exit(isolated(lambda folder: globals()[sys.argv[1]](folder) or 0, "this test"))
