@@ -72,6 +72,7 @@ SAME = {
     "single values": CLEAN.replace("[200]", "200").replace("[192.0.2.1/24]", "192.0.2.1/24"),
     "quoted numbers": CLEAN.replace("[301]", '["301"]').replace("300:", '"300":'),
     "not octal": edited("100:", "0100:"),
+    "with a point": edited("[200]", "[200.0]"),
     "hexadecimal": edited("[200]", "[0xC8]"),
     "windows mac": edited("02:00:00:00:00:ab", "02-00-00-00-00-AB"),
     "cisco mac": edited("02:00:00:00:00:ab", "0200.0000.00ab"),
@@ -154,6 +155,7 @@ FAULTY = [
     ("{pop: true, vrf: red}", "pop", 18, "'pop' is not a map"),
     ("        port: 2", "\tport: 2", 8, "not tabs"),
     ("[301]", "[301", 19, "not valid YAML"),
+    ("version: 1", "version:\xa01", 2, "line 1 has a no-break space"),
     ("[301]", "*gone", 19, "*gone"),
     ("[301]", "[" * 100, 19, "nested"),
     ("mpls: true", "mpls: \x01", 9, "0x1"),
@@ -231,6 +233,8 @@ def test_a_file_that_is_no_network(read, content, words):
     "old, new, words",
     [
         ("mpls-gre", "mpls-udp", "RFC 7510 6"),
+        ("true, vrf: red", "true, vrf: Red", "'Red' has no interface, and no route"),
+        ("red, push", "rde, push", "'rde' has no interface, and no label"),
         (TUNNEL, TUNNEL + ", fragment: inner", "dropped and counted"),
         ("0.0.0.0/0", "10.8.0.0/16", "no route to '10.255.0.2'"),
         (

@@ -91,7 +91,7 @@ def replayed_demo(file: NetworkFile, target: str, folder: Path) -> int:
         sent = pe1.run("site", [_flow(kind, 20000 + i) for i in range(FLOWS)])["core"]
         seen = len({tuple(layers(frame)[1:3]) for frame in sent})
         report.check(
-            len(sent) == FLOWS and seen in enough, f"{kind}: {seen} different outer headers"
+            len(sent) == FLOWS and seen in enough, f"{kind}: different outer headers: {seen}"
         )
 
     report.heading("3. A traceroute probe with TTL 2, and what comes back to h1")

@@ -43,6 +43,7 @@ class SwitchRules:
             yield from self._tunnel_path(("tunnels", name, "remote"), name, tunnel)
         yield from self._tunnel_pairs()
         yield from self._unprotected_labels()
+        yield from self._lonely_vrfs()
 
     def _interface(self, at: KeyPath, link: Link) -> Faults:
         config = link.config
@@ -187,6 +188,18 @@ class SwitchRules:
                     " to the wrong VPN; set udp_checksum: true (RFC 7510 6)"
                 )
                 yield Fault(("tunnels", name), cause, warning=True)
+
+    def _lonely_vrfs(self) -> Faults:
+        """Naming a VRF makes it, so a misspelt name shows only as a VRF that is of no use."""
+        switch = self.switch
+        attached = {DEFAULT_VRF, *(interface.vrf for interface in switch.interfaces.values())}
+        ways_out = {route.vrf: ("routes", i) for i, route in enumerate(switch.routes)}
+        ways_in: dict[str, KeyPath] = {t.vrf: ("tunnels", n) for n, t in switch.tunnels.items()}
+        ways_in |= {entry.vrf: ("labels", str(label)) for label, entry in switch.labels.items()}
+        for vrf in sorted((ways_in.keys() ^ ways_out.keys()) - attached):
+            lacks = "no route" if vrf in ways_in else "no label or tunnel that leads into it"
+            cause = f"the VRF {vrf!r} has no interface, and {lacks}"
+            yield Fault((*(ways_in.get(vrf) or ways_out[vrf]), "vrf"), cause, warning=True)
 
 
 def _wide(route: Route) -> int:

@@ -215,8 +215,8 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> Unreadable:
     content = "".join(text.splitlines()[line - 1 : line])
     if "\t" in content[: len(content) - len(content.lstrip())]:
         cause += "; indent with spaces, not tabs"
-    elif "\xa0" in content:
-        cause += "; the line has a no-break space"
+    elif "\xa0" in text:
+        cause += f"; line {text.count(chr(10), 0, text.index(chr(0xA0))) + 1} has a no-break space"
     elif "::" in content:
         cause += "; an IPv6 address that begins or ends with a colon needs quotes"
     return Unreadable(cause, line)

@@ -27,7 +27,7 @@ ROUTER_ALERT = 1
 
 T = TypeVar("T")
 
-_INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,40}|[0-9]{1,40})")
+_INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,40}|[0-9]{1,40})(\.0+)?")
 _MAC = re.compile(r"[0-9a-f]{1,2}([:-][0-9a-f]{1,2}){5}|[0-9a-f]{4}(\.[0-9a-f]{4}){2}")
 _NAME = re.compile(r"\w[\w.@+-]{0,63}")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -49,7 +49,7 @@ def read_integer(value: Any, low: int, high: int, words: tuple[str, ...] = ()) -
     if text in words:
         return text
     if _INTEGER.fullmatch(text):
-        number = int(text, 16 if "x" in text else 10)
+        number = int(text.partition(".")[0], 16 if "x" in text else 10)
         if low <= number <= high:
             return number
     others = "".join(f", or {word}" for word in words)
