@@ -20,6 +20,7 @@ header packet_in_h {
     @id(9) bit<8>     pops;
     // 1 if a label, and not the IP header, chose the next hop.
     @id(10) bit<8>    switched;
+    TARGET_PUNT_FIELDS
 }
 
 @controller_header("packet_out")
@@ -61,6 +62,11 @@ header ipv4_h {
     bit<32> src;
     bit<32> dst;
 }
+
+// The fields that the checksum covers, in any order of whole words.
+#define IPV4(ip)                                                                          \
+    ip.version, ip.ihl, ip.dscp, ip.ecn, ip.total_length, ip.identification, ip.reserved, \
+    ip.dont_fragment, ip.more_fragments, ip.offset, ip.ttl, ip.protocol, ip.src, ip.dst
 
 header ipv4_options_h {
     varbit<320> data;

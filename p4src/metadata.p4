@@ -12,7 +12,7 @@ struct parsed_t {
     bool  outer_bad;          // Version, lengths or checksum of hdr.ipv4 or hdr.ipv6.
     bool  inner_bad;          // The same, for the inner header.
     bool  tunnel_bad;         // The tunnel's lengths do not cover its headers.
-    bool  udp_checksum_bad;
+    Reason udp_fault;         // NONE, unless hdr.udp has a checksum that is not known to be right.
 }
 
 // Each step reports in a field of its own, so that on a chip it need not wait for the step before.
@@ -22,6 +22,7 @@ struct faults_t {
     Reason label;
     Reason ip;
     Reason route;
+    Reason headers;  // The first of all these but the route's.
 }
 
 // Ingress decides all this. Egress reads nothing else, so a target can carry it over in a header.
@@ -32,7 +33,7 @@ struct decision_t {
     tunnel_t    tunnel_in;
     bit<8>      pops;
     bool        switched;       // A label chose the next hop.
-    bool        last_label;     // No label is left after the pops, so one that is pushed gets S.
+    bool        more_labels;    // Labels are left after the pops, so none that is pushed gets S.
     bit<16>     payload;        // The ethertype of what is left after the pops.
     bit<8>      ttl;            // The outgoing TTL.
     bit<3>      tc;             // The class of labels that are pushed.
@@ -61,15 +62,20 @@ struct ingress_t {
     bool     mpls_enabled;
     bool     zero_checksum_allowed;
 
-    bool     labelled;          // Labels lead, once any tunnel header is gone.
-    label_t  label;             // The one to look up next, and its S bit.
-    bit<1>   bottom;
+    bool     opened;            // No outer IP header travels on: there is none, or it ends here.
     bool     routed;            // The IP header chooses the next hop.
-    bool     inner;             // The packet that travels on has the inner IP header.
-    bool     martian_source;
+    label_t  label;             // The last one to be looked up, and its S bit.
+    bit<1>   bottom;
     bit<8>   in_ttl;
+
+    // Of the innermost IP header that this switch may look at.
+    bool     ipv4;
     bit<32>  dst_v4;
     bit<128> dst_v6;
+    bit<16>  source_start;
+    bool     martian_source;
+    bit<8>   ip_ttl;
+    bit<2>   ip_ecn;
 }
 
 struct egress_t {
@@ -78,6 +84,7 @@ struct egress_t {
     bit<16> mtu;
     bit<16> size;               // `length`, and all that has been put in front so far.
     bit<16> excess;
+    bit<1>  bottom;             // The S bit of the last label that is pushed.
     bit<16> ethertype;          // Of the outermost header so far.
     bit<3>  top_tc;
     bit<32> entropy;            // From the target: a hash of `flow` and the pushed labels.

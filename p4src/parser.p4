@@ -3,15 +3,19 @@
 // It reads whatever looks like a tunnel or like IP, and judges nothing. A payload that only looks
 // like IP is sent on as it was read, and one that breaks off just leaves its header invalid.
 //
-// A target defines PARSED(part, bytes), through which it may add up the sizes of the `outer`
-// headers, the `labels` and the `inner` headers, and note the sizes that the two IP packets claim.
+// A target listens in through macros, which may be empty. With PARSED it can add up the sizes of
+// the `outer` headers, the `labels` and the `inner` headers, and note the sizes that the two IP
+// packets claim. With SUM and SUMMED it can verify the IPv4 headers' checksums.
 #ifndef P4MPLS_PARSER
 #define P4MPLS_PARSER
 
 #include "headers.p4"
 #include "metadata.p4"
 
-parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed, inout sizes_t sizes) {
+parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
+                   inout sizes_t sizes) {
+    PARSER_LOCALS
+
     state start {
         pkt.extract(hdr.ethernet);
         transition select(hdr.ethernet.ethertype) {
@@ -24,6 +28,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed, inou
 
     state ipv4 {
         pkt.extract(hdr.ipv4);
+        SUM(outer, hdr.ipv4);
         PARSED(outer, 20);
         PARSED(outer_packet, (bit<32>)hdr.ipv4.total_length);
         transition select(hdr.ipv4.ihl) {
@@ -35,6 +40,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed, inou
 
     state ipv4_options {
         pkt.extract(hdr.ipv4_options, ((bit<32>)hdr.ipv4.ihl - 5) * 32);
+        SUM(outer, hdr.ipv4_options);
         PARSED(outer, ((bit<32>)hdr.ipv4.ihl - 5) * 4);
         transition ipv4_payload;
     }
@@ -42,6 +48,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed, inou
     // No fragment, not even the first, is looked into: all of them must hash alike, and none may
     // be decapsulated.
     state ipv4_payload {
+        SUMMED(outer);
         transition select(hdr.ipv4.more_fragments, hdr.ipv4.offset, hdr.ipv4.protocol) {
             (0, 0, PROTO_UDP): udp;
             (0, 0, PROTO_TCP): ports;
@@ -185,6 +192,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed, inou
 
     state inner_ipv4 {
         pkt.extract(hdr.inner_ipv4);
+        SUM(inner, hdr.inner_ipv4);
         PARSED(inner, 20);
         PARSED(inner_packet, (bit<32>)hdr.inner_ipv4.total_length);
         transition select(hdr.inner_ipv4.ihl) {
@@ -196,11 +204,13 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed, inou
 
     state inner_ipv4_options {
         pkt.extract(hdr.inner_ipv4_options, ((bit<32>)hdr.inner_ipv4.ihl - 5) * 32);
+        SUM(inner, hdr.inner_ipv4_options);
         PARSED(inner, ((bit<32>)hdr.inner_ipv4.ihl - 5) * 4);
         transition inner_ipv4_payload;
     }
 
     state inner_ipv4_payload {
+        SUMMED(inner);
         transition select(hdr.inner_ipv4.more_fragments, hdr.inner_ipv4.offset,
                           hdr.inner_ipv4.protocol) {
             (0, 0, PROTO_UDP): inner_ports;

@@ -14,6 +14,8 @@ typedef bit<24> next_hop_t;
 
 const vrf_t DEFAULT_VRF = 0;
 
+const mac_t GROUP_BIT = 0x010000000000;
+
 const bit<16> ETHERTYPE_IPV4 = 0x0800;
 const bit<16> ETHERTYPE_ARP  = 0x0806;
 const bit<16> ETHERTYPE_IPV6 = 0x86DD;
@@ -43,7 +45,8 @@ const bit<2> ECN_CE      = 3;
 enum bit<8> Origin {
     WIRE   = 0,  // A port; or the controller, handing back a frame that it held.
     OWN    = 1,  // The switch made it: forward it, but take nothing from its TTL.
-    DIRECT = 2   // The controller made the whole frame: send it as it is.
+    DIRECT = 2,  // The controller made the whole frame: send it as it is.
+    VERIFIED = 3 // As WIRE, and the controller found the tunnel's UDP checksum right.
 }
 
 enum bit<8> Encap {
@@ -65,6 +68,9 @@ enum bit<8> Reason {
     TTL_EXPIRED         = 4,
     NO_ROUTE            = 5,
     TOO_BIG             = 6,
+    // For a target that cannot sum a payload.
+    MAKE_CHECKSUM       = 7,
+    VERIFY_CHECKSUM     = 8,
 
     MALFORMED          = 16,
     UNKNOWN_INTERFACE  = 17,

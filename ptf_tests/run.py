@@ -1,46 +1,122 @@
-"""Runs the PTF suite on a switch that it starts, on veths in a namespace of their own."""
+"""Runs the PTF suite: on the switch at an address, or else on one that it starts by itself."""
 
 import argparse
+import re
+import socket
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
+from p4mpls.controller import agents_for
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
+from p4mpls.model.load import NetworkFile, validate
 from p4mpls.processes import switch_process
 
 SUITE = Path(__file__).resolve().parent / "suite"
+# The tests' numbers for the ports: the site, the core, and two label switches.
 PORTS = (1, 2, 3, 4)
-ADDRESS = "127.0.0.1:9559"
+OWN_ADDRESS = "127.0.0.1:9559"
 JUMBO = 9500
 
 
-def run_ptf(folder: Path, interfaces: dict[int, str], parameters: str, rows: list[str]) -> int:
+def run_ptf(folder: Path, reach: dict[str, Any], wires: dict[int, str], rows: list[str]) -> int:
+    """`wires` has the tester's interface for each of the switch's four ports."""
+    parameters = f"p4runtime={reach!r};ports={dict(zip(PORTS, wires, strict=True))!r}"
     command = [sys.executable, str(Path(sys.executable).with_name("ptf"))]
     command += ["--test-dir", str(SUITE), "--log-file", str(folder / "ptf.log"), "--qlen", "4096"]
     command += ["--test-params", parameters, "--socket-recv-size", str(2 * JUMBO)]
-    for port, name in interfaces.items():
+    for port, name in zip(PORTS, wires.values(), strict=True):
         command += ["--interface", f"{port}@{name}"]
     return subprocess.run([*command, *rows], cwd=folder).returncode
 
 
+def read_rows(text: str) -> list[str]:
+    source = "".join(path.read_text("utf-8") for path in sorted(SUITE.glob("*.py")))
+    tags = "".join(re.findall(r"(?m)^@rows\(.*", source))
+    known = sorted(set(re.findall(r"[A-Z][0-9]+", tags)), key=lambda row: (row[0], int(row[1:])))
+    rows = text.upper().replace(",", " ").split()
+    for row in rows:
+        if row not in known:
+            raise P4mplsError(f"ROWS: no test has the row {row!r}. The rows are {' '.join(known)}")
+    return rows
+
+
+def read_ports(path: Path) -> dict[int, str]:
+    try:
+        lines = path.read_text("utf-8-sig", "replace").splitlines()
+    except OSError as error:
+        raise P4mplsError(f"PORTS: cannot read {path}: {error.strerror}") from None
+    wires: dict[int, str] = {}
+    interfaces = [name for _, name in socket.if_nameindex()]
+    for number, line in enumerate(lines, 1):
+        if text := line.partition("#")[0].strip():
+            if not (found := re.fullmatch(r"([0-9]{1,3})\s*[@:\s]\s*(\S+)", text)):
+                raise P4mplsError(f"{path}:{number}: {text!r} is not PORT@INTERFACE")
+            if found[2] not in interfaces:
+                raise P4mplsError(f"{path}:{number}: there is no interface named {found[2]!r}")
+            if int(found[1]) in wires or found[2] in wires.values():
+                raise P4mplsError(f"{path}:{number}: {text!r} repeats a port or an interface")
+            wires[int(found[1])] = found[2]
+    if len(wires) != len(PORTS):
+        raise P4mplsError(f"{path} has {len(wires)} ports, and the tests need {len(PORTS)}")
+    return wires
+
+
+def require_valid(reach: dict[str, Any], wires: dict[int, str]) -> None:
+    """Say once what every test would say."""
+    interfaces = {f"port{port}": {"port": port} for port in wires}
+    network, faults = validate(
+        {"version": 1, "switches": {"dut": {"p4runtime": reach, "interfaces": interfaces}}}
+    )
+    if causes := [f"{fault.path[-1]}: {fault.cause}" for fault in faults if not fault.warning]:
+        raise P4mplsError("\n".join(causes))
+    if reach["target"] == "tofino" and "pipeline" not in reach:
+        raise P4mplsError("TARGET=tofino needs PIPELINE, a folder that `make tofino` wrote")
+    assert network is not None
+    agents_for(NetworkFile(Path("PIPELINE"), network, []))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--target", choices=("builtin", "bmv2"), default="builtin")
+    parser.add_argument("--target", choices=("builtin", "bmv2", "tofino"), default="builtin")
     parser.add_argument("--rows", default="", help="only these rows, such as T3,M1")
+    parser.add_argument("--address", help="HOST:PORT of a switch that is already running")
+    parser.add_argument("--device-id", default="1")
+    parser.add_argument("--ports", help="with --address: a file of four lines PORT@INTERFACE")
+    parser.add_argument("--pipeline", help="a folder of compiler output")
+    parser.add_argument("--cpu-port")
     options = parser.parse_args()
-    rows = options.rows.upper().replace(",", " ").split()
+    rows = read_rows(options.rows)
+    given = {
+        "target": options.target,
+        "address": options.address or OWN_ADDRESS,
+        "device_id": options.address and options.device_id,
+        "pipeline": options.pipeline and str(Path(options.pipeline).resolve()),
+        "cpu_port": options.address and options.cpu_port,
+    }
+    reach = {key: value for key, value in given.items() if value}
+    if bool(options.address) != bool(options.ports):
+        raise P4mplsError("ADDRESS and PORTS go together: give both, or neither")
+    if options.target == "tofino" and not options.address:
+        raise P4mplsError("TARGET=tofino needs the ADDRESS and the PORTS of a running switch")
+    wires = read_ports(Path(options.ports)) if options.ports else {n: f"tester{n}" for n in PORTS}
+    require_valid(reach, wires)
+    if options.address:
+        with tempfile.TemporaryDirectory(prefix="p4mpls-") as scratch:
+            return run_ptf(Path(scratch), reach, wires, rows)
 
-    def work(folder: Path) -> int:
-        add_veth_pairs({f"switch{port}": f"tester{port}" for port in PORTS}, JUMBO)
+    def on_own_switch(folder: Path) -> int:
         ports = {port: f"switch{port}" for port in PORTS}
-        with switch_process(options.target, ADDRESS, ports, folder / "switch.log") as switch:
-            testers = {port: f"tester{port}" for port in PORTS}
-            status = run_ptf(folder, testers, f"address={ADDRESS!r}", rows)
+        add_veth_pairs({ports[port]: wires[port] for port in PORTS}, JUMBO)
+        with switch_process(options.target, OWN_ADDRESS, ports, folder / "switch.log") as switch:
+            status = run_ptf(folder, reach, wires, rows)
             switch.require_alive()
             return status
 
-    return isolated(work, "the PTF suite")
+    return isolated(on_own_switch, "the PTF suite")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ from p4mpls_switch import compiler
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import SwitchError
 from p4mpls_switch.generator.program import generate
-from p4mpls_switch.p4runtime.tables import Match, initial_entries, install
+from p4mpls_switch.generator.shapes import Match, initial_entries
+from p4mpls_switch.p4runtime.tables import install
 
 OURS = (PREBUILT / "v1model/bmv2.json").read_text()
 WIDTHS = {"a": 3, "b": 64, "c": 128, "d": 20, "e": 33}
@@ -88,7 +89,7 @@ def engine():
 
 
 def start(engine, document):
-    made = generate(json.dumps(document).encode())
+    made = generate(json.dumps(document).encode(), ["t"])
     engine.reset(made)
     for entry in initial_entries(made.tables["t"]):
         install(engine, made.tables["t"], *entry)
@@ -149,7 +150,7 @@ def test_expressions_are_exact_or_refused(engine):
     while len(accepted) < 250:
         tree, function = expression(dice, 3)
         try:
-            generate(json.dumps(program([store(0, tree)])).encode())
+            generate(json.dumps(program([store(0, tree)])).encode(), [])
             accepted.append((tree, function))
         except SwitchError as error:
             assert "more than 128 bits" in str(error)
@@ -232,9 +233,9 @@ def test_lookups_while_entries_come_and_go(engine, kind):
 def test_the_rest_is_refused_by_name(old, new, words):
     assert old in OURS
     with pytest.raises(SwitchError, match=words):
-        generate(OURS.replace(old, new).encode())
+        generate(OURS.replace(old, new).encode(), [])
 
 
 def test_no_name_reaches_the_c_source():
     odd = OURS.replace("_ethernet", '\\"; */ #error').replace("node_", "}\\n#error ")
-    assert generate(odd.encode()).source == generate(OURS.encode()).source
+    assert generate(odd.encode(), []).source == generate(OURS.encode(), []).source

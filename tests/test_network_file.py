@@ -175,7 +175,6 @@ UNBUILT = {
         "ttl_mode: pipe",
         "max_initially_labeled: 1400",
         "p4runtime: {tls: {}}",
-        "p4runtime: {target: tofino}",
     ],
     "        mpls: true": ["vlan: 7", "space: up", "boundary: true"],
     TUNNEL: [

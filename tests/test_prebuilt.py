@@ -44,4 +44,4 @@ def test_the_controller_has_the_same_codes(codes):
 
 
 def test_the_reconciler_looks_after_every_table():
-    assert {table for rank in RANKS for table in rank} == set(read_pipeline(V1MODEL).sizes)
+    assert {table for rank in RANKS for table in rank} == set(read_pipeline(V1MODEL, "bmv2").sizes)

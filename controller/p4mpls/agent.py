@@ -94,7 +94,7 @@ class Agent:
             await self._become_primary(session)
             if await session.ensure_pipeline(self._pipeline):
                 log.info("%s: pipeline set", self.name)
-            await session.set_up_punts(self._reach.cpu_port, self._punt_rates())
+            await session.set_up_punts(self._reach.punt_port, self._punt_rates())
             before = self.reconciler.writes
             if refusals := await self.reconciler.audit(session):
                 self._report(refusals)
@@ -141,6 +141,8 @@ class Agent:
             Reason.NEIGHBOR_DISCOVERY: PUNT_RATE,
             Reason.FOR_SWITCH: PUNT_RATE,
             Reason.NEIGHBOR_UNRESOLVED: PUNT_RATE,
+            Reason.MAKE_CHECKSUM: PUNT_RATE,
+            Reason.VERIFY_CHECKSUM: PUNT_RATE,
             Reason.TTL_EXPIRED: errors,
             Reason.NO_ROUTE: errors,
             Reason.TOO_BIG: errors,

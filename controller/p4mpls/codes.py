@@ -7,6 +7,7 @@ class Origin(IntEnum):
     WIRE = 0
     OWN = 1
     DIRECT = 2
+    VERIFIED = 3
 
 
 class Encap(IntEnum):
@@ -26,6 +27,8 @@ class Reason(IntEnum):
     TTL_EXPIRED = 4
     NO_ROUTE = 5
     TOO_BIG = 6
+    MAKE_CHECKSUM = 7
+    VERIFY_CHECKSUM = 8
 
     MALFORMED = 16
     UNKNOWN_INTERFACE = 17
@@ -49,6 +52,12 @@ class Reason(IntEnum):
     @property
     def text(self) -> str:
         """The name under which a packet dropped for this reason is reported."""
-        if self in (Reason.NEIGHBOR_DISCOVERY, Reason.FOR_SWITCH):
-            return f"{self.name.lower()}_rate"  # These are dropped only by their meters.
-        return self.name.lower()
+        return self.name.lower() + "_rate" * (self in _DROPPED_ONLY_BY_METERS)
+
+
+_DROPPED_ONLY_BY_METERS = (
+    Reason.NEIGHBOR_DISCOVERY,
+    Reason.FOR_SWITCH,
+    Reason.MAKE_CHECKSUM,
+    Reason.VERIFY_CHECKSUM,
+)

@@ -23,6 +23,11 @@ def agents_for(file: NetworkFile, addresses: Mapping[str, str] | None = None) ->
             raise P4mplsError(
                 f"{file.path}: switch {name!r} needs p4runtime: {{address: HOST:PORT}}"
             )
+        if switch.p4runtime.target == "tofino" and switch.p4runtime.pipeline is None:
+            raise P4mplsError(
+                f"{file.path}: switch {name!r} needs p4runtime: {{pipeline: FOLDER}},"
+                " with a folder that `make tofino` wrote"
+            )
         reach = switch.p4runtime.model_copy(update={"address": address})
         agents[name] = Agent(*plan_switch(file, name), reach)
     return agents

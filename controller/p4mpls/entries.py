@@ -45,11 +45,16 @@ class Plan:
         self.gateways: set[Neighbor] = set()
         try:
             self._add_all()
-            for table, count in Counter(entry.table for entry in self.entries).items():
+            used = Counter(entry.table for entry in self.entries)
+            for table, count in used.items():
                 if count > sizes[table]:
                     raise P4mplsError(f"{table} needs {count:,} entries, and has {sizes[table]:,}")
         except P4mplsError as error:
             raise P4mplsError(f"switch {routing.name!r} does not fit: {error}") from None
+        # Each learned neighbour takes an entry in these. Gateways must always find theirs.
+        spare = min(sizes[table] - used[table] for table in ("route_v4", "route_v6", "next_hop"))
+        unlearned = len(self.gateways) - used["neighbor_mac"]
+        self.room_for_hosts = max(0, spare - unlearned)
 
     def _add_all(self) -> None:
         routing, switch = self.routing, self.routing.switch
@@ -143,10 +148,9 @@ class Plan:
 
     def _add_label(self, label: int, entry: LabelEntry) -> None:
         if entry.ends_here:
-            vrf = self.vrfs.of(entry.vrf)
-            self.entries[key("first_pop", label=label)] = call("pop_first", vrf=vrf)
-            self.entries[key("second_pop", label=label)] = call("pop_second", vrf=vrf)
-            action = call("end_lsp", vrf=vrf)
+            self.entries[key("first_pop", label=label)] = call("pop_first")
+            self.entries[key("second_pop", label=label)] = call("pop_second")
+            action = call("end_lsp", vrf=self.vrfs.of(entry.vrf))
         else:
             name = "switch_label" if entry.labels else "pop_onward"
             action = call(name, next_hop=self._next_hop(entry))

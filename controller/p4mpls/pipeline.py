@@ -14,6 +14,7 @@ from p4mpls.tables import RANKS
 
 P4INFO = "p4info.json"
 BMV2_JSON = "bmv2.json"
+TOFINO_FILES = ("bfrt.json", "context.json", "tofino.bin")
 
 
 @dataclass(frozen=True)
@@ -39,15 +40,21 @@ def short_name(name: str) -> str:
 
 
 def pipeline_for(reach: P4Runtime, network_file: Path) -> Pipeline:
-    if reach.pipeline is None:
-        return read_pipeline(PREBUILT / "v1model")
-    return read_pipeline(network_file.parent / reach.pipeline)
+    """For Tofino only P4Info is shipped. That is enough to plan with, but not to run."""
+    if reach.pipeline is not None:
+        return read_pipeline(network_file.parent / reach.pipeline, reach.target)
+    if reach.target == "tofino":
+        return Pipeline((PREBUILT / "tna" / P4INFO).read_text("utf-8"), b"")
+    return read_pipeline(PREBUILT / "v1model", reach.target)
 
 
 @cache
-def read_pipeline(folder: Path) -> Pipeline:
+def read_pipeline(folder: Path, target: str) -> Pipeline:
     try:
-        pipeline = Pipeline((folder / P4INFO).read_text("utf-8"), (folder / BMV2_JSON).read_bytes())
+        config = (
+            _stratum_config(folder) if target == "tofino" else (folder / BMV2_JSON).read_bytes()
+        )
+        pipeline = Pipeline((folder / P4INFO).read_text("utf-8"), config)
         missing = [table for rank in RANKS for table in rank if table not in pipeline.sizes]
     except OSError as error:
         raise P4mplsError(f"cannot read the pipeline: {error.filename}: {error.strerror}") from None
@@ -56,3 +63,23 @@ def read_pipeline(folder: Path) -> Pipeline:
     if missing:
         raise P4mplsError(f"{folder} is not a p4mpls pipeline: it has no table {missing[0]!r}")
     return pipeline
+
+
+def _stratum_config(folder: Path) -> bytes:
+    """Stratum's BfPipelineConfig message, with one profile for all four pipes."""
+    bfrt, context, binary = ((folder / name).read_bytes() for name in TOFINO_FILES)
+    profile = _protobuf(b"pipe", context, binary, bytes(range(4)))
+    return _protobuf(b"p4mpls", bfrt, profile)
+
+
+def _protobuf(*fields: bytes) -> bytes:
+    """A message whose fields are numbered from 1, and are all of the kind that has a length."""
+    message = bytearray()
+    for number, value in enumerate(fields, 1):
+        message.append(number << 3 | 2)
+        length = len(value)
+        while length > 0x7F:
+            message.append(length & 0x7F | 0x80)
+            length >>= 7
+        message += bytes([length]) + value
+    return bytes(message)

@@ -1,6 +1,7 @@
 """From a network file to what one of its switches needs."""
 
 from p4mpls.entries import Plan
+from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
 from p4mpls.model.routing import Routing
 from p4mpls.pipeline import Pipeline, pipeline_for
@@ -9,5 +10,8 @@ from p4mpls.pipeline import Pipeline, pipeline_for
 def plan_switch(file: NetworkFile, name: str) -> tuple[Plan, Pipeline]:
     """Raises P4mplsError if the pipeline cannot be read, or the switch does not fit it."""
     switch = file.switch(name)
-    pipeline = pipeline_for(switch.p4runtime, file.path)
-    return Plan(Routing(name, switch), pipeline.sizes), pipeline
+    try:
+        pipeline = pipeline_for(switch.p4runtime, file.path)
+        return Plan(Routing(name, switch), pipeline.sizes), pipeline
+    except P4mplsError as error:
+        raise P4mplsError(f"{file.path}: switches.{name}: {error}") from None

@@ -32,50 +32,51 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         size = INTERFACES;
     }
 
-    apply {
-        if (!hdr.ethernet.isValid()) {
-            meta.fault.frame = Reason.MALFORMED;
-        } else {
-            if (to.origin == Origin.WIRE) {
-                interface.apply();
-                station.apply();
-            } else {
-                meta.known_interface = true;
-                meta.own_mac = true;
-                meta.mpls_enabled = true;
-            }
+    @hidden
+    action refuse(Reason reason) {
+        meta.fault.frame = reason;
+    }
 
-            if (!meta.known_interface) {
-                meta.fault.frame = Reason.UNKNOWN_INTERFACE;
-            } else if (!meta.own_mac && hdr.ethernet.dst[40:40] == 0) {
-                meta.fault.frame = Reason.WRONG_MAC;
-            } else if (hdr.ethernet.ethertype == ETHERTYPE_ARP) {
-                meta.fault.frame = Reason.NEIGHBOR_DISCOVERY;
-            } else if (hdr.ethernet.ethertype == ETHERTYPE_MPLS) {
-                if (!meta.mpls_enabled) {
-                    meta.fault.frame = Reason.MPLS_DISABLED;
-                } else if (!meta.own_mac) {
-                    meta.fault.frame = Reason.NOT_UNICAST;
-                } else if (!meta.parsed.stack_read) {
-                    meta.fault.frame = Reason.MALFORMED;
-                }
-            } else if (hdr.ipv4.isValid() || hdr.ipv6.isValid()) {
-                if (meta.parsed.outer_bad) {
-                    meta.fault.frame = Reason.BAD_IP_HEADER;
-                } else if (!meta.own_mac) {
-                    // RFC 1812 5.3.4: what came in a group frame is never routed as unicast.
-                    if (meta.parsed.neighbor_message) {
-                        meta.fault.frame = Reason.NEIGHBOR_DISCOVERY;
-                    } else {
-                        meta.fault.frame = Reason.NOT_UNICAST;
-                    }
-                }
-            } else if (hdr.ethernet.ethertype == ETHERTYPE_IPV4
-                       || hdr.ethernet.ethertype == ETHERTYPE_IPV6) {
-                meta.fault.frame = Reason.MALFORMED;
-            } else {
-                meta.fault.frame = Reason.UNKNOWN_ETHERTYPE;
-            }
+    // The first row that matches counts. What came in a group frame is never routed or switched
+    // as unicast (RFC 1812 5.3.4).
+    @hidden
+    table frame_check {
+        key = {
+            hdr.ethernet.isValid(): ternary;
+            meta.known_interface: ternary;
+            meta.own_mac: ternary;
+            hdr.ethernet.dst: ternary;
+            hdr.ethernet.ethertype: ternary;
+            meta.mpls_enabled: ternary;
+            meta.parsed.stack_read: ternary;
+            meta.parsed.neighbor_message: ternary;
         }
+        actions = { refuse; NoAction; }
+        const default_action = refuse(Reason.UNKNOWN_ETHERTYPE);
+        const entries = {
+            (false, _, _, _, _, _, _, _): refuse(Reason.MALFORMED);
+            (_, false, _, _, _, _, _, _): refuse(Reason.UNKNOWN_INTERFACE);
+            (_, _, false, 0 &&& GROUP_BIT, _, _, _, _): refuse(Reason.WRONG_MAC);
+            (_, _, _, _, ETHERTYPE_ARP, _, _, _): refuse(Reason.NEIGHBOR_DISCOVERY);
+            (_, _, _, _, ETHERTYPE_MPLS, false, _, _): refuse(Reason.MPLS_DISABLED);
+            (_, _, false, _, ETHERTYPE_IPV6, _, _, true): refuse(Reason.NEIGHBOR_DISCOVERY);
+            (_, _, false, _, _, _, _, _): refuse(Reason.NOT_UNICAST);
+            (_, _, _, _, ETHERTYPE_MPLS, _, false, _): refuse(Reason.MALFORMED);
+            (_, _, _, _, ETHERTYPE_MPLS, _, _, _): NoAction();
+            (_, _, _, _, ETHERTYPE_IPV4, _, _, _): NoAction();
+            (_, _, _, _, ETHERTYPE_IPV6, _, _, _): NoAction();
+        }
+    }
+
+    apply {
+        if (to.origin == Origin.WIRE) {
+            interface.apply();
+            station.apply();
+        } else {
+            meta.known_interface = true;
+            meta.own_mac = true;
+            meta.mpls_enabled = true;
+        }
+        frame_check.apply();
     }
 }

@@ -1,5 +1,8 @@
 // All the lookups of ingress, in order. None of them changes a header, so whatever is punted
 // afterwards is the frame as it arrived.
+//
+// A step does not wait to hear whether an earlier one found a fault, since on a chip each such wait
+// costs a stage. Verdict sorts out which fault counts.
 #include "admit.p4"
 #include "tunnel_tail.p4"
 #include "labels.p4"
@@ -11,21 +14,22 @@
 control Decide(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     apply {
         Admit.apply(hdr, meta, to);
-        if (meta.fault.frame == Reason.NONE) {
-            TunnelTail.apply(hdr, meta, to);
-            if (meta.labelled) {
-                Labels.apply(hdr, meta, to);
-            }
-            if (meta.routed || meta.inner) {
-                IpHeader.apply(hdr, meta, to);
-            }
-            if (meta.routed) {
-                Routes.apply(meta, to);
-            }
+        TunnelTail.apply(hdr, meta, to);
+        IpHeader.apply(hdr, meta, to);
+        if (!meta.opened || !hdr.mpls[0].isValid()) {
+            meta.routed = true;
+        } else if (meta.fault.frame == Reason.NONE && meta.parsed.udp_fault == Reason.NONE
+                   && meta.parsed.stack_read) {
+            Labels.apply(hdr, meta, to);
+        }
+        if (to.tunnel_in != 0) {
+            TunnelCheck.apply(hdr, meta);
+        }
+        IpCheck.apply(hdr, meta, to);
+        if (meta.routed) {
+            Routes.apply(meta, to);
         }
         Verdict.apply(meta, to);
-        if (meta.reason == Reason.NONE) {
-            NextHop.apply(meta, to);
-        }
+        NextHop.apply(meta, to);
     }
 }

@@ -9,13 +9,8 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(3) DIRECT_COUNTER label_count;
 
     @id(4)
-    action pop_first(vrf_t vrf) {
+    action pop_first() {
         first_pop_count.count();
-        to.vrf = vrf;
-        to.pops = 2;
-        to.tc = hdr.mpls[1].tc;
-        meta.label = hdr.mpls[1].label;
-        meta.bottom = hdr.mpls[1].bottom;
     }
 
     @id(5)
@@ -28,13 +23,8 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     }
 
     @id(5)
-    action pop_second(vrf_t vrf) {
+    action pop_second() {
         second_pop_count.count();
-        to.vrf = vrf;
-        to.pops = 3;
-        to.tc = hdr.mpls[2].tc;
-        meta.label = hdr.mpls[2].label;
-        meta.bottom = hdr.mpls[2].bottom;
     }
 
     @id(6)
@@ -52,6 +42,7 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         label_count.count();
         to.next_hop = next_hop;
         to.switched = true;
+        to.payload = ETHERTYPE_MPLS;
     }
 
     @id(7)
@@ -59,7 +50,6 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         label_count.count();
         to.vrf = vrf;
         meta.routed = true;
-        meta.inner = true;
     }
 
     // A pop with nothing pushed: at the bottom of the stack it bares the IP header.
@@ -68,7 +58,6 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         label_count.count();
         to.next_hop = next_hop;
         to.switched = true;
-        meta.inner = (bool)meta.bottom;
     }
 
     @id(9)
@@ -85,34 +74,33 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         size = LABELS;
     }
 
-    apply {
-        // RFC 3032 2.4.1: the incoming TTL is the top label's, however many are popped.
-        meta.in_ttl = hdr.mpls[0].ttl;
-        to.payload = ETHERTYPE_MPLS;
-        to.pops = 1;
-        to.tc = hdr.mpls[0].tc;
-        meta.label = hdr.mpls[0].label;
-        meta.bottom = hdr.mpls[0].bottom;
+#define LOOK_AT(index)                        \
+    to.pops = index + 1;                      \
+    to.tc = hdr.mpls[index].tc;               \
+    to.exposed_tc = hdr.mpls[index + 1].tc;   \
+    meta.label = hdr.mpls[index].label;       \
+    meta.bottom = hdr.mpls[index].bottom;
 
-        if (hdr.mpls[0].bottom == 0) {
-            if (first_pop.apply().hit) {
-                if (hdr.mpls[1].bottom == 0) {
-                    second_pop.apply();
-                }
-            }
+    apply {
+        if (hdr.mpls[0].bottom == 1) {
+            LOOK_AT(0)
+        } else if (!first_pop.apply().hit) {
+            LOOK_AT(0)
+        } else if (hdr.mpls[1].bottom == 1) {
+            LOOK_AT(1)
+        } else if (!second_pop.apply().hit) {
+            LOOK_AT(1)
+        } else {
+            LOOK_AT(2)
         }
         label.apply();
 
-        if (meta.bottom == 1) {
-            to.last_label = true;
-        } else if (meta.routed) {
-            meta.fault.label = Reason.TOO_MANY_POPS;
-        } else if (to.pops == 1) {
-            to.exposed_tc = hdr.mpls[1].tc;
-        } else if (to.pops == 2) {
-            to.exposed_tc = hdr.mpls[2].tc;
-        } else {
-            to.exposed_tc = hdr.mpls[3].tc;
+        if (meta.bottom == 0) {
+            to.more_labels = true;
+            to.payload = ETHERTYPE_MPLS;
+            if (meta.routed) {
+                meta.fault.label = Reason.TOO_MANY_POPS;
+            }
         }
     }
 }

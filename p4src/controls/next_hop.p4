@@ -1,11 +1,6 @@
 // From a next hop to a port. Routes and labels share next hops, and next hops share tunnels and
 // neighbours, so a change to any of them is one write.
 control NextHop(inout ingress_t meta, inout decision_t to) {
-    @id(15)
-    action not_programmed() {
-        meta.reason = Reason.NOT_PROGRAMMED;
-    }
-
     @id(16)
     action via_neighbor(neighbor_t neighbor, bit<16> label_bytes, bit<16> mtu) {
         to.neighbor = neighbor;
@@ -24,8 +19,8 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
     @id(10)
     table next_hop {
         key = { to.next_hop: exact @name("next_hop"); }
-        actions = { via_neighbor; via_tunnel; @defaultonly not_programmed; }
-        const default_action = not_programmed;
+        actions = { via_neighbor; via_tunnel; @defaultonly NoAction; }
+        const default_action = NoAction;
         size = NEXT_HOPS;
     }
 
@@ -77,21 +72,22 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
 
     apply {
         next_hop.apply();
-        if (to.tunnel != 0) {
-            // Only a pop shows packet by packet whether labels or IP are left for the tunnel.
-            if (to.encap == Encap.IPIP) {
-                if (to.payload == ETHERTYPE_MPLS) {
-                    meta.reason = Reason.WRONG_PAYLOAD;
+        if (meta.reason == Reason.NONE) {
+            // Only a pop shows packet by packet whether labels or IP are left for a tunnel.
+            if (to.tunnel == 0) {
+                if (to.neighbor == 0) {
+                    meta.reason = Reason.NOT_PROGRAMMED;
                 }
-            } else if (to.last_label && to.label_bytes == 0) {
+            } else if (to.encap == Encap.IPIP && to.more_labels) {
                 meta.reason = Reason.WRONG_PAYLOAD;
-            }
-            if (meta.reason == Reason.NONE) {
+            } else if (to.encap != Encap.IPIP && !to.more_labels && to.label_bytes == 0) {
+                meta.reason = Reason.WRONG_PAYLOAD;
+            } else {
                 tunnel_path.apply();
             }
-        }
-        if (to.neighbor != 0) {
-            neighbor_port.apply();
+            if (to.neighbor != 0) {
+                neighbor_port.apply();
+            }
         }
     }
 }

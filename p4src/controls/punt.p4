@@ -1,5 +1,5 @@
 // Tells the controller why it gets a frame.
-control DescribePunt(inout packet_in_h punt, in Reason reason, in decision_t to, in bit<16> mtu) {
+control DescribePunt(inout packet_in_h punt, in Reason reason, in decision_t to) {
     apply {
         punt.setValid();
         punt.reason = reason;
@@ -9,7 +9,7 @@ control DescribePunt(inout packet_in_h punt, in Reason reason, in decision_t to,
         punt.tunnel_in = to.tunnel_in;
         punt.tunnel_out = to.tunnel;
         punt.neighbor = to.neighbor;
-        punt.room = mtu |-| to.label_bytes;
+        punt.room = 0;
         punt.pops = to.pops;
         punt.switched = (bit<8>)(bit<1>)to.switched;
     }

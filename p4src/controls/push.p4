@@ -9,20 +9,20 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
 
     @id(25)
     action push1(label_t label1) {
-        PUSH(added.label1, label1, (bit<1>)to.last_label)
+        PUSH(added.label1, label1, meta.bottom)
     }
 
     @id(26)
     action push2(label_t label1, label_t label2) {
         PUSH(added.label1, label1, 0)
-        PUSH(added.label2, label2, (bit<1>)to.last_label)
+        PUSH(added.label2, label2, meta.bottom)
     }
 
     @id(27)
     action push3(label_t label1, label_t label2, label_t label3) {
         PUSH(added.label1, label1, 0)
         PUSH(added.label2, label2, 0)
-        PUSH(added.label3, label3, (bit<1>)to.last_label)
+        PUSH(added.label3, label3, meta.bottom)
     }
 
     @id(28)
@@ -30,7 +30,7 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
         PUSH(added.label1, label1, 0)
         PUSH(added.label2, label2, 0)
         PUSH(added.label3, label3, 0)
-        PUSH(added.label4, label4, (bit<1>)to.last_label)
+        PUSH(added.label4, label4, meta.bottom)
     }
 
     @id(29)
@@ -48,6 +48,7 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
 
     apply {
         if (to.label_bytes != 0) {
+            meta.bottom = to.more_labels ? 1w0 : 1w1;
             next_hop_labels.apply();
             meta.top_tc = to.tc;
             meta.ethertype = ETHERTYPE_MPLS;

@@ -28,6 +28,7 @@ control Routes(inout ingress_t meta, inout decision_t to) {
     }
 
     @id(8)
+    LARGE_LPM
     table route_v4 {
         key = {
             to.vrf: exact @name("vrf");
@@ -39,6 +40,7 @@ control Routes(inout ingress_t meta, inout decision_t to) {
     }
 
     @id(9)
+    LARGE_LPM
     table route_v6 {
         key = {
             to.vrf: exact @name("vrf");
@@ -50,9 +52,11 @@ control Routes(inout ingress_t meta, inout decision_t to) {
     }
 
     apply {
-        if (to.payload == ETHERTYPE_IPV4) {
+        // A label that is pushed on IP takes its class from the DSCP.
+        to.tc = to.dscp[5:3];
+        if (meta.ipv4) {
             route_v4.apply();
-        } else if (to.payload == ETHERTYPE_IPV6) {
+        } else {
             route_v6.apply();
         }
     }

@@ -13,13 +13,13 @@ control Strip(inout headers_t hdr, in ingress_t meta, in decision_t to) {
                 }
             }
         } else if (to.payload == ETHERTYPE_IPV4) {
-            if (meta.inner) {
+            if (meta.opened) {
                 hdr.inner_ipv4.ttl = to.ttl;
                 hdr.inner_ipv4.ecn = to.ecn;
             } else {
                 hdr.ipv4.ttl = to.ttl;
             }
-        } else if (meta.inner) {
+        } else if (meta.opened) {
             hdr.inner_ipv6.hop_limit = to.ttl;
             hdr.inner_ipv6.ecn = to.ecn;
         } else {

@@ -4,6 +4,7 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
     action terminate(tunnel_t tunnel, vrf_t vrf, bit<1> zero_checksum) {
         to.tunnel_in = tunnel;
         to.vrf = vrf;
+        meta.opened = true;
         meta.zero_checksum_allowed = (bool)zero_checksum;
     }
 
@@ -33,33 +34,27 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
     }
 
     apply {
-        if (meta.parsed.encap != Encap.NONE && to.vrf == DEFAULT_VRF) {
+        if (hdr.ethernet.ethertype == ETHERTYPE_MPLS) {
+            meta.opened = true;
+        } else if (meta.parsed.encap != Encap.NONE && to.vrf == DEFAULT_VRF) {
             if (hdr.ipv4.isValid()) {
                 tail_v4.apply();
             } else {
                 tail_v6.apply();
             }
         }
+    }
+}
 
-        if (to.tunnel_in == 0) {
-            if (hdr.ethernet.ethertype == ETHERTYPE_MPLS) {
-                meta.labelled = true;
-            } else {
-                meta.routed = true;
-            }
-        } else if (meta.parsed.tunnel_bad) {
+// Judges the headers of a tunnel that ends here.
+control TunnelCheck(in headers_t hdr, inout ingress_t meta) {
+    apply {
+        if (meta.parsed.tunnel_bad || (meta.parsed.encap != Encap.IPIP && !meta.parsed.stack_read)) {
             meta.fault.tunnel = Reason.MALFORMED;
-        } else if (meta.parsed.encap == Encap.IPIP) {
-            meta.routed = true;
-            meta.inner = true;
-        } else if (!meta.parsed.stack_read) {
-            meta.fault.tunnel = Reason.MALFORMED;
-        } else if (meta.parsed.udp_checksum_bad) {
-            meta.fault.tunnel = Reason.BAD_UDP_CHECKSUM;
         } else if (hdr.udp.isValid() && hdr.udp.checksum == 0 && !meta.zero_checksum_allowed) {
             meta.fault.tunnel = Reason.ZERO_UDP_CHECKSUM;
         } else {
-            meta.labelled = true;
+            meta.fault.tunnel = meta.parsed.udp_fault;
         }
     }
 }

@@ -1,31 +1,60 @@
 // Picks the one reason, if there is any, for which a packet is not forwarded, and sets its TTL.
 control Verdict(inout ingress_t meta, inout decision_t to) {
+    @hidden
+    action because(Reason reason) {
+        meta.reason = reason;
+    }
+
+    @hidden
+    action as_the_route_says() {
+        meta.reason = meta.fault.route;
+    }
+
+    // The first row that matches counts. A packet that has arrived does not expire, unless it left
+    // a tunnel with a TTL of 0 (RFC 2003 3.1).
+    @hidden
+    table verdict {
+        key = {
+            meta.fault.route: ternary;
+            meta.opened: ternary;
+            meta.parsed.encap: ternary;
+            meta.parsed.neighbor_message: ternary;
+            meta.routed: ternary;
+            meta.martian_source: ternary;
+            to.origin: ternary;
+            meta.in_ttl: ternary;
+        }
+        actions = { because; as_the_route_says; }
+        const default_action = as_the_route_says;
+        const entries = {
+            (Reason.FOR_SWITCH, true, _, _, _, _, _, 0): because(Reason.TTL_EXPIRED);
+            (Reason.FOR_SWITCH, true, _, _, _, _, _, _): because(Reason.FOR_SWITCH);
+            (Reason.FOR_SWITCH, _, _, true, _, _, _, _): because(Reason.NEIGHBOR_DISCOVERY);
+            (Reason.FOR_SWITCH, _, Encap.NONE, _, _, _, _, _): because(Reason.FOR_SWITCH);
+            (Reason.FOR_SWITCH, _, _, _, _, _, _, _): because(Reason.UNKNOWN_TUNNEL);
+            (_, _, _, _, true, true, _, _): because(Reason.MARTIAN_ADDRESS);
+            (_, _, _, _, _, _, Origin.WIRE, 0 &&& 0xFE): because(Reason.TTL_EXPIRED);
+        }
+    }
+
     apply {
         if (meta.fault.frame != Reason.NONE) {
-            meta.reason = meta.fault.frame;
+            meta.fault.headers = meta.fault.frame;
+        } else if (meta.parsed.outer_bad) {
+            meta.fault.headers = Reason.BAD_IP_HEADER;
         } else if (meta.fault.tunnel != Reason.NONE) {
-            meta.reason = meta.fault.tunnel;
+            meta.fault.headers = meta.fault.tunnel;
         } else if (meta.fault.label != Reason.NONE) {
-            meta.reason = meta.fault.label;
-        } else if (meta.fault.ip != Reason.NONE) {
-            meta.reason = meta.fault.ip;
-        } else if (meta.fault.route == Reason.FOR_SWITCH) {
-            // A packet that has arrived does not expire, but see RFC 2003 3.1 for a TTL of 0.
-            if (meta.inner) {
-                meta.reason = meta.in_ttl == 0 ? Reason.TTL_EXPIRED : Reason.FOR_SWITCH;
-            } else if (meta.parsed.encap != Encap.NONE) {
-                meta.reason = Reason.UNKNOWN_TUNNEL;
-            } else if (meta.parsed.neighbor_message) {
-                meta.reason = Reason.NEIGHBOR_DISCOVERY;
-            } else {
-                meta.reason = Reason.FOR_SWITCH;
-            }
-        } else if (meta.routed && meta.martian_source) {
-            meta.reason = Reason.MARTIAN_ADDRESS;
-        } else if (meta.in_ttl[7:1] == 0 && to.origin == Origin.WIRE) {
-            meta.reason = Reason.TTL_EXPIRED;
+            meta.fault.headers = meta.fault.label;
+        } else if (to.payload != ETHERTYPE_MPLS) {
+            // Under a label that travels on, nothing needs to be IP (RFC 4928).
+            meta.fault.headers = meta.fault.ip;
+        }
+
+        if (meta.fault.headers != Reason.NONE) {
+            meta.reason = meta.fault.headers;
         } else {
-            meta.reason = meta.fault.route;
+            verdict.apply();
         }
 
         // RFC 3032 2.4.1: one less, however many labels and tunnel headers come and go.

@@ -1,11 +1,6 @@
 // Checksums and lengths. BMv2 leaves the fields of invalid headers out of a sum, so one list
 // serves both IP families and every stack depth. The order of whole 16-bit words does not matter.
 
-// Without the checksum.
-#define IPV4(ip)                                                                          \
-    ip.version, ip.ihl, ip.dscp, ip.ecn, ip.total_length, ip.identification, ip.reserved, \
-    ip.dont_fragment, ip.more_fragments, ip.offset, ip.ttl, ip.protocol, ip.src, ip.dst
-
 #define IPV6(ip)                                                                   \
     ip.version, ip.dscp, ip.ecn, ip.flow_label, ip.payload_length, ip.next_header, \
     ip.hop_limit, ip.src, ip.dst
@@ -69,7 +64,9 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
                 length < meta.sizes.outer + meta.sizes.labels
                 || (hdr.udp.isValid()
                     && (bit<32>)hdr.udp.length != length - meta.sizes.outer + 8);
-            meta.ingress.parsed.udp_checksum_bad = checksum_error == 1;
+            if (checksum_error == 1) {
+                meta.ingress.parsed.udp_fault = Reason.BAD_UDP_CHECKSUM;
+            }
         }
 
         room = length |-| (meta.sizes.outer + meta.sizes.labels);

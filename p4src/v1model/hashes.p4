@@ -21,13 +21,13 @@ control FlowHash(in headers_t hdr, in ingress_t meta, inout decision_t to) {
     bit<32> ports = 0;
 
     apply {
-        if (!meta.labelled && !meta.inner) {
+        if (!meta.opened) {
             HASH_FIVE_TUPLE(hdr.ipv4, hdr.ipv6, hdr.ports)
         } else if (!meta.parsed.inner_bad) {
             // Bytes that only look like IP may differ within a flow (RFC 4928).
             HASH_FIVE_TUPLE(hdr.inner_ipv4, hdr.inner_ipv6, hdr.inner_ports)
         }
-        if (meta.labelled) {
+        if (to.pops != 0) {
             CRC32(to.flow, to.flow, hdr.mpls[0].label, LABEL_OR_0(hdr.mpls[1]),
                   LABEL_OR_0(hdr.mpls[2]), LABEL_OR_0(hdr.mpls[3]), LABEL_OR_0(hdr.mpls[4]),
                   LABEL_OR_0(hdr.mpls[5]), LABEL_OR_0(hdr.mpls[6]), LABEL_OR_0(hdr.mpls[7]));

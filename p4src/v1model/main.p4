@@ -42,7 +42,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         Decide.apply(hdr, meta.ingress, meta.to);
 
         // A frame that the controller held and handed back was counted when it first came.
-        if (meta.to.tunnel_in != 0 && meta.ingress.fault.tunnel == Reason.NONE
+        if (meta.to.tunnel_in != 0 && meta.ingress.fault.frame == Reason.NONE
+            && meta.ingress.fault.tunnel == Reason.NONE && !meta.ingress.parsed.outer_bad
             && std.ingress_port != CPU_PORT) {
             tunnel_in.count((bit<32>)meta.to.tunnel_in);
             if (hdr.ipv6.isValid() && hdr.udp.isValid() && hdr.udp.checksum == 0) {
@@ -65,11 +66,13 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             ingress_drops.count((bit<32>)(bit<8>)meta.ingress.reason);
             mark_to_drop(std);
         } else {
-            DescribePunt.apply(hdr.packet_in, meta.ingress.reason, meta.to, 0);
+            DescribePunt.apply(hdr.packet_in, meta.ingress.reason, meta.to);
             std.egress_spec = CPU_PORT;
         }
     }
 }
+
+#define BARES_INNER_PACKET (meta.ingress.opened && meta.to.payload != ETHERTYPE_MPLS)
 
 control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     @id(5) counter(PORTS, CounterType.packets_and_bytes) port_out;
@@ -94,7 +97,7 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
         if (meta.to.tunnel_in != 0) {
             length = length - meta.sizes.outer;
         }
-        if (meta.ingress.inner) {
+        if (BARES_INNER_PACKET) {
             length = length - meta.slack_length;
         }
         meta.egress.length = length > 65535 ? 65535 : (bit<16>)length;
@@ -104,7 +107,8 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
             egress_punts.execute_meter((bit<32>)(bit<8>)Reason.TOO_BIG, color);
             if (color != V1MODEL_METER_COLOR_RED) {
                 // Egress cannot change the port, but a clone keeps the headers as they are now.
-                DescribePunt.apply(hdr.packet_in, Reason.TOO_BIG, meta.to, meta.egress.mtu);
+                DescribePunt.apply(hdr.packet_in, Reason.TOO_BIG, meta.to);
+                hdr.packet_in.room = meta.egress.mtu |-| meta.to.label_bytes;
                 clone(CloneType.E2E, CPU_CLONE_SESSION);
                 mark_to_drop(std);
                 return;
@@ -113,11 +117,11 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
 
         if (meta.egress.reason == Reason.NONE) {
             Strip.apply(hdr, meta.ingress, meta.to);
-            if (meta.ingress.inner) {
+            if (BARES_INNER_PACKET) {
                 hdr.slack.setInvalid();
             }
-            meta.resum_inner = meta.to.payload == ETHERTYPE_IPV4 && meta.ingress.inner;
-            meta.resum_outer = meta.to.payload == ETHERTYPE_IPV4 && !meta.ingress.inner;
+            meta.resum_inner = meta.to.payload == ETHERTYPE_IPV4 && meta.ingress.opened;
+            meta.resum_outer = meta.to.payload == ETHERTYPE_IPV4 && !meta.ingress.opened;
 
             Push.apply(hdr.added, meta.egress, meta.to);
             if (meta.to.tunnel != 0) {

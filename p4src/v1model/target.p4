@@ -15,6 +15,7 @@ const bit<8> KEPT_FOR_SECOND_PASS = 1;
 #define ROUTES_V4 524288
 #define ROUTES_V6 524288
 
+#define LARGE_LPM
 #define DIRECT_COUNTER direct_counter(CounterType.packets_and_bytes)
 
 // The end of a frame that is longer than the packet in it: the rest of the innermost packet, and the
@@ -22,6 +23,8 @@ const bit<8> KEPT_FOR_SECOND_PASS = 1;
 header bytes_h {
     varbit<(65535 * 8)> data;
 }
+
+#define TARGET_PUNT_FIELDS
 
 #define TARGET_HEADERS \
     bytes_h body;      \
@@ -36,3 +39,6 @@ struct sizes_t {
 }
 
 #define PARSED(part, bytes) sizes.part = sizes.part + (bytes)
+#define PARSER_LOCALS
+#define SUM(part, h)
+#define SUMMED(part)

@@ -26,6 +26,7 @@ def rows(*names):
     """Name the rows of docs/behaviour.md that a test covers. `ptf` selects by them."""
 
     def decorate(test):
+        test.rows = names
         for name in names:
             testutils.group(name)(test)
         return test
@@ -34,8 +35,16 @@ def rows(*names):
 
 
 class SwitchTest(BaseTest):
+    # The targets that lack what a test needs, each with the reason.
+    lacking = {}
+
     def setUp(self):
         super().setUp()
+        self._reach = testutils.test_param_get("p4runtime")
+        if why := self.lacking.get(self._reach["target"]):
+            self.skipTest(f"{', '.join(self.rows)} on {self._reach['target']}: {why}")
+        # Tests know the ports as 1 to 4. This has the switch's own numbers for them.
+        self._ports = testutils.test_param_get("ports")
         self.dataplane = ptf.dataplane_instance
         self._running = ExitStack()
         self.addCleanup(self._running.close)
@@ -43,7 +52,11 @@ class SwitchTest(BaseTest):
     def configure(self, switch):
         """Start a controller for this network. It finds the tables of the one before."""
         self._running.close()
-        switch = {**switch, "p4runtime": {"address": testutils.test_param_get("address")}}
+        interfaces = {
+            name: interface | {"port": self._ports[interface["port"]]}
+            for name, interface in switch["interfaces"].items()
+        }
+        switch = switch | {"p4runtime": self._reach, "interfaces": interfaces}
         network, faults = validate({"version": 1, "switches": {"dut": switch}})
         self.assertEqual([fault for fault in faults if not fault.warning], [])
         agents = agents_for(NetworkFile(Path("test"), network, []))
@@ -63,7 +76,7 @@ class SwitchTest(BaseTest):
         """Never more than a burst ahead of the switch."""
 
         def received():
-            return self.traffic()["ports"].get(str(port), {}).get("received", 0)
+            return self.traffic()["ports"].get(str(self._ports[port]), {}).get("received", 0)
 
         before = received() if len(packets) > BURST else 0
         deadline = time.monotonic() + PATIENCE_SECONDS

@@ -27,6 +27,8 @@ from rig import (
 
 @rows("G4")
 class G4EveryTruncation(SwitchTest):
+    lacking = {"tofino": "a frame of under 60 bytes cannot reach its ports"}
+
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
             self.configure(switch(kind, outer))
@@ -36,6 +38,9 @@ class G4EveryTruncation(SwitchTest):
             self.send(CORE, *(frame[:size] for size in range(14, len(frame))))
             self.collect({}, malformed=whole_header - 14, bad_ip_header=len(frame) - whole_header)
             self.expect(CORE, frame, SITE, inbound(family, size=60, ttl=63))
+        no_bottom = stack([TRANSIT, 55, 56], 9)[:8]
+        for size in range(len(no_bottom) + 1):
+            self.expect_drop(WEST, Raw(no_bottom[:size]), "malformed")
 
 
 @rows("G4")
@@ -53,9 +58,6 @@ class G4Malformed(SwitchTest):
         newer = for_our_site("mpls-gre", 4, inbound())
         newer[GRE].version = 1
         self.expect_drop(CORE, newer, "not_served")
-        no_bottom = stack([TRANSIT, 55, 56], 9)[:8]
-        for size in range(len(no_bottom) + 1):
-            self.expect_drop(WEST, Raw(no_bottom[:size]), "malformed")
         self.expect(CORE, for_our_site("mpls-gre", 4, inbound()), SITE, inbound(ttl=63))
 
 

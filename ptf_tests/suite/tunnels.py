@@ -265,7 +265,23 @@ class T13OuterOptions(SwitchTest):
 
 
 @rows("T14")
-class T14PaddingAndSlack(TunnelTest):
+class T14LengthsAgree(TunnelTest):
+    def runTest(self):
+        junk = b"\x5a" * 19
+        for kind, outer in product(KINDS, FAMILIES):
+            self.configure(switch(kind, outer))
+            sent = self.forwarded(SITE, arriving(SITE, outbound(size=28)) + junk, CORE)
+            payload = bytes(carried(kind, outbound(size=28, ttl=63))) + junk * sent.endswith(junk)
+            self.same(leaving(CORE, to_remote(kind, outer, payload, sent)), sent)
+            arrives = arriving(CORE, for_our_site(kind, outer, bytes(inbound()) + junk)) + junk
+            delivered = leaving(SITE, inbound(ttl=63))
+            self.same(delivered, self.forwarded(CORE, arrives, SITE)[: len(delivered)])
+
+
+@rows("T14")
+class T14PaddingIsLeftBehind(TunnelTest):
+    lacking = {"tofino": "the chip cannot shorten a frame, so padding travels on"}
+
     def runTest(self):
         junk = b"\x5a" * 19
         for kind, outer in product(KINDS, FAMILIES):

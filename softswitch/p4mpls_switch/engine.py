@@ -8,9 +8,9 @@ from functools import cache
 from typing import Any
 
 from p4mpls_switch import compiler
-from p4mpls_switch.generator.controls import ActionShape, TableShape
 from p4mpls_switch.generator.layout import cells
 from p4mpls_switch.generator.program import Program
+from p4mpls_switch.generator.shapes import ActionShape, TableShape
 
 CLONE_SESSIONS = 32768
 DROP_PORT = 511

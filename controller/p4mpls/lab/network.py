@@ -52,6 +52,7 @@ def say(text: str) -> None:
 @contextmanager
 def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[RunningLab]:
     """Call this inside `isolated`, which also takes the lab down."""
+    file = file.in_software()
     lab, switches = require_lab(file), file.network.switches
     require_target(target)
     if missing := [package for tool, package in _PACKAGES.items() if not shutil.which(tool)]:
@@ -73,7 +74,7 @@ def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[Runnin
                 ports[name],
                 log,
                 device_id=reach.device_id,
-                cpu_port=reach.cpu_port,
+                cpu_port=reach.punt_port,
             )
             started.append(stack.enter_context(process))
         for name, machine in lab.machines.items():

@@ -12,7 +12,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.model import source
 from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
 from p4mpls.model.lab_rules import lab_faults
-from p4mpls.model.network import Network, Switch
+from p4mpls.model.network import Network, P4Runtime, Switch
 from p4mpls.model.rules import SwitchRules
 
 _COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "loopbacks")
@@ -29,6 +29,16 @@ class NetworkFile:
             names = ", ".join(self.network.switches)
             raise P4mplsError(f"{self.path} has no switch named {name!r}; it has {names}")
         return self.network.switches[name]
+
+    def in_software(self) -> "NetworkFile":
+        """For labs and `replay`, where a software switch stands in for each Tofino."""
+        switches = {
+            name: switch.model_copy(update={"p4runtime": P4Runtime()})
+            if switch.p4runtime.target == "tofino"
+            else switch
+            for name, switch in self.network.switches.items()
+        }
+        return replace(self, network=self.network.model_copy(update={"switches": switches}))
 
 
 def load(path: Path) -> NetworkFile:

@@ -89,10 +89,16 @@ class P4Runtime(Section):
 
     address: Annotated[Text, AfterValidator(_check_endpoint)] | None = None
     device_id: Annotated[int, integer(0, 2**64 - 1)] = 1
-    target: Annotated[str, keyword("builtin", "bmv2", "tofino"), not_built("tofino")] = "builtin"
+    target: Annotated[str, keyword("builtin", "bmv2", "tofino")] = "builtin"
     pipeline: Text | None = None
-    cpu_port: Port = 255
+    cpu_port: Port | None = None
     election_id: Annotated[int, integer(1, 2**128 - 1)] | None = None
+
+    @property
+    def punt_port(self) -> int:
+        """`cpu_port`, or else the target's usual one."""
+        usual = 320 if self.target == "tofino" else 255
+        return usual if self.cpu_port is None else self.cpu_port
 
 
 class Icmp(Section):

@@ -6,6 +6,7 @@ from itertools import islice
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import LabelEntry, NextHop, Route, Switch, Tunnel
 from p4mpls.model.routing import Link, Routing
+from p4mpls.model.tofino_rules import tofino_faults
 from p4mpls.model.values import DEFAULT_VRF, is_host
 
 Faults = Iterator[Fault]
@@ -43,11 +44,13 @@ class SwitchRules:
             yield from self._tunnel_path(("tunnels", name, "remote"), name, tunnel)
         yield from self._tunnel_pairs()
         yield from self._unprotected_labels()
+        if self.switch.p4runtime.target == "tofino":
+            yield from tofino_faults(self.switch)
         yield from self._lonely_vrfs()
 
     def _interface(self, at: KeyPath, link: Link) -> Faults:
         config = link.config
-        if config.port == self.switch.p4runtime.cpu_port:
+        if config.port == self.switch.p4runtime.punt_port:
             yield Fault((*at, "port"), f"{config.port} is the CPU port")
         elif (other := self.routing.by_port[config.port]) is not link:
             yield Fault((*at, "port"), f"interface {other.name!r} has port {config.port} too")

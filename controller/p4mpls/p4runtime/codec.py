@@ -8,6 +8,7 @@ from google.protobuf import json_format
 
 from p4mpls.codes import Origin, Reason
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.mirror import as_it_arrived
 from p4mpls.pipeline import Pipeline, short_name
 from p4mpls.slowpath.punt import PacketOut, Punt
 from p4mpls.tables import Call, Key, Match
@@ -107,7 +108,7 @@ class Codec:
         values = {
             self._punt_fields[m.metadata_id]: int.from_bytes(m.value) for m in packet.metadata
         }
-        return Punt(
+        punt = Punt(
             frame=packet.payload,
             reason=Reason(values["reason"]),
             origin=Origin(values["origin"]),
@@ -120,6 +121,8 @@ class Codec:
             pops=values["pops"],
             switched=bool(values["switched"]),
         )
+        is_stripped = punt.reason == Reason.TOO_BIG and "popped_label" in values
+        return as_it_arrived(punt, values) if is_stripped else punt
 
     def packet_out(self, packet: PacketOut) -> p4r.PacketOut:
         metadata: Iterable[p4r.PacketMetadata] = (

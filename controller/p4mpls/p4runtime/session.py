@@ -170,7 +170,9 @@ class Session:
             request = self._write_request()
             clone = request.updates.add(type=kind).entity.packet_replication_engine_entry
             clone.clone_session_entry.session_id = CPU_CLONE_SESSION
-            clone.clone_session_entry.replicas.add(egress_port=cpu_port, instance=1)
+            clone.clone_session_entry.replicas.add(
+                egress_port=cpu_port
+            )  # Stratum wants instance 0.
             if not (refused := await self._write(request)):
                 break
         for cause in [*causes.values(), *refused.values()]:
@@ -188,13 +190,14 @@ class Session:
 
     async def read_hits(self, table: str) -> dict[int, int]:
         """The packet counts that are not 0, for a table with one exact key."""
-        wanted = p4r.Entity()
-        wanted.direct_counter_entry.table_entry.table_id = self._codec.tables[table].id
-        entries = [entity.direct_counter_entry async for entity in self._read([wanted])]
+        wanted = p4r.Entity()  # Stratum reads all direct counters only along with their entries.
+        wanted.table_entry.table_id = self._codec.tables[table].id
+        wanted.table_entry.counter_data.SetInParent()
+        entries = [entity.table_entry async for entity in self._read([wanted])]
         return {
-            int.from_bytes(entry.table_entry.match[0].exact.value): entry.data.packet_count
+            int.from_bytes(entry.match[0].exact.value): entry.counter_data.packet_count
             for entry in entries
-            if entry.data.packet_count
+            if entry.counter_data.packet_count
         }
 
     async def send(self, packet: PacketOut) -> None:

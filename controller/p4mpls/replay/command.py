@@ -50,7 +50,7 @@ class _Input:
 
 def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target: str) -> Report:
     """Every input is read through first, and `out` changes only once all has gone well."""
-    plan, pipeline = plan_switch(file, name)
+    plan, pipeline = plan_switch(file.in_software(), name)
     inputs = [_read_input(argument, plan, out) for argument in arguments]
     if not any(each.count for each in inputs):
         raise P4mplsError(f"{inputs[0].path}: the capture is empty: it has no frames")

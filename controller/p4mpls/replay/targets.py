@@ -133,7 +133,7 @@ async def bench(
     plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver
 ) -> AsyncIterator[Bench]:
     """The sockets are in a private folder, so nothing else can reach the switch."""
-    made, cpu_port = Bench(), plan.routing.switch.p4runtime.cpu_port
+    made, cpu_port = Bench(), plan.routing.switch.p4runtime.punt_port
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(_socket_folder()))
         address, frames = f"unix:{folder}/p4runtime", f"unix:{folder}/frames"

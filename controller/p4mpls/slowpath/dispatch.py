@@ -6,7 +6,7 @@ from p4mpls.codes import Origin, Reason
 from p4mpls.entries import NO_MTU, Plan
 from p4mpls.model.routing import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF, is_host
-from p4mpls.slowpath import discovery, packets
+from p4mpls.slowpath import checksums, discovery, packets
 from p4mpls.slowpath.icmp import Error, Errors, own_packet
 from p4mpls.slowpath.neighbors import Neighbors
 from p4mpls.slowpath.packets import Arrival, Datagram
@@ -29,6 +29,10 @@ class SlowPath:
         try:
             if punt.reason == Reason.NEIGHBOR_DISCOVERY:
                 return self.neighbors.hear(self._link(punt), discovery.read(punt.frame))
+            if punt.reason == Reason.MAKE_CHECKSUM:
+                return Effects([checksums.make(punt, self._plan)])
+            if punt.reason == Reason.VERIFY_CHECKSUM:
+                return Effects([checksums.verify(punt)])
             arrival = packets.read_frame(punt.frame, bool(punt.tunnel_in))
             if punt.reason == Reason.NEIGHBOR_UNRESOLVED:
                 return self.neighbors.resolve(self._neighbor(punt, arrival), punt, now)

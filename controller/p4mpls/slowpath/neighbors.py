@@ -115,11 +115,12 @@ class Neighbors:
             effects.packets += map(_resume, pending.held)
 
     def _make_room(self, effects: Effects) -> bool:
-        if self._hosts and (len(self._hosts) >= MAX_HOSTS or self._plan.neighbors.full):
+        most = min(MAX_HOSTS, self._plan.room_for_hosts)
+        if self._hosts and (len(self._hosts) >= most or self._plan.neighbors.full):
             oldest = next(iter(self._hosts))
             del self._hosts[oldest], self.learned[oldest]
             effects.remove += self._plan.forget_neighbor(oldest)
-        return not self._plan.neighbors.full
+        return most > 0 and not self._plan.neighbors.full
 
 
 def _direct(link: Link, frame: bytes) -> PacketOut:

@@ -1,53 +1,29 @@
 """Ingress and egress: tables, their actions, and the conditions between them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Container, Iterator
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.calculations import Calculations
-from p4mpls_switch.generator.expressions import Expressions, Value, unsigned
+from p4mpls_switch.generator.expressions import Expressions, Value, constant, unsigned
 from p4mpls_switch.generator.graph import require_no_cycle
-from p4mpls_switch.generator.layout import Json, Layout, number, pack
+from p4mpls_switch.generator.layout import Json, Layout, c_constant, number, pack
 from p4mpls_switch.generator.primitives import Primitives
+from p4mpls_switch.generator.shapes import (
+    ActionShape,
+    InitialEntry,
+    Match,
+    TableShape,
+    initial_entries,
+)
 
 MAX_KEY_BITS = 512
 
 
-@dataclass(frozen=True)
-class ActionShape:
-    id: int
-    name: str
-    parameters: tuple[tuple[str, int], ...]
-
-    def words(self, arguments: list[int]) -> list[int]:
-        """An entry's action data: a word for each argument, or two for a wide one."""
-        result = []
-        for argument, (_, width) in zip(arguments, self.parameters, strict=True):
-            result += [argument >> 64, argument & (1 << 64) - 1] if width > 64 else [argument]
-        return result
-
-
-@dataclass(frozen=True)
-class TableShape:
-    """What the server must know to make entries that the generated code can read."""
-
-    index: int
-    key: tuple[tuple[str, str, int], ...]  # Name, kind of match and width.
-    actions: dict[str, ActionShape]
-    json: Json
-
-    @cached_property
-    def key_words(self) -> int:
-        return (sum(width for _, _, width in self.key) + 63) // 64
-
-    @cached_property
-    def data_words(self) -> int:
-        return max(len(a.words([0] * len(a.parameters))) for a in self.actions.values())
-
-
 class Controls:
-    def __init__(self, program: Json, layout: Layout, calculations: Calculations) -> None:
+    def __init__(
+        self, program: Json, layout: Layout, calculations: Calculations, writable: Container[str]
+    ) -> None:
+        self._writable = writable
         self._layout = layout
         self._calculations = calculations
         self._actions = {number(action["id"]): action for action in program["actions"]}
@@ -81,16 +57,7 @@ class Controls:
     def _goto(self, node: str | None) -> str:
         return "return;" if node is None else f"goto {self._labels[node]};"
 
-    def _action(self, action: Json, first_word: int) -> Iterator[str]:
-        parameters: list[Value] = []
-        for parameter in action["runtime_data"]:
-            width, word = number(parameter["bitwidth"]), f"entry->words[{first_word}]"
-            if width > 128:
-                raise Unsupported(f"the parameter {parameter['name']} of {width} bits")
-            if width > 64:
-                word = f"((u128){word} << 64 | entry->words[{first_word + 1}])"
-            parameters.append(unsigned(word, width))
-            first_word += 1 + (width > 64)
+    def _action(self, action: Json, parameters: list[Value]) -> Iterator[str]:
         value = Expressions(self._layout, parameters)
         return map(Primitives(value, self._calculations, self._place), action["primitives"])
 
@@ -106,14 +73,17 @@ class Controls:
         def after(case: str) -> str:
             return self._goto(following.get(case, table["base_default_next"]))
 
-        default = table["default_entry"]
-        if not table["key"] and default["action_const"] and not default["action_data"]:
-            action = self._actions[default["action_id"]]
-            yield from self._action(action, 0)
-            yield after("__MISS__" if by_hit else action["name"])
+        shape, parts = self._shape(table, actions)
+        if name not in self._writable:
+            # No controller can change it, so its entries become a chain of tests.
+            for match, action, arguments in sorted(initial_entries(shape), key=_precedence):
+                yield f"if ({_matches(parts, match) if match else 1}) {{"
+                yield from self._action(self._actions[action.id], list(map(constant, arguments)))
+                yield after(("__HIT__" if match else "__MISS__") if by_hit else action.name)
+                yield "}"
             return
 
-        shape, parts = self._shape(table, actions)
+        self.tables[name] = shape
         words = ", ".join(word for word, _ in pack(parts)) or "0"
         yield f"const uint64_t key[] = {{{words}}};"
         yield f"struct table *table = &engine->tables[{shape.index}];"
@@ -124,7 +94,7 @@ class Controls:
         yield "switch (entry->action) {"
         for action in actions:
             yield f"case {number(action['id'])}:"
-            yield from self._action(action, shape.key_words)
+            yield from self._action(action, _stored_arguments(action, shape.key_words))
             yield "break;" if by_hit else after(action["name"])
         yield "}"
         yield f"if (hit) {after('__HIT__')} {after('__MISS__')}" if by_hit else "return;"
@@ -149,8 +119,32 @@ class Controls:
             )
             for action in actions
         }
-        self.tables[table["name"]] = TableShape(len(self.tables), tuple(key), shapes, table)
-        return self.tables[table["name"]], parts
+        return TableShape(len(self.tables), tuple(key), shapes, table), parts
+
+
+def _stored_arguments(action: Json, first_word: int) -> list[Value]:
+    values = []
+    for parameter in action["runtime_data"]:
+        width, word = number(parameter["bitwidth"]), f"entry->words[{first_word}]"
+        if width > 128:
+            raise Unsupported(f"the parameter {parameter['name']} of {width} bits")
+        if width > 64:
+            word = f"((u128){word} << 64 | entry->words[{first_word + 1}])"
+        values.append(unsigned(word, width))
+        first_word += 1 + (width > 64)
+    return values
+
+
+def _precedence(entry: InitialEntry) -> int:
+    return -entry[0].precedence if entry[0] else 1
+
+
+def _matches(parts: list[tuple[str, int]], match: Match) -> str:
+    fields = zip(parts, match.values, match.masks, strict=True)
+    return " && ".join(
+        f"!(({part} ^ {c_constant(value)}) & {c_constant(mask)})"
+        for (part, _), value, mask in fields
+    )
 
 
 def _successors(table: Json) -> list[str | None]:

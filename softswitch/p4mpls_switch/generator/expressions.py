@@ -62,7 +62,7 @@ def _binary(op: str, a: Value, b: Value) -> Value:
         if not 0 <= b.low == b.high < 128:
             raise Unsupported(f"the operator {op} with a count that varies, or is above 127")
         if op == "<<":
-            return _binary("*", a, _constant(1 << b.low))
+            return _binary("*", a, constant(1 << b.low))
         kind = _type_for(op, a.low, a.high, 1 << b.low)
         return Value(f"(({kind}){a.c} >> {b.low})", a.low >> b.low, a.high >> b.low)
     if op == "+":
@@ -81,7 +81,7 @@ def _binary(op: str, a: Value, b: Value) -> Value:
     return Value(f"(({kind}){a.c} {op} ({kind}){b.c})", low, high)
 
 
-def _constant(value: int) -> Value:
+def constant(value: int) -> Value:
     kind = _type_for("constant", value, abs(value))
     return Value(f"({'-' * (value < 0)}({kind}){c_constant(abs(value))})", value, value)
 
@@ -112,7 +112,7 @@ class Expressions:
         if kind == "expression":
             return self(value)
         if kind in ("hexstr", "bool"):
-            return _constant(number(value))
+            return constant(number(value))
         if kind in ("runtime_data", "local"):
             return self._parameters[value]
         if kind != "field":
@@ -128,16 +128,16 @@ class Expressions:
         op, right = node["op"], self(node["right"])
         if op in ("d2b", "b2d", "not"):
             test = "==" if op == "not" else "!="
-            return _binary(test, right, _constant(0))
+            return _binary(test, right, constant(0))
         if op == "~":
-            return _binary("-", _constant(-1), right)
-        left = _constant(0) if node["left"] is None and op == "-" else self(node["left"])
+            return _binary("-", constant(-1), right)
+        left = constant(0) if node["left"] is None and op == "-" else self(node["left"])
         if op in ("and", "or"):
             return Value(f"({left.c} {'&&' if op == 'and' else '||'} {right.c})", 0, 1)
         if op == "?":
             return _choice(self(node["cond"]).c, left, right)
         if op == "usat_cast":
-            zero, most = _constant(0), _constant((1 << right.high) - 1)
+            zero, most = constant(0), constant((1 << right.high) - 1)
             capped = _choice(_binary(">", left, most).c, most, left)
             return Value(_choice(_binary("<", left, zero).c, zero, capped).c, 0, most.high)
         return _binary(op, left, right)

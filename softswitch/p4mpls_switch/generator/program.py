@@ -1,15 +1,16 @@
 """Puts a whole program together."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 from p4mpls_switch.errors import SwitchError, Unsupported
 from p4mpls_switch.generator import expressions
 from p4mpls_switch.generator.calculations import Calculations
-from p4mpls_switch.generator.controls import Controls, TableShape
+from p4mpls_switch.generator.controls import Controls
 from p4mpls_switch.generator.layout import Json, Layout, number
 from p4mpls_switch.generator.parser import Parser, deparser
+from p4mpls_switch.generator.shapes import TableShape
 
 _ABSENT = {
     "header_unions": "header union",
@@ -26,21 +27,22 @@ class Program:
     tables: dict[str, TableShape]
 
 
-def generate(device_config: bytes) -> Program:
+def generate(device_config: bytes, writable: Container[str]) -> Program:
+    """`writable` names the tables that a controller can see. The others are fixed."""
     try:
-        return _generate(json.loads(device_config))
+        return _generate(json.loads(device_config), writable)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         cause = f"{type(error).__name__}: {error}"
         raise SwitchError(f"the device config is not p4c's JSON for BMv2 ({cause})") from None
 
 
-def _generate(program: Json) -> Program:
+def _generate(program: Json, writable: Container[str]) -> Program:
     for section, what in _ABSENT.items():
         for item in program.get(section, ()):
             raise Unsupported(f"the {what} {item['name']}")
     layout = Layout(program)
     calculations = Calculations(program, layout)
-    controls = Controls(program, layout, calculations)
+    controls = Controls(program, layout, calculations, writable)
     lines = [
         '#include "bits.h"',
         '#include "engine.h"',

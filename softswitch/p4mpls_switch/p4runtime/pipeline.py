@@ -8,6 +8,7 @@ from p4mpls_switch import compiler
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import SwitchError
 from p4mpls_switch.generator.program import generate
+from p4mpls_switch.generator.shapes import initial_entries
 from p4mpls_switch.p4runtime import tables
 from p4mpls_switch.p4runtime.externs import Externs, counts, require_modify
 from p4mpls_switch.p4runtime.packet_io import PacketIo
@@ -24,7 +25,8 @@ class Pipeline:
         self.config = config
         self.packet_io = PacketIo(config.p4info)
         self._engine = engine
-        program = generate(config.p4_device_config) if config.p4_device_config else None
+        visible = {table.preamble.name for table in config.p4info.tables}
+        program = generate(config.p4_device_config, visible) if config.p4_device_config else None
         self._program = program
         actions = {action.preamble.id: action for action in config.p4info.actions}
         try:
@@ -35,7 +37,7 @@ class Pipeline:
                 for info in config.p4info.tables
             }
             for shape in program.tables.values() if program else ():
-                for _, action, arguments in tables.initial_entries(shape):
+                for _, action, arguments in initial_entries(shape):
                     action.words(arguments)
         except (LookupError, ValueError) as error:
             raise SwitchError(f"P4Info and the device config disagree about {error}") from None
@@ -48,10 +50,6 @@ class Pipeline:
         if self._program and self._library:
             for table in self._tables.values():
                 table.install_initial()
-            visible = {table.name for table in self._tables.values()}
-            for name, shape in self._program.tables.items():
-                for entry in () if name in visible else tables.initial_entries(shape):
-                    tables.install(self._engine, shape, *entry)
             self._engine.start(self._library)
 
     def write(self, update: p4r.Update) -> None:

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from finsy.proto import p4i, p4r, rpc_code
 
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import Refusal, SwitchError
-from p4mpls_switch.generator.controls import ActionShape, TableShape
-from p4mpls_switch.generator.layout import Json, number
+from p4mpls_switch.generator.shapes import (
+    ActionShape,
+    Match,
+    TableShape,
+    initial_entries,
+    prefix_mask,
+)
 from p4mpls_switch.p4runtime.values import decode, encode, invalid, unimplemented
 
 _KINDS = {
@@ -17,13 +21,6 @@ _KINDS = {
     p4i.MatchField.LPM: "lpm",
     p4i.MatchField.TERNARY: "ternary",
 }
-_LOWEST_PRIORITY = 1 << 31
-
-
-class Match(NamedTuple):
-    values: tuple[int, ...]
-    masks: tuple[int, ...]
-    priority: int
 
 
 @dataclass(slots=True)
@@ -197,10 +194,6 @@ def _with_action(entry: p4r.TableEntry, row: _Row) -> p4r.TableEntry:
     return entry
 
 
-def _prefix_mask(length: int, width: int) -> int:
-    return (1 << width) - (1 << width - length)
-
-
 def _read_field(
     field: p4r.FieldMatch | None, name: str, kind: str | None, width: int
 ) -> tuple[int, int]:
@@ -220,7 +213,7 @@ def _read_field(
             raise invalid(f"{name}: the prefix length {field.lpm.prefix_len} is not 1 to {width}")
         value, mask = (
             decode(field.lpm.value, width, name),
-            _prefix_mask(field.lpm.prefix_len, width),
+            prefix_mask(field.lpm.prefix_len, width),
         )
     else:
         value, mask = (
@@ -238,28 +231,4 @@ def install(
 ) -> int:
     if match is None:
         return engine.insert(table, [0] * len(table.key), None, 0, action, data)
-    # Without priorities, the entry with the longest prefix wins.
-    priority = match.priority or sum(mask.bit_count() for mask in match.masks)
-    return engine.insert(table, match.values, match.masks, priority, action, data)
-
-
-def initial_entries(table: TableShape) -> Iterator[tuple[Match | None, ActionShape, list[int]]]:
-    """The default entry, which has no match, and the entries that the P4 source lists."""
-    actions = {action.id: action for action in table.actions.values()}
-
-    def called(entry: Json) -> tuple[ActionShape, list[int]]:
-        return actions[entry["action_id"]], [number(value) for value in entry["action_data"]]
-
-    yield None, *called(table.json["default_entry"])
-    for entry in table.json.get("entries", ()):
-        masks = tuple(
-            number(field["mask"]) % (1 << width)
-            if kind == "ternary"
-            else _prefix_mask(field.get("prefix_length", width), width)
-            for field, (_, kind, width) in zip(entry["match_key"], table.key, strict=True)
-        )
-        values = tuple(number(f["key"]) & m for f, m in zip(entry["match_key"], masks, strict=True))
-        # In BMv2's JSON the lowest number wins, and in P4Runtime the highest.
-        ternary = any(kind == "ternary" for _, kind, _ in table.key)
-        priority = _LOWEST_PRIORITY - 1 - number(entry["priority"]) if ternary else 0
-        yield Match(values, masks, priority), *called(entry["action_entry"])
+    return engine.insert(table, match.values, match.masks, match.precedence, action, data)

@@ -1,0 +1,45 @@
+"""What a switch with `target: tofino` cannot do, or does only at a cost."""
+
+from collections.abc import Iterator
+
+from p4mpls.model.faults import Fault
+from p4mpls.model.network import Switch
+
+# These agree with p4src/tna/target.p4. A port's number is 128 times its pipe, plus its place there.
+_TOFINO1_CPU_PORTS = (192, 320)
+_TOFINO2_CPU_PORT = 0
+_PORTS_A_PIPE = 128
+
+
+def tofino_faults(switch: Switch) -> Iterator[Fault]:
+    cpu, at = switch.p4runtime.cpu_port, ("p4runtime", "cpu_port")
+    choices = "192 for a Tofino 1 with two pipes, 320 with four, or 0 for a Tofino 2"
+    if cpu is None:
+        cause = f"not set, so 320 is taken; a wrong one loses oversize packets. It is {choices}"
+        yield Fault(at, cause, warning=True)
+    elif cpu == _TOFINO2_CPU_PORT:
+        cause = "Stratum refuses port 0 in a mirror session; this needs a server that takes it"
+        yield Fault(at, cause, warning=True)
+    elif cpu not in _TOFINO1_CPU_PORTS:
+        yield Fault(at, f"{cpu} is no PCIe port of the chip; that is {choices}")
+
+    for name, interface in switch.interfaces.items():
+        port = interface.port
+        if port != switch.p4runtime.punt_port and not _is_data_port(port, cpu == _TOFINO2_CPU_PORT):
+            cause = f"{port} is no data port of the chip; give the SDK's number, not the panel's"
+            yield Fault(("interfaces", name, "port"), cause)
+
+    for name, tunnel in switch.tunnels.items():
+        if tunnel.sums_udp:
+            cause = (
+                "Tofino cannot sum a payload, so every packet of this tunnel goes through the"
+                " controller, metered; set udp_checksum: false at both ends (RFC 7510 section 3.1)"
+            )
+            yield Fault(("tunnels", name, "udp_checksum"), cause, warning=True)
+
+
+def _is_data_port(port: int, tofino2: bool) -> bool:
+    place = port % _PORTS_A_PIPE
+    if tofino2:
+        return 8 <= place < 72 or 2 <= port <= 5
+    return place < 64 or 64 <= port <= 67
