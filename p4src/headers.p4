@@ -9,27 +9,30 @@
 header packet_in_h {
     @id(1) Reason     reason;
     @id(2) Origin     origin;
-    @id(3) bit<16>    port;
-    @id(4) vrf_t      vrf;
-    @id(5) tunnel_t   tunnel_in;
-    @id(6) tunnel_t   tunnel_out;
-    @id(7) neighbor_t neighbor;
+    @id(3) @padding bit<7> pad1;
+    @id(4) port_t     port;
+    @id(5) vrf_t      vrf;
+    @id(6) tunnel_t   tunnel_in;
+    @id(7) tunnel_t   tunnel_out;
+    @id(8) neighbor_t neighbor;
     // TOO_BIG: the MTU, less the labels that would have been pushed.
-    @id(8) bit<16>    room;
+    @id(9) bit<16>    room;
     // How many labels were removed, one that is swapped included.
-    @id(9) bit<8>     pops;
+    @id(10) bit<8>    pops;
+    @id(11) @padding bit<7> pad2;
     // 1 if a label, and not the IP header, chose the next hop.
-    @id(10) bit<8>    switched;
+    @id(12) bit<1>    switched;
     TARGET_PUNT_FIELDS
 }
 
 @controller_header("packet_out")
 header packet_out_h {
     @id(1) Origin  origin;
+    @id(2) @padding bit<7> pad;
     // WIRE: the port that the frame came by. DIRECT: the port to send it on.
-    @id(2) bit<16> port;
+    @id(3) port_t  port;
     // OWN: where to route it.
-    @id(3) vrf_t   vrf;
+    @id(4) vrf_t   vrf;
 }
 
 header ethernet_h {

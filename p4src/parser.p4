@@ -39,7 +39,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
     }
 
     state ipv4_options {
-        pkt.extract(hdr.ipv4_options, ((bit<32>)hdr.ipv4.ihl - 5) * 32);
+        pkt.extract(hdr.ipv4_options, (bit<32>)(hdr.ipv4.ihl - 5) * 32);
         SUM(outer, hdr.ipv4_options);
         PARSED(outer, ((bit<32>)hdr.ipv4.ihl - 5) * 4);
         transition ipv4_payload;
@@ -157,14 +157,14 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         transition inner_ipv6;
     }
 
-#define LABEL_STATE(name, index, deeper)               \
-    state name {                                       \
-        pkt.extract(hdr.mpls[index]);                  \
-        PARSED(labels, 4);                             \
-        transition select(hdr.mpls[index].bottom) {    \
-            1: under_labels;                           \
-            default: deeper;                           \
-        }                                              \
+#define LABEL_STATE(name, index, deeper)            \
+    state name {                                    \
+        pkt.extract(hdr.mpls[index]);               \
+        PARSED(labels, 4);                          \
+        transition select(hdr.mpls[index].bottom) { \
+            1: under_labels;                        \
+            default: deeper;                        \
+        }                                           \
     }
 
     LABEL_STATE(label, 0, label2)
@@ -203,7 +203,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
     }
 
     state inner_ipv4_options {
-        pkt.extract(hdr.inner_ipv4_options, ((bit<32>)hdr.inner_ipv4.ihl - 5) * 32);
+        pkt.extract(hdr.inner_ipv4_options, (bit<32>)(hdr.inner_ipv4.ihl - 5) * 32);
         SUM(inner, hdr.inner_ipv4_options);
         PARSED(inner, ((bit<32>)hdr.inner_ipv4.ihl - 5) * 4);
         transition inner_ipv4_payload;

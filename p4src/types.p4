@@ -2,6 +2,7 @@
 #ifndef P4MPLS_TYPES
 #define P4MPLS_TYPES
 
+typedef bit<9>  port_t;
 typedef bit<48> mac_t;
 typedef bit<20> label_t;
 
@@ -10,7 +11,7 @@ typedef bit<16> vrf_t;
 typedef bit<16> interface_t;
 typedef bit<16> tunnel_t;
 typedef bit<16> neighbor_t;
-typedef bit<24> next_hop_t;
+typedef bit<NEXT_HOP_BITS> next_hop_t;
 
 const vrf_t DEFAULT_VRF = 0;
 

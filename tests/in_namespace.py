@@ -1,4 +1,4 @@
-"""Scenarios for test_switch_command.py. Each runs in namespaces of its own: `python FILE NAME`."""
+"""Scenarios that need interfaces. Each runs in namespaces of its own: `python FILE NAME`."""
 
 import socket
 import subprocess
@@ -9,7 +9,7 @@ from p4mpls.controller import agents_for, in_background
 from p4mpls.lab.isolation import add_veth_pairs, isolated, run_tool
 from p4mpls.processes import switch_process
 from rig import EAST, SWAPPED, TRANSIT, WEST, arriving, inbound, labelled, leaving, switch
-from support import P4MPLS, assert_refused, network_file, p4mpls, wait_for
+from support import P4MPLS, ROOT, assert_refused, network_file, p4mpls, wait_for
 
 LINKS = {"west": "to-west", "east": "to-east"}
 
@@ -80,5 +80,24 @@ def it_listens_on_loopback_and_alone(_):
     assert first.returncode == 0
 
 
+def ptf_on_a_switch_started_separately(folder, target):
+    """With port numbers and a device id that are not the suite's own."""
+    numbers = (17, 300, 5, 0)
+    add_veth_pairs({f"s{port}": f"t{port}" for port in numbers}, 9500)
+    (folder / "ports").write_text(
+        "# site, core, west, east\n" + "".join(f"{n}@t{n}\n" for n in numbers)
+    )
+    ports = {port: f"s{port}" for port in numbers}
+    command = [sys.executable, ROOT / "ptf_tests/run.py", "--target", target, "--rows", "T3,m1,I4"]
+    command += ["--address", "127.0.0.1:50001", "--device-id", "7", "--ports", folder / "ports"]
+    with switch_process(target, "127.0.0.1:50001", ports, folder / "s.log", device_id=7):
+        done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0 and "Ran 14 tests" in done.stderr + done.stdout, (
+        done.stderr + done.stdout
+    )
+
+
 if __name__ == "__main__":
-    sys.exit(isolated(lambda folder: globals()[sys.argv[1]](folder) or 0, "this test"))
+    sys.exit(
+        isolated(lambda folder: globals()[sys.argv[1]](folder, *sys.argv[2:]) or 0, "this test")
+    )

@@ -40,6 +40,13 @@ def p4mpls(*arguments, prefix=(), **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
+def in_namespace(*scenario):
+    command = [*AS_ROOT, sys.executable, ROOT / "tests/in_namespace.py", *scenario]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "ptf_tests/suite")}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+
+
 def assert_refused(done, *words):
     assert done.returncode != 0 and "Traceback" not in done.stderr, done.stderr
     for word in words:

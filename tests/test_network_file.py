@@ -304,7 +304,7 @@ def test_any_edit_is_planned_or_explained(tmp_path_factory, edits):
         assert all(plan_switch(file, name)[0].entries for name in file.network.switches)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/labs.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/labs.md", "docs/tofino.md"])
 def test_the_manuals_examples_are_valid(read, page):
     (example,) = re.findall(r"(?s)```yaml\n(.*?)```", (ROOT / page).read_text())
     assert read(example).warnings == []

@@ -1,11 +1,7 @@
-import os
-import subprocess
-import sys
-
 import pytest
 
 from p4mpls_switch import compiler
-from support import AS_ROOT, ROOT, assert_refused, needs_namespaces, p4mpls
+from support import assert_refused, in_namespace, needs_namespaces, p4mpls
 
 
 @needs_namespaces
@@ -18,10 +14,7 @@ from support import AS_ROOT, ROOT, assert_refused, needs_namespaces, p4mpls
     ],
 )
 def test_on_interfaces(scenario):
-    command = [*AS_ROOT, sys.executable, ROOT / "tests/in_namespace.py", scenario]
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "ptf_tests/suite")}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
+    in_namespace(scenario)
 
 
 @pytest.mark.parametrize(

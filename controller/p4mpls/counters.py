@@ -29,7 +29,7 @@ async def traffic(session: Session, plan: Plan) -> dict[str, Any]:
 
     ports = {port: str(port) for port in sorted(plan.routing.by_port)}
     tunnels = {plan.tunnels.of(name): name for name in plan.routing.switch.tunnels}
-    labels: Counter[int] = Counter()
+    labels: Counter[Any] = Counter()
     for table in ("first_pop", "second_pop", "label"):
         labels.update(await session.read_hits(table))
     return {

@@ -40,7 +40,7 @@ class Plan:
         # A tunnel's id indexes its counters, which are as many as the table has entries.
         self.tunnels = Ids[str]("tunnels", sizes["tunnel"])
         self.neighbors = Ids[Neighbor]("neighbours", sizes["neighbor_mac"])
-        self.next_hops = Ids[Hashable]("next hops", 1 << 24)
+        self.next_hops = Ids[Hashable]("next hops", sizes["next_hop"])
         # The neighbours that routes, labels and tunnels lead to, and those that the file lists.
         self.gateways: set[Neighbor] = set()
         try:
@@ -148,8 +148,8 @@ class Plan:
 
     def _add_label(self, label: int, entry: LabelEntry) -> None:
         if entry.ends_here:
-            self.entries[key("first_pop", label=label)] = call("pop_first")
-            self.entries[key("second_pop", label=label)] = call("pop_second")
+            self.entries[key("first_pop", label=label, bottom=0)] = call("pop_first")
+            self.entries[key("second_pop", label=label, bottom=0)] = call("pop_second")
             action = call("end_lsp", vrf=self.vrfs.of(entry.vrf))
         else:
             name = "switch_label" if entry.labels else "pop_onward"
@@ -177,11 +177,12 @@ class Plan:
 
     def _add_tunnel_tail(self, name: str, tunnel: Tunnel) -> None:
         version, remote = tunnel.local.version, tunnel.remote
+        source = int(remote.network_address)
         ends = key(
-            f"tail_v{version}",
+            f"tail_v{version}" if tunnel.destination else f"prefix_tail_v{version}",
             encap=_encap(tunnel),
             local=int(tunnel.local),
-            remote=(int(remote.network_address), remote.prefixlen),
+            remote=source if tunnel.destination else (source, remote.prefixlen),
         )
         self.entries[ends] = call(
             "terminate",

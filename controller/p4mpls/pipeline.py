@@ -29,9 +29,15 @@ class Pipeline:
 
     @cached_property
     def sizes(self) -> dict[str, int]:
-        """The size of each table."""
+        """How many entries each table is sure to take."""
         tables: list[dict[str, Any]] = json.loads(self.p4info)["tables"]
-        return {short_name(table["preamble"]["name"]): int(table["size"]) for table in tables}
+        return {short_name(table["preamble"]["name"]): _capacity(table) for table in tables}
+
+
+def _capacity(table: dict[str, Any]) -> int:
+    """Tofino keeps large prefix tables in partitions, which do not fill evenly."""
+    is_partitioned = "@alpm(1)" in table["preamble"].get("annotations", ())
+    return int(table["size"]) // (2 if is_partitioned else 1)
 
 
 def short_name(name: str) -> str:

@@ -38,6 +38,6 @@ RANKS = (
     ("next_hop",),
     ("route_v4", "route_v6"),
     ("label", "first_pop", "second_pop"),
-    ("tail_v4", "tail_v6", "station"),
+    ("tail_v4", "tail_v6", "prefix_tail_v4", "prefix_tail_v6", "station"),
     ("interface",),
 )

@@ -8,6 +8,7 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     }
 
     @id(1)
+    SHORT_KEY
     table interface {
         key = { to.in_port: exact @name("port"); }
         actions = { set_interface; @defaultonly NoAction; }

@@ -2,7 +2,8 @@
 // afterwards is the frame as it arrived.
 //
 // A step does not wait to hear whether an earlier one found a fault, since on a chip each such wait
-// costs a stage. Verdict sorts out which fault counts.
+// costs a stage. Verdict sorts out which fault counts. A chain of conditions costs a chip far more
+// than a table of constant entries does, which is why there are several of those.
 #include "admit.p4"
 #include "tunnel_tail.p4"
 #include "labels.p4"
@@ -16,15 +17,15 @@ control Decide(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         Admit.apply(hdr, meta, to);
         TunnelTail.apply(hdr, meta, to);
         IpHeader.apply(hdr, meta, to);
-        if (!meta.opened || !hdr.mpls[0].isValid()) {
+        if (meta.opened && meta.parsed.stack_read) {
+            if (meta.fault.frame == Reason.NONE && !meta.parsed.udp_in_doubt) {
+                Labels.apply(hdr, meta, to);
+            }
+        } else {
             meta.routed = true;
-        } else if (meta.fault.frame == Reason.NONE && meta.parsed.udp_fault == Reason.NONE
-                   && meta.parsed.stack_read) {
-            Labels.apply(hdr, meta, to);
+            to.bottom = 1;
         }
-        if (to.tunnel_in != 0) {
-            TunnelCheck.apply(hdr, meta);
-        }
+        TunnelCheck.apply(hdr, meta);
         IpCheck.apply(hdr, meta, to);
         if (meta.routed) {
             Routes.apply(meta, to);

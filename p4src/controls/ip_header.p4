@@ -7,41 +7,59 @@
     meta.ipv4 = true;                    \
     meta.dst_v4 = ip.dst;                \
     meta.source_start = ip.src[31:16];   \
-    meta.ip_ttl = ip.ttl;                \
-    meta.ip_ecn = ip.ecn;
+    meta.in_ttl = ip.ttl;                \
+    to.ip_ttl = ip.ttl;                  \
+    to.ip_ecn = ip.ecn;
 
 #define READ_IPV6(ip)                    \
     to.payload = ETHERTYPE_IPV6;         \
     to.dscp = ip.dscp;                   \
     meta.dst_v6 = ip.dst;                \
     meta.source_start = ip.src[127:112]; \
-    meta.ip_ttl = ip.hop_limit;          \
-    meta.ip_ecn = ip.ecn;
+    meta.in_ttl = ip.hop_limit;          \
+    to.ip_ttl = ip.hop_limit;            \
+    to.ip_ecn = ip.ecn;
 
 // Reads it before the labels are looked up, in case they all end here.
 control IpHeader(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
-    apply {
-        if (meta.opened) {
-            if (hdr.inner_ipv4.isValid()) {
-                READ_IPV4(hdr.inner_ipv4)
-            } else if (hdr.inner_ipv6.isValid()) {
-                READ_IPV6(hdr.inner_ipv6)
-            } else {
-                meta.fault.ip = Reason.NOT_IP;
-            }
-        } else if (hdr.ipv4.isValid()) {
-            READ_IPV4(hdr.ipv4)
-        } else if (hdr.ipv6.isValid()) {
-            READ_IPV6(hdr.ipv6)
-        } else {
-            meta.fault.ip = Reason.MALFORMED;
+    @hidden action read_outer_v4() { READ_IPV4(hdr.ipv4) }
+    @hidden action read_outer_v6() { READ_IPV6(hdr.ipv6) }
+    @hidden action read_inner_v4() { READ_IPV4(hdr.inner_ipv4) }
+    @hidden action read_inner_v6() { READ_IPV6(hdr.inner_ipv6) }
+
+    @hidden
+    action refuse(Reason reason) {
+        meta.fault.ip = reason;
+    }
+
+    @hidden
+    table ip_header {
+        key = {
+            meta.opened: ternary;
+            hdr.ipv4.isValid(): ternary;
+            hdr.ipv6.isValid(): ternary;
+            meta.parsed.inner_bad: ternary;
+            hdr.inner_ipv4.isValid(): ternary;
+            hdr.inner_ipv6.isValid(): ternary;
         }
+        actions = { read_outer_v4; read_outer_v6; read_inner_v4; read_inner_v6; refuse; }
+        const default_action = refuse(Reason.NOT_IP);
+        const entries = {
+            (false, true, _, _, _, _): read_outer_v4();
+            (false, _, true, _, _, _): read_outer_v6();
+            (false, _, _, _, _, _): refuse(Reason.MALFORMED);
+            (_, _, _, true, _, _): refuse(Reason.BAD_IP_HEADER);
+            (_, _, _, _, true, _): read_inner_v4();
+            (_, _, _, _, _, true): read_inner_v6();
+        }
+    }
+
+    apply {
+        ip_header.apply();
     }
 }
 
 control IpCheck(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
-    bit<2> outer_ecn = ECN_NOT_ECT;
-
     @hidden
     action martian() {
         meta.martian_source = true;
@@ -69,7 +87,7 @@ control IpCheck(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
 
     @hidden
     action keep_ecn() {
-        to.ecn = meta.ip_ecn;
+        to.ecn = to.ip_ecn;
     }
 
     @hidden
@@ -86,35 +104,27 @@ control IpCheck(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @hidden
     table ecn_decapsulation {
         key = {
-            meta.opened: ternary;
-            outer_ecn: ternary;
-            meta.ip_ecn: ternary;
+            meta.tunnelled: ternary;
+            meta.parsed.encap: ternary;
+            hdr.ipv4.isValid(): ternary;
+            hdr.ipv4.ecn: ternary;
+            hdr.ipv6.ecn: ternary;
+            to.ip_ecn: ternary;
         }
         actions = { keep_ecn; mark_ecn; ecn_violation; }
         const default_action = keep_ecn;
         const entries = {
-            (true, ECN_CE, ECN_NOT_ECT): ecn_violation();
-            (true, ECN_CE, _): mark_ecn(ECN_CE);
-            (true, ECN_ECT_1, ECN_ECT_0): mark_ecn(ECN_ECT_1);
+            (true, Encap.IPIP, true, ECN_CE, _, ECN_NOT_ECT): ecn_violation();
+            (true, Encap.IPIP, true, ECN_CE, _, _): mark_ecn(ECN_CE);
+            (true, Encap.IPIP, true, ECN_ECT_1, _, ECN_ECT_0): mark_ecn(ECN_ECT_1);
+            (true, Encap.IPIP, false, _, ECN_CE, ECN_NOT_ECT): ecn_violation();
+            (true, Encap.IPIP, false, _, ECN_CE, _): mark_ecn(ECN_CE);
+            (true, Encap.IPIP, false, _, ECN_ECT_1, ECN_ECT_0): mark_ecn(ECN_ECT_1);
         }
     }
 
     apply {
-        if (meta.parsed.encap == Encap.IPIP) {
-            outer_ecn = hdr.ipv4.isValid() ? hdr.ipv4.ecn : hdr.ipv6.ecn;
-        }
         source_check.apply();
-        if (meta.opened && meta.parsed.inner_bad) {
-            meta.fault.ip = Reason.BAD_IP_HEADER;
-        } else {
-            ecn_decapsulation.apply();
-        }
-
-        // RFC 3032 2.4.1: the incoming TTL is the top label's, however many are popped.
-        if (meta.opened && hdr.mpls[0].isValid()) {
-            meta.in_ttl = hdr.mpls[0].ttl;
-        } else {
-            meta.in_ttl = meta.ip_ttl;
-        }
+        ecn_decapsulation.apply();
     }
 }

@@ -8,16 +8,31 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(2) DIRECT_COUNTER second_pop_count;
     @id(3) DIRECT_COUNTER label_count;
 
+#define LOOK_AT(index)                  \
+    to.pops = index + 1;                \
+    to.label = hdr.mpls[index].label;   \
+    to.tc = hdr.mpls[index].tc;         \
+    to.bottom = hdr.mpls[index].bottom; \
+    to.exposed_tc = hdr.mpls[index + 1].tc;
+
     @id(4)
     action pop_first() {
         first_pop_count.count();
     }
 
+    @id(35)
+    action look_at_first() {
+        LOOK_AT(0)
+    }
+
     @id(5)
     table first_pop {
-        key = { hdr.mpls[0].label: exact @name("label"); }
-        actions = { pop_first; @defaultonly NoAction; }
-        const default_action = NoAction;
+        key = {
+            hdr.mpls[0].label: exact @name("label");
+            hdr.mpls[0].bottom: exact @name("bottom");
+        }
+        actions = { pop_first; @defaultonly look_at_first; }
+        const default_action = look_at_first;
         counters = first_pop_count;
         size = LABELS;
     }
@@ -25,13 +40,22 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(5)
     action pop_second() {
         second_pop_count.count();
+        LOOK_AT(2)
+    }
+
+    @id(36)
+    action look_at_second() {
+        LOOK_AT(1)
     }
 
     @id(6)
     table second_pop {
-        key = { hdr.mpls[1].label: exact @name("label"); }
-        actions = { pop_second; @defaultonly NoAction; }
-        const default_action = NoAction;
+        key = {
+            hdr.mpls[1].label: exact @name("label");
+            hdr.mpls[1].bottom: exact @name("bottom");
+        }
+        actions = { pop_second; @defaultonly look_at_second; }
+        const default_action = look_at_second;
         counters = second_pop_count;
         size = LABELS;
     }
@@ -41,7 +65,7 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     action switch_label(next_hop_t next_hop) {
         label_count.count();
         to.next_hop = next_hop;
-        to.switched = true;
+        to.switched = 1;
         to.payload = ETHERTYPE_MPLS;
     }
 
@@ -57,50 +81,34 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     action pop_onward(next_hop_t next_hop) {
         label_count.count();
         to.next_hop = next_hop;
-        to.switched = true;
+        to.switched = 1;
     }
 
     @id(9)
     action unknown_label() {
-        meta.fault.label = Reason.UNKNOWN_LABEL;
+        meta.fault.unknown_label = true;
     }
 
     @id(7)
     table label {
-        key = { meta.label: exact @name("label"); }
+        key = { to.label: exact @name("label"); }
         actions = { switch_label; end_lsp; pop_onward; @defaultonly unknown_label; }
         const default_action = unknown_label;
         counters = label_count;
         size = LABELS;
     }
 
-#define LOOK_AT(index)                        \
-    to.pops = index + 1;                      \
-    to.tc = hdr.mpls[index].tc;               \
-    to.exposed_tc = hdr.mpls[index + 1].tc;   \
-    meta.label = hdr.mpls[index].label;       \
-    meta.bottom = hdr.mpls[index].bottom;
-
     apply {
-        if (hdr.mpls[0].bottom == 1) {
-            LOOK_AT(0)
-        } else if (!first_pop.apply().hit) {
-            LOOK_AT(0)
-        } else if (hdr.mpls[1].bottom == 1) {
-            LOOK_AT(1)
-        } else if (!second_pop.apply().hit) {
-            LOOK_AT(1)
-        } else {
-            LOOK_AT(2)
+        switch (first_pop.apply().action_run) {
+            pop_first: {
+                second_pop.apply();
+            }
         }
         label.apply();
-
-        if (meta.bottom == 0) {
-            to.more_labels = true;
+        // RFC 3032 2.4.1: the incoming TTL is the top label's, however many are popped.
+        meta.in_ttl = hdr.mpls[0].ttl;
+        if (to.bottom == 0) {
             to.payload = ETHERTYPE_MPLS;
-            if (meta.routed) {
-                meta.fault.label = Reason.TOO_MANY_POPS;
-            }
         }
     }
 }

@@ -8,7 +8,7 @@ control Link(inout ethernet_h ethernet, inout egress_t meta, in decision_t to) {
 
     @id(34)
     action not_programmed() {
-        meta.reason = Reason.NOT_PROGRAMMED;
+        meta.no_mac = true;
     }
 
     @id(17)

@@ -51,7 +51,7 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
     }
 
     @id(21)
-    action set_port(bit<16> port, interface_t interface) {
+    action set_port(port_t port, interface_t interface) {
         meta.out_port = port;
         to.out_interface = interface;
     }
@@ -78,9 +78,9 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
                 if (to.neighbor == 0) {
                     meta.reason = Reason.NOT_PROGRAMMED;
                 }
-            } else if (to.encap == Encap.IPIP && to.more_labels) {
+            } else if (to.encap == Encap.IPIP && to.bottom == 0) {
                 meta.reason = Reason.WRONG_PAYLOAD;
-            } else if (to.encap != Encap.IPIP && !to.more_labels && to.label_bytes == 0) {
+            } else if (to.encap != Encap.IPIP && to.bottom == 1 && to.label_bytes == 0) {
                 meta.reason = Reason.WRONG_PAYLOAD;
             } else {
                 tunnel_path.apply();

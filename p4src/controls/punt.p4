@@ -11,6 +11,6 @@ control DescribePunt(inout packet_in_h punt, in Reason reason, in decision_t to)
         punt.neighbor = to.neighbor;
         punt.room = 0;
         punt.pops = to.pops;
-        punt.switched = (bit<8>)(bit<1>)to.switched;
+        punt.switched = to.switched;
     }
 }

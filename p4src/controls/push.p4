@@ -7,22 +7,27 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
     entry.bottom = s;         \
     entry.ttl = to.ttl;
 
+#define PUSH_LAST(entry, value)   \
+    PUSH(entry, value, to.bottom) \
+    meta.top_tc = to.tc;          \
+    meta.ethertype = ETHERTYPE_MPLS;
+
     @id(25)
     action push1(label_t label1) {
-        PUSH(added.label1, label1, meta.bottom)
+        PUSH_LAST(added.label1, label1)
     }
 
     @id(26)
     action push2(label_t label1, label_t label2) {
         PUSH(added.label1, label1, 0)
-        PUSH(added.label2, label2, meta.bottom)
+        PUSH_LAST(added.label2, label2)
     }
 
     @id(27)
     action push3(label_t label1, label_t label2, label_t label3) {
         PUSH(added.label1, label1, 0)
         PUSH(added.label2, label2, 0)
-        PUSH(added.label3, label3, meta.bottom)
+        PUSH_LAST(added.label3, label3)
     }
 
     @id(28)
@@ -30,12 +35,12 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
         PUSH(added.label1, label1, 0)
         PUSH(added.label2, label2, 0)
         PUSH(added.label3, label3, 0)
-        PUSH(added.label4, label4, meta.bottom)
+        PUSH_LAST(added.label4, label4)
     }
 
     @id(29)
     action not_programmed() {
-        meta.reason = Reason.NOT_PROGRAMMED;
+        meta.no_labels = true;
     }
 
     @id(15)
@@ -48,10 +53,7 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
 
     apply {
         if (to.label_bytes != 0) {
-            meta.bottom = to.more_labels ? 1w0 : 1w1;
             next_hop_labels.apply();
-            meta.top_tc = to.tc;
-            meta.ethertype = ETHERTYPE_MPLS;
         } else {
             meta.top_tc = to.exposed_tc;
             meta.ethertype = to.payload;

@@ -28,7 +28,7 @@ control Routes(inout ingress_t meta, inout decision_t to) {
     }
 
     @id(8)
-    LARGE_LPM
+    LARGE_LPM(2)
     table route_v4 {
         key = {
             to.vrf: exact @name("vrf");
@@ -40,7 +40,7 @@ control Routes(inout ingress_t meta, inout decision_t to) {
     }
 
     @id(9)
-    LARGE_LPM
+    LARGE_LPM(1)
     table route_v6 {
         key = {
             to.vrf: exact @name("vrf");
@@ -51,9 +51,31 @@ control Routes(inout ingress_t meta, inout decision_t to) {
         size = ROUTES_V6;
     }
 
+    @hidden
+    action set_class(bit<3> tc) {
+        to.tc = tc;
+    }
+
+    // A label that is pushed on IP takes the top three DSCP bits. A plain copy would tie all class
+    // and DSCP fields into one group of a chip's registers, where they do not fit.
+    @hidden
+    table class_of_dscp {
+        key = { to.dscp: ternary; }
+        actions = { set_class; }
+        const default_action = set_class(0);
+        const entries = {
+            8 &&& 56: set_class(1);
+            16 &&& 56: set_class(2);
+            24 &&& 56: set_class(3);
+            32 &&& 56: set_class(4);
+            40 &&& 56: set_class(5);
+            48 &&& 56: set_class(6);
+            56 &&& 56: set_class(7);
+        }
+    }
+
     apply {
-        // A label that is pushed on IP takes its class from the DSCP.
-        to.tc = to.dscp[5:3];
+        class_of_dscp.apply();
         if (meta.ipv4) {
             route_v4.apply();
         } else {

@@ -1,5 +1,5 @@
 // Tests the packet, with the labels that it would leave with, against the MTU of its link or
-// tunnel (RFC 3032 3.3, RFC 4023 5.1). It changes no header.
+// tunnel (RFC 3032 3.3, RFC 4023 5.1). It changes no header, and leaves `excess` 0 if it fits.
 control Size(inout egress_t meta, in decision_t to) {
     @id(23)
     action set_mtu(bit<16> mtu) {
@@ -8,7 +8,7 @@ control Size(inout egress_t meta, in decision_t to) {
 
     @id(24)
     action not_programmed() {
-        meta.reason = Reason.NOT_PROGRAMMED;
+        meta.no_mtu = true;
     }
 
     @id(13)
@@ -28,20 +28,32 @@ control Size(inout egress_t meta, in decision_t to) {
         size = TUNNELS;
     }
 
+    // A chip compares two fields by a saturating subtraction, and then a test for 0. Each step is
+    // an action, or the compiler would merge them into one that no stage can do.
+    @hidden
+    action measure() {
+        meta.size = meta.size |+| to.label_bytes;
+        meta.excess = meta.mtu |-| to.lsp_mtu;
+    }
+
+    @hidden
+    action take_smaller_mtu() {
+        meta.mtu = meta.mtu - meta.excess;
+    }
+
+    @hidden
+    action compare() {
+        meta.excess = meta.size |-| meta.mtu;
+    }
+
     apply {
         if (to.tunnel == 0) {
             link_mtu.apply();
         } else {
             tunnel_mtu.apply();
         }
-        meta.size = meta.length |+| to.label_bytes;
-
-        // A chip compares two fields by a saturating subtraction and a test for 0.
-        meta.excess = meta.mtu |-| to.lsp_mtu;
-        meta.mtu = meta.mtu - meta.excess;
-        meta.excess = meta.size |-| meta.mtu;
-        if (meta.reason == Reason.NONE && meta.excess != 0) {
-            meta.reason = Reason.TOO_BIG;
-        }
+        measure();
+        take_smaller_mtu();
+        compare();
     }
 }

@@ -4,57 +4,78 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
     action terminate(tunnel_t tunnel, vrf_t vrf, bit<1> zero_checksum) {
         to.tunnel_in = tunnel;
         to.vrf = vrf;
+        meta.tunnelled = true;
         meta.opened = true;
         meta.zero_checksum_allowed = (bool)zero_checksum;
     }
 
-    // The source is a prefix, since one tunnel may receive from many heads.
-    @id(3)
-    table tail_v4 {
-        key = {
-            meta.parsed.encap: exact @name("encap");
-            hdr.ipv4.dst: exact @name("local");
-            hdr.ipv4.src: lpm @name("remote");
-        }
-        actions = { terminate; @defaultonly NoAction; }
-        const default_action = NoAction;
-        size = TUNNELS;
+#define TAIL_TABLE(number, title, ip, remote_match, entries) \
+    @id(number)                                              \
+    table title {                                            \
+        key = {                                              \
+            meta.parsed.encap: exact @name("encap");         \
+            ip.dst: exact @name("local");                    \
+            ip.src: remote_match @name("remote");            \
+        }                                                    \
+        actions = { terminate; @defaultonly NoAction; }      \
+        const default_action = NoAction;                     \
+        size = entries;                                      \
     }
 
-    @id(4)
-    table tail_v6 {
-        key = {
-            meta.parsed.encap: exact @name("encap");
-            hdr.ipv6.dst: exact @name("local");
-            hdr.ipv6.src: lpm @name("remote");
-        }
-        actions = { terminate; @defaultonly NoAction; }
-        const default_action = NoAction;
-        size = TUNNELS;
-    }
+    TAIL_TABLE(3, tail_v4, hdr.ipv4, exact, TUNNELS)
+    TAIL_TABLE(4, tail_v6, hdr.ipv6, exact, TUNNELS)
+    // For the few tunnels that receive from a whole prefix. A chip has little memory of this kind.
+    TAIL_TABLE(18, prefix_tail_v4, hdr.ipv4, lpm, PREFIX_TUNNELS)
+    TAIL_TABLE(19, prefix_tail_v6, hdr.ipv6, lpm, PREFIX_TUNNELS)
 
     apply {
-        if (hdr.ethernet.ethertype == ETHERTYPE_MPLS) {
+        if (hdr.mpls[0].isValid() && meta.parsed.encap == Encap.NONE) {
             meta.opened = true;
-        } else if (meta.parsed.encap != Encap.NONE && to.vrf == DEFAULT_VRF) {
+        } else if (meta.parsed.encap != Encap.NONE && to.vrf == DEFAULT_VRF && meta.own_mac) {
             if (hdr.ipv4.isValid()) {
-                tail_v4.apply();
-            } else {
-                tail_v6.apply();
+                if (!tail_v4.apply().hit) {
+                    prefix_tail_v4.apply();
+                }
+            } else if (!tail_v6.apply().hit) {
+                prefix_tail_v6.apply();
             }
         }
     }
 }
 
-// Judges the headers of a tunnel that ends here.
+// Judges the outer IP header, and the rest of the headers of a tunnel that ends here.
 control TunnelCheck(in headers_t hdr, inout ingress_t meta) {
-    apply {
-        if (meta.parsed.tunnel_bad || (meta.parsed.encap != Encap.IPIP && !meta.parsed.stack_read)) {
-            meta.fault.tunnel = Reason.MALFORMED;
-        } else if (hdr.udp.isValid() && hdr.udp.checksum == 0 && !meta.zero_checksum_allowed) {
-            meta.fault.tunnel = Reason.ZERO_UDP_CHECKSUM;
-        } else {
-            meta.fault.tunnel = meta.parsed.udp_fault;
+    @hidden
+    action refuse(Reason reason) {
+        meta.fault.tunnel = reason;
+    }
+
+    @hidden
+    table tunnel_check {
+        key = {
+            meta.parsed.outer_bad: ternary;
+            meta.tunnelled: ternary;
+            meta.parsed.tunnel_bad: ternary;
+            meta.parsed.encap: ternary;
+            meta.parsed.stack_read: ternary;
+            meta.parsed.udp_in_doubt: ternary;
+            hdr.udp.checksum: ternary;
+            meta.zero_checksum_allowed: ternary;
         }
+        actions = { refuse; NoAction; }
+        const default_action = NoAction;
+        const entries = {
+            (true, _, _, _, _, _, _, _): refuse(Reason.BAD_IP_HEADER);
+            (_, false, _, _, _, _, _, _): NoAction();
+            (_, _, true, _, _, _, _, _): refuse(Reason.MALFORMED);
+            (_, _, _, Encap.IPIP, _, _, _, _): NoAction();
+            (_, _, _, _, false, _, _, _): refuse(Reason.MALFORMED);
+            (_, _, _, _, _, true, _, _): refuse(UDP_IN_DOUBT);
+            (_, _, _, Encap.MPLS_UDP, _, _, 0, false): refuse(Reason.ZERO_UDP_CHECKSUM);
+        }
+    }
+
+    apply {
+        tunnel_check.apply();
     }
 }

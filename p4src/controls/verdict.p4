@@ -5,9 +5,17 @@ control Verdict(inout ingress_t meta, inout decision_t to) {
         meta.reason = reason;
     }
 
+    // RFC 3032 2.4.1: one less, however many labels and tunnel headers come and go.
     @hidden
-    action as_the_route_says() {
+    action pass_on() {
         meta.reason = meta.fault.route;
+        to.ttl = meta.in_ttl - 1;
+    }
+
+    @hidden
+    action send_own() {
+        meta.reason = meta.fault.route;
+        to.ttl = meta.in_ttl;
     }
 
     // The first row that matches counts. A packet that has arrived does not expire, unless it left
@@ -15,53 +23,43 @@ control Verdict(inout ingress_t meta, inout decision_t to) {
     @hidden
     table verdict {
         key = {
+            meta.routed: ternary;
+            to.bottom: ternary;
             meta.fault.route: ternary;
             meta.opened: ternary;
             meta.parsed.encap: ternary;
             meta.parsed.neighbor_message: ternary;
-            meta.routed: ternary;
             meta.martian_source: ternary;
             to.origin: ternary;
             meta.in_ttl: ternary;
         }
-        actions = { because; as_the_route_says; }
-        const default_action = as_the_route_says;
+        actions = { because; pass_on; send_own; }
+        const default_action = send_own;
         const entries = {
-            (Reason.FOR_SWITCH, true, _, _, _, _, _, 0): because(Reason.TTL_EXPIRED);
-            (Reason.FOR_SWITCH, true, _, _, _, _, _, _): because(Reason.FOR_SWITCH);
-            (Reason.FOR_SWITCH, _, _, true, _, _, _, _): because(Reason.NEIGHBOR_DISCOVERY);
-            (Reason.FOR_SWITCH, _, Encap.NONE, _, _, _, _, _): because(Reason.FOR_SWITCH);
-            (Reason.FOR_SWITCH, _, _, _, _, _, _, _): because(Reason.UNKNOWN_TUNNEL);
-            (_, _, _, _, true, true, _, _): because(Reason.MARTIAN_ADDRESS);
-            (_, _, _, _, _, _, Origin.WIRE, 0 &&& 0xFE): because(Reason.TTL_EXPIRED);
+            (true, 0, _, _, _, _, _, _, _): because(Reason.TOO_MANY_POPS);
+            (_, _, Reason.FOR_SWITCH, true, _, _, _, _, 0): because(Reason.TTL_EXPIRED);
+            (_, _, Reason.FOR_SWITCH, true, _, _, _, _, _): because(Reason.FOR_SWITCH);
+            (_, _, Reason.FOR_SWITCH, _, _, true, _, _, _): because(Reason.NEIGHBOR_DISCOVERY);
+            (_, _, Reason.FOR_SWITCH, _, Encap.NONE, _, _, _, _): because(Reason.FOR_SWITCH);
+            (_, _, Reason.FOR_SWITCH, _, _, _, _, _, _): because(Reason.UNKNOWN_TUNNEL);
+            (true, _, _, _, _, _, true, _, _): because(Reason.MARTIAN_ADDRESS);
+            (_, _, _, _, _, _, _, Origin.WIRE, 0 &&& 0xFE): because(Reason.TTL_EXPIRED);
+            (_, _, _, _, _, _, _, Origin.WIRE, _): pass_on();
         }
     }
 
     apply {
         if (meta.fault.frame != Reason.NONE) {
-            meta.fault.headers = meta.fault.frame;
-        } else if (meta.parsed.outer_bad) {
-            meta.fault.headers = Reason.BAD_IP_HEADER;
+            meta.reason = meta.fault.frame;
         } else if (meta.fault.tunnel != Reason.NONE) {
-            meta.fault.headers = meta.fault.tunnel;
-        } else if (meta.fault.label != Reason.NONE) {
-            meta.fault.headers = meta.fault.label;
-        } else if (to.payload != ETHERTYPE_MPLS) {
+            meta.reason = meta.fault.tunnel;
+        } else if (meta.fault.unknown_label) {
+            meta.reason = Reason.UNKNOWN_LABEL;
+        } else if (meta.fault.ip != Reason.NONE && to.payload != ETHERTYPE_MPLS) {
             // Under a label that travels on, nothing needs to be IP (RFC 4928).
-            meta.fault.headers = meta.fault.ip;
-        }
-
-        if (meta.fault.headers != Reason.NONE) {
-            meta.reason = meta.fault.headers;
+            meta.reason = meta.fault.ip;
         } else {
             verdict.apply();
-        }
-
-        // RFC 3032 2.4.1: one less, however many labels and tunnel headers come and go.
-        if (to.origin == Origin.WIRE) {
-            to.ttl = meta.in_ttl - 1;
-        } else {
-            to.ttl = meta.in_ttl;
         }
     }
 }

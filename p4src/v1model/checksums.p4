@@ -7,7 +7,7 @@
 
 #define LABEL(entry) entry.label, entry.tc, entry.bottom, entry.ttl
 
-#define UDP_WITH_PSEUDO_HEADER(h)                                          \
+#define UDP_WITH_PSEUDO_HEADER(h)                                        \
     h.ipv4.src, h.ipv4.dst, h.ipv6.src, h.ipv6.dst, 16w17, h.udp.length, \
     h.ports.src, h.ports.dst, h.udp.length
 
@@ -64,9 +64,7 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
                 length < meta.sizes.outer + meta.sizes.labels
                 || (hdr.udp.isValid()
                     && (bit<32>)hdr.udp.length != length - meta.sizes.outer + 8);
-            if (checksum_error == 1) {
-                meta.ingress.parsed.udp_fault = Reason.BAD_UDP_CHECKSUM;
-            }
+            meta.ingress.parsed.udp_in_doubt = checksum_error == 1;
         }
 
         room = length |-| (meta.sizes.outer + meta.sizes.labels);
@@ -81,9 +79,10 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
 // Inner sums come first, since the UDP checksum covers them.
 control UpdateChecksums(inout headers_t hdr, inout metadata_t meta) {
     apply {
-        update_checksum(meta.resum_inner, { IPV4(hdr.inner_ipv4), hdr.inner_ipv4_options.data },
+        update_checksum(meta.ingress.resum_inner,
+                        { IPV4(hdr.inner_ipv4), hdr.inner_ipv4_options.data },
                         hdr.inner_ipv4.checksum, HashAlgorithm.csum16);
-        update_checksum(meta.resum_outer, { IPV4(hdr.ipv4), hdr.ipv4_options.data },
+        update_checksum(meta.ingress.resum_outer, { IPV4(hdr.ipv4), hdr.ipv4_options.data },
                         hdr.ipv4.checksum, HashAlgorithm.csum16);
         update_checksum(hdr.added.ipv4.isValid(), { IPV4(hdr.added.ipv4) },
                         hdr.added.ipv4.checksum, HashAlgorithm.csum16);

@@ -7,14 +7,14 @@
 
 #define LABEL_OR_0(entry) (entry.isValid() ? entry.label : 20w0)
 
-#define HASH_FIVE_TUPLE(v4, v6, l4)                                   \
-    if (l4.isValid()) {                                               \
-        ports = l4.src ++ l4.dst;                                     \
-    }                                                                 \
-    if (v4.isValid()) {                                               \
-        CRC32(to.flow, v4.src, v4.dst, v4.protocol, ports);           \
-    } else if (v6.isValid()) {                                        \
-        CRC32(to.flow, v6.src, v6.dst, v6.next_header, ports);        \
+#define HASH_FIVE_TUPLE(v4, v6, l4)                            \
+    if (l4.isValid()) {                                        \
+        ports = l4.src ++ l4.dst;                              \
+    }                                                          \
+    if (v4.isValid()) {                                        \
+        CRC32(to.flow, v4.src, v4.dst, v4.protocol, ports);    \
+    } else if (v6.isValid()) {                                 \
+        CRC32(to.flow, v6.src, v6.dst, v6.next_header, ports); \
     }
 
 control FlowHash(in headers_t hdr, in ingress_t meta, inout decision_t to) {
@@ -36,8 +36,12 @@ control FlowHash(in headers_t hdr, in ingress_t meta, inout decision_t to) {
 }
 
 control Entropy(in added_t added, in decision_t to, inout egress_t meta) {
+    bit<32> entropy;
+
     apply {
-        CRC32(meta.entropy, to.flow, LABEL_OR_0(added.label1), LABEL_OR_0(added.label2),
+        CRC32(entropy, to.flow, LABEL_OR_0(added.label1), LABEL_OR_0(added.label2),
               LABEL_OR_0(added.label3), LABEL_OR_0(added.label4));
+        meta.port_entropy = entropy[13:0];
+        meta.flow_entropy = entropy[31:13];
     }
 }

@@ -34,7 +34,7 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         }
 
         if (meta.to.origin == Origin.DIRECT) {
-            std.egress_spec = (bit<9>)meta.to.in_port;
+            std.egress_spec = meta.to.in_port;
             return;
         }
 
@@ -42,8 +42,7 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         Decide.apply(hdr, meta.ingress, meta.to);
 
         // A frame that the controller held and handed back was counted when it first came.
-        if (meta.to.tunnel_in != 0 && meta.ingress.fault.frame == Reason.NONE
-            && meta.ingress.fault.tunnel == Reason.NONE && !meta.ingress.parsed.outer_bad
+        if (meta.to.tunnel_in != 0 && meta.ingress.fault.tunnel == Reason.NONE
             && std.ingress_port != CPU_PORT) {
             tunnel_in.count((bit<32>)meta.to.tunnel_in);
             if (hdr.ipv6.isValid() && hdr.udp.isValid() && hdr.udp.checksum == 0) {
@@ -55,7 +54,7 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             if (meta.to.tunnel != 0) {
                 FlowHash.apply(hdr, meta.ingress, meta.to);
             }
-            std.egress_spec = (bit<9>)meta.ingress.out_port;
+            std.egress_spec = meta.ingress.out_port;
             return;
         }
 
@@ -100,10 +99,11 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
         if (BARES_INNER_PACKET) {
             length = length - meta.slack_length;
         }
-        meta.egress.length = length > 65535 ? 65535 : (bit<16>)length;
+        meta.egress.size = length > 65535 ? 65535 : (bit<16>)length;
         Size.apply(meta.egress, meta.to);
 
-        if (meta.egress.reason == Reason.TOO_BIG) {
+        if (meta.egress.excess != 0 && !meta.egress.no_mtu) {
+            meta.egress.reason = Reason.TOO_BIG;
             egress_punts.execute_meter((bit<32>)(bit<8>)Reason.TOO_BIG, color);
             if (color != V1MODEL_METER_COLOR_RED) {
                 // Egress cannot change the port, but a clone keeps the headers as they are now.
@@ -120,9 +120,6 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
             if (BARES_INNER_PACKET) {
                 hdr.slack.setInvalid();
             }
-            meta.resum_inner = meta.to.payload == ETHERTYPE_IPV4 && meta.ingress.opened;
-            meta.resum_outer = meta.to.payload == ETHERTYPE_IPV4 && !meta.ingress.opened;
-
             Push.apply(hdr.added, meta.egress, meta.to);
             if (meta.to.tunnel != 0) {
                 Entropy.apply(hdr.added, meta.to, meta.egress);
@@ -135,6 +132,9 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
                 }
             }
             Link.apply(hdr.ethernet, meta.egress, meta.to);
+            if (UNFINISHED(meta.egress)) {
+                meta.egress.reason = Reason.NOT_PROGRAMMED;
+            }
         }
 
         if (meta.egress.reason != Reason.NONE) {
@@ -149,7 +149,7 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
         if (meta.to.neighbor != 0) {
             port_out.count((bit<32>)std.egress_port);
         } else {
-            hdr.packet_out = { Origin.OWN, meta.to.in_port, DEFAULT_VRF };
+            hdr.packet_out = { Origin.OWN, 0, meta.to.in_port, DEFAULT_VRF };
             meta.second_pass = 1;
             recirculate_preserving_field_list(KEPT_FOR_SECOND_PASS);
         }

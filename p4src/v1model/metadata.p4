@@ -10,6 +10,4 @@ struct metadata_t {
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;
     bit<16> zero;          // Never written: what a sum that includes its own checksum comes to.
-    bool    resum_outer;
-    bool    resum_inner;
 }

@@ -12,7 +12,7 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
     bit<32> inner_end;
 
     state start {
-        meta.to.in_port = (bit<16>)std.ingress_port;
+        meta.to.in_port = std.ingress_port;
         meta.frame_length = std.packet_length;
         transition select(std.ingress_port, meta.second_pass) {
             (CPU_PORT, _): from_switch;

@@ -2,24 +2,30 @@
 
 const bit<9> CPU_PORT = 255;
 // Egress needs some port for a packet that goes round again; nothing leaves by it.
-const bit<16> SECOND_PASS_PORT = 255;
+const bit<9> SECOND_PASS_PORT = 255;
 const bit<32> CPU_CLONE_SESSION = 1;
 const bit<8> KEPT_FOR_SECOND_PASS = 1;
+
+// What becomes of a tunnel packet whose UDP checksum is not known to be right.
+#define UDP_IN_DOUBT Reason.BAD_UDP_CHECKSUM
 
 #define PORTS 512
 #define INTERFACES 4096
 #define TUNNELS 32768
+#define PREFIX_TUNNELS 4096
 #define NEIGHBORS 32768
 #define LABELS 1048576
 #define NEXT_HOPS 524288
+#define NEXT_HOP_BITS 24
 #define ROUTES_V4 524288
 #define ROUTES_V6 524288
 
-#define LARGE_LPM
+#define LARGE_LPM(subtrees)
+#define SHORT_KEY
 #define DIRECT_COUNTER direct_counter(CounterType.packets_and_bytes)
 
-// The end of a frame that is longer than the packet in it: the rest of the innermost packet, and the
-// slack between its end and the outer packet's. See parser.p4.
+// The end of a frame that is longer than the packet in it: the rest of the innermost packet, and
+// the slack between its end and the outer packet's. See parser.p4.
 header bytes_h {
     varbit<(65535 * 8)> data;
 }

@@ -39,10 +39,10 @@ class SwitchTest(BaseTest):
     lacking = {}
 
     def setUp(self):
-        super().setUp()
         self._reach = testutils.test_param_get("p4runtime")
         if why := self.lacking.get(self._reach["target"]):
             self.skipTest(f"{', '.join(self.rows)} on {self._reach['target']}: {why}")
+        super().setUp()
         # Tests know the ports as 1 to 4. This has the switch's own numbers for them.
         self._ports = testutils.test_param_get("ports")
         self.dataplane = ptf.dataplane_instance

@@ -9,6 +9,8 @@ from p4mpls.model.network import Switch
 _TOFINO1_CPU_PORTS = (192, 320)
 _TOFINO2_CPU_PORT = 0
 _PORTS_A_PIPE = 128
+# Stratum's default frame size, less the Ethernet header and the frame check sequence.
+_LARGEST_MTU = 10240 - 18
 
 
 def tofino_faults(switch: Switch) -> Iterator[Fault]:
@@ -28,6 +30,9 @@ def tofino_faults(switch: Switch) -> Iterator[Fault]:
         if port != switch.p4runtime.punt_port and not _is_data_port(port, cpu == _TOFINO2_CPU_PORT):
             cause = f"{port} is no data port of the chip; give the SDK's number, not the panel's"
             yield Fault(("interfaces", name, "port"), cause)
+        if interface.mtu > _LARGEST_MTU:
+            cause = f"{interface.mtu} is above {_LARGEST_MTU}, the most that a port takes"
+            yield Fault(("interfaces", name, "mtu"), cause)
 
     for name, tunnel in switch.tunnels.items():
         if tunnel.sums_udp:

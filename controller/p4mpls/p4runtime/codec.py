@@ -125,8 +125,9 @@ class Codec:
         return as_it_arrived(punt, values) if is_stripped else punt
 
     def packet_out(self, packet: PacketOut) -> p4r.PacketOut:
+        """Stratum wants a value for every field, padding too."""
         metadata: Iterable[p4r.PacketMetadata] = (
-            p4r.PacketMetadata(metadata_id=number, value=_encode(getattr(packet, name)))
+            p4r.PacketMetadata(metadata_id=number, value=_encode(getattr(packet, name, 0)))
             for number, name in self._out_fields.items()
         )
         return p4r.PacketOut(payload=packet.frame, metadata=metadata)

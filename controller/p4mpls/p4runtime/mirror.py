@@ -19,7 +19,7 @@ def as_it_arrived(punt: Punt, fields: Mapping[str, int]) -> Punt:
         data = _with_ttl_and_ecn(data, fields["ip_ttl"], fields["ip_ecn"])
     if punt.switched:
         entry = fields["popped_label"] << 12 | fields["popped_tc"] << 9
-        kind, data = packets.MPLS, (entry | (not fields["more_labels"]) << 8).to_bytes(4) + data
+        kind, data = packets.MPLS, (entry | fields["popped_bottom"] << 8).to_bytes(4) + data
     return replace(punt, frame=macs + kind.to_bytes(2) + data, tunnel_in=0, pops=int(punt.switched))
 
 

@@ -16,7 +16,7 @@ from p4mpls.p4runtime.codec import Codec
 from p4mpls.pipeline import Pipeline
 from p4mpls.reconciler import Update
 from p4mpls.slowpath.punt import PacketOut, Punt
-from p4mpls.tables import RANKS, Entries
+from p4mpls.tables import RANKS, Entries, Match
 
 log = logging.getLogger(__name__)
 
@@ -188,14 +188,14 @@ class Session:
         entries = [entity.counter_entry async for entity in self._read(wanted)] if wanted else []
         return {e.index.index: e.data.packet_count for e in entries if e.data.packet_count}
 
-    async def read_hits(self, table: str) -> dict[int, int]:
-        """The packet counts that are not 0, for a table with one exact key."""
+    async def read_hits(self, table: str) -> dict[Match, int]:
+        """The packet counts that are not 0, by label, of one of the label tables."""
         wanted = p4r.Entity()  # Stratum reads all direct counters only along with their entries.
         wanted.table_entry.table_id = self._codec.tables[table].id
         wanted.table_entry.counter_data.SetInParent()
         entries = [entity.table_entry async for entity in self._read([wanted])]
         return {
-            int.from_bytes(entry.match[0].exact.value): entry.counter_data.packet_count
+            dict(self._codec.key(entry).match)["label"]: entry.counter_data.packet_count
             for entry in entries
             if entry.counter_data.packet_count
         }
@@ -207,7 +207,12 @@ class Session:
         while True:
             message = await self._receive()
             if message.HasField("packet"):
-                yield self._codec.punt(message.packet)
+                try:
+                    punt = self._codec.punt(message.packet)
+                except (KeyError, ValueError) as error:  # An earlier pipeline may have sent it.
+                    log.warning("a punt with a header of another kind was ignored: %r", error)
+                else:
+                    yield punt
             elif message.HasField("error"):
                 log.warning("the switch refused a packet: %s", message.error.message)
             elif message.arbitration.status.code != rpc_code.OK:

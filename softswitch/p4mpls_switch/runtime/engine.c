@@ -5,7 +5,7 @@
 #include <string.h>
 #include <time.h>
 
-#define LOCKED(engine)                                       \
+#define LOCKED(engine)                                          \
     for (int once = !pthread_mutex_lock(&(engine)->lock); once; \
          once = 0, pthread_mutex_unlock(&(engine)->lock))
 
@@ -121,8 +121,8 @@ void engine_counter(struct engine *engine, struct entry *entry, uint32_t cell,
 void engine_set_meter(struct engine *engine, uint32_t cell, bool configured, double cir,
                       double cburst, double pir, double pburst)
 {
-    LOCKED(engine)
-    engine->meters[cell] = (struct meter){configured, 0, {cir, cburst, cburst}, {pir, pburst, pburst}};
+    struct meter meter = {configured, 0, {cir, cburst, cburst}, {pir, pburst, pburst}};
+    LOCKED(engine) engine->meters[cell] = meter;
 }
 
 /* To delete a session, give it no replicas. */

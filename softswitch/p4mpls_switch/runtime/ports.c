@@ -68,7 +68,8 @@ static int set_option(int fd, int level, int name, int value)
 /* The kernel binds again by itself after down and up, but not to a new interface of that name. */
 static int bind_port(struct port *port)
 {
-    struct sockaddr_ll at = {.sll_family = AF_PACKET, .sll_ifindex = (int)if_nametoindex(port->name)};
+    int index = (int)if_nametoindex(port->name);
+    struct sockaddr_ll at = {.sll_family = AF_PACKET, .sll_ifindex = index};
     struct packet_mreq all = {.mr_ifindex = at.sll_ifindex, .mr_type = PACKET_MR_PROMISC};
     if (!at.sll_ifindex || bind(port->send_fd, (struct sockaddr *)&at, sizeof at))
         return -1;
@@ -124,7 +125,7 @@ static void send_all(int fd, struct mmsghdr *messages, unsigned count)
     }
 }
 
-/* Sends each run of frames for one port in one call. Any thread may do so with a batch of its own. */
+/* Sends each run of frames for one port in one call. Any thread may, with a batch of its own. */
 void ports_send(struct ports *ports, struct batch *batch)
 {
     struct mmsghdr messages[BURST];
@@ -169,7 +170,8 @@ static void process_slot(struct ports *ports, struct port *port, struct tpacket2
     /* The kernel takes a VLAN tag out of the frame. The program has to see it. */
     if (slot->tp_status & TP_STATUS_VLAN_VALID && length >= MACS_BYTES) {
         bool has_type = slot->tp_status & TP_STATUS_VLAN_TPID_VALID;
-        uint16_t tag[] = {htons(has_type ? slot->tp_vlan_tpid : ETH_P_8021Q), htons(slot->tp_vlan_tci)};
+        uint16_t type = has_type ? slot->tp_vlan_tpid : ETH_P_8021Q;
+        uint16_t tag[] = {htons(type), htons(slot->tp_vlan_tci)};
         frame = memmove(frame - TAG_BYTES, frame, MACS_BYTES);
         memcpy(frame + MACS_BYTES, tag, TAG_BYTES);
         length += TAG_BYTES;

@@ -1,0 +1,146 @@
+// Tofino's glue around the shared parser, and the deparsers.
+
+// The frame check sequence counts in a frame's length.
+const bit<16> FRAME_OVERHEAD = 14 + 4;
+const bit<16> PACKET_OUT_BYTES = 5;
+
+parser IngressParse(packet_in pkt, out headers_t hdr, out ingress_metadata_t meta,
+                    out ingress_intrinsic_metadata_t chip) {
+    state start {
+        pkt.extract(chip);
+        pkt.advance(PORT_METADATA_SIZE);
+        meta.shared = { ... };
+        meta.sizes = { ... };
+        // A header's fields do not start as 0. These may be read before anything has set them.
+        meta.bridge.setValid();
+        meta.bridge.none = Reason.NONE;
+        meta.bridge.least_length = 0;
+        meta.bridge.to.origin = Origin.WIRE;
+        meta.bridge.to.vrf = 0;
+        meta.bridge.to.tunnel_in = 0;
+        meta.bridge.to.payload = 0;
+        meta.bridge.to.flow = 0;
+        meta.bridge.to.pops = 0;
+        meta.bridge.to.next_hop = 0;
+        meta.bridge.to.label_bytes = 0;
+        meta.bridge.to.tunnel = 0;
+        meta.bridge.to.neighbor = 0;
+        meta.bridge.to.dont_fragment = 0;
+        meta.bridge.to.switched = 0;
+        transition select(chip.ingress_port) {
+            CASE_CPU_PORTS(from_switch)
+            RECIRCULATION_PORT: from_switch;
+            default: from_wire;
+        }
+    }
+
+    state from_wire {
+        meta.bridge.to.in_port = chip.ingress_port;
+        meta.bridge.consumed = FRAME_OVERHEAD;
+        transition frame;
+    }
+
+    state from_switch {
+        pkt.extract(meta.request);
+        meta.bridge.consumed = FRAME_OVERHEAD + PACKET_OUT_BYTES;
+        meta.bridge.to.in_port = meta.request.port;
+        meta.bridge.to.vrf = meta.request.vrf;
+        transition select(meta.request.origin) {
+            Origin.OWN: own;
+            Origin.DIRECT: direct;
+            default: frame;
+        }
+    }
+
+    state own {
+        meta.bridge.to.origin = Origin.OWN;
+        transition frame;
+    }
+
+    state direct {
+        meta.bridge.to.origin = Origin.DIRECT;
+        transition frame;
+    }
+
+    state frame {
+        FrameParser.apply(pkt, hdr, meta.shared.parsed, meta.sizes);
+        transition accept;
+    }
+}
+
+control IngressDeparse(packet_out pkt, inout headers_t hdr, in ingress_metadata_t meta,
+                       in ingress_intrinsic_metadata_for_deparser_t deparser) {
+    Checksum() outer_sum;
+    Checksum() inner_sum;
+
+    apply {
+        if (meta.shared.resum_outer) {
+            hdr.ipv4.checksum = outer_sum.update({ IPV4(hdr.ipv4), hdr.ipv4_options.data });
+        }
+        if (meta.shared.resum_inner) {
+            hdr.inner_ipv4.checksum =
+                inner_sum.update({ IPV4(hdr.inner_ipv4), hdr.inner_ipv4_options.data });
+        }
+        pkt.emit(meta.bridge);
+        pkt.emit(hdr.packet_in);
+        pkt.emit(hdr.ethernet);
+        pkt.emit(hdr.ipv4);
+        pkt.emit(hdr.ipv4_options);
+        pkt.emit(hdr.ipv6);
+        pkt.emit(hdr.ipv6_options);
+        pkt.emit(hdr.ports);
+        pkt.emit(hdr.udp);
+        pkt.emit(hdr.gre);
+        pkt.emit(hdr.mpls);
+        pkt.emit(hdr.inner_ipv4);
+        pkt.emit(hdr.inner_ipv4_options);
+        pkt.emit(hdr.inner_ipv6);
+        pkt.emit(hdr.inner_ports);
+    }
+}
+
+// Egress only puts headers in front, so it reads far less than the 160 bytes that it may.
+parser EgressParse(packet_in pkt, out egress_headers_t hdr, out egress_metadata_t meta,
+                   out egress_intrinsic_metadata_t chip) {
+    state start {
+        pkt.extract(chip);
+        meta.shared = { ... };
+        transition select(pkt.lookahead<bit<8>>()) {
+            0: bridged;
+            default: accept;
+        }
+    }
+
+    state bridged {
+        pkt.extract(hdr.bridge);
+        pkt.extract(hdr.ethernet);
+        transition accept;
+    }
+}
+
+control EgressDeparse(packet_out pkt, inout egress_headers_t hdr, in egress_metadata_t meta,
+                      in egress_intrinsic_metadata_for_deparser_t deparser) {
+    Checksum() sum;
+    Mirror() mirror;
+
+    apply {
+        if (hdr.added.ipv4.isValid()) {
+            hdr.added.ipv4.checksum = sum.update({ IPV4(hdr.added.ipv4) });
+        }
+        if (deparser.mirror_type == MIRROR_TO_CPU) {
+            // Straight from the bridge header, since a copy would take too many registers. The
+            // padding too: for a constant 0, the compiler may send a byte more than the header has.
+            mirror.emit<packet_in_h>(meta.session, {
+                meta.shared.reason, hdr.bridge.to.origin, hdr.bridge.to.pad0, hdr.bridge.to.in_port,
+                hdr.bridge.to.vrf, hdr.bridge.to.tunnel_in, hdr.bridge.to.tunnel,
+                hdr.bridge.to.neighbor, meta.shared.mtu, hdr.bridge.to.pops,
+                hdr.bridge.to.pad7, hdr.bridge.to.switched, hdr.bridge.to.label, hdr.bridge.to.pad8,
+                hdr.bridge.to.pad1, hdr.bridge.to.tc, hdr.bridge.to.bottom, hdr.bridge.to.ip_ttl,
+                hdr.bridge.to.pad9, hdr.bridge.to.ip_ecn
+            });
+        }
+        pkt.emit(hdr.packet_out);
+        pkt.emit(hdr.ethernet);
+        pkt.emit(hdr.added);
+    }
+}

@@ -1,0 +1,58 @@
+// What the shared code needs to know of Tofino 1 and 2. Ports are the chip's own numbers.
+
+#if __TARGET_TOFINO__ == 1
+// The PCIe port of a chip with two pipes, and of one with four.
+#define CASE_CPU_PORTS(next) 192: next; 320: next;
+#define RECIRCULATION_PORT 68
+#else
+#define CASE_CPU_PORTS(next) 0: next;
+#define RECIRCULATION_PORT 6
+#endif
+
+const PortId_t SECOND_PASS_PORT = RECIRCULATION_PORT;
+const MirrorId_t CPU_MIRROR_SESSION = 1;
+const MirrorType_t MIRROR_TO_CPU = 1;
+
+// What becomes of a tunnel packet whose UDP checksum is not known to be right.
+#define UDP_IN_DOUBT Reason.VERIFY_CHECKSUM
+
+#define PORTS 512
+#define INTERFACES 512
+#define TUNNELS 2048
+#define PREFIX_TUNNELS 256
+#define NEIGHBORS 4096
+#define LABELS 16384
+#define NEXT_HOPS 40960
+#define NEXT_HOP_BITS 16
+#define ROUTES_V4 34816
+#define ROUTES_V6 9216
+
+// Routes lie in SRAM, with an index in TCAM. All in TCAM they would take three stages, and not two.
+// The partitions do not fill evenly, so the controller counts on half of these tables' size.
+#define LARGE_LPM(subtrees) @alpm(1) @alpm_partitions(1024) @alpm_subtrees_per_partition(subtrees)
+// In SRAM, a key this short is all address and no match, and the assembler crashes on that.
+#define SHORT_KEY @ternary(1)
+#define DIRECT_COUNTER DirectCounter<bit<64>>(CounterType_t.PACKETS_AND_BYTES)
+
+// Egress mirrors a frame that ingress has already stripped. These let the controller undo that.
+#define TARGET_PUNT_FIELDS         \
+    @id(13) label_t popped_label;  \
+    @id(14) @padding bit<4> pad3;  \
+    @id(15) @padding bit<4> pad4;  \
+    @id(16) bit<3> popped_tc;      \
+    @id(17) bit<1> popped_bottom;  \
+    @id(18) bit<8> ip_ttl;         \
+    @id(19) @padding bit<14> pad5; \
+    @id(20) bit<2> ip_ecn;
+
+#define TARGET_HEADERS
+
+struct sizes_t {
+    bool outer_sum_bad;
+    bool inner_sum_bad;
+}
+
+#define PARSED(part, bytes)
+#define PARSER_LOCALS Checksum() outer_sum; Checksum() inner_sum;
+#define SUM(part, h) part##_sum.add(h)
+#define SUMMED(part) sizes.part##_sum_bad = part##_sum.verify()
