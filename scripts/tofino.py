@@ -130,7 +130,9 @@ def compile_for(chip: Chip, out: Path) -> dict[str, Any]:
         require_same_ids(read(p4info), read(bfrt))
         run(ASSEMBLER, "--no-warn", "--target", chip.target, "-o", pipe, pipe / "main.bfa")
         out.mkdir(parents=True, exist_ok=True)
-        write_json(out / "p4info.json", read(p4info))
+        # What is left of Intel's own externs is in messages that only its tools can read.
+        standard = {key: value for key, value in read(p4info).items() if key != "externs"}
+        write_json(out / "p4info.json", standard)
         write_json(out / "usage.json", report)
         shutil.copyfile(bfrt, out / "bfrt.json")
         shutil.copyfile(pipe / "context.json", out / "context.json")
