@@ -137,13 +137,24 @@ def test_a_signal_ends_all_of_it(lab, number):
 @needs_mininet
 @pytest.mark.parametrize("ending, status", [(b"exit\n", 0), (b"\x04", 0), (b"\x03", 130)])
 def test_the_prompt(lab, ending, status):
+    """Started with SIGINT ignored, as a shell starts a job in the background."""
     ours, theirs = pty.openpty()
-    command = ["setsid", "--ctty", *AS_ROOT, *P4MPLS, "lab", "two-sites"]
+    command = [
+        "env",
+        "--ignore-signal=INT",
+        "setsid",
+        "--ctty",
+        *AS_ROOT,
+        *P4MPLS,
+        "lab",
+        "two-sites",
+    ]
     process = subprocess.Popen(command, env=lab.env, stdin=theirs, stdout=theirs, stderr=theirs)
 
     def answer(seen, keys):
-        text = b""
+        text, deadline = b"", time.monotonic() + 60
         while seen not in text:
+            assert time.monotonic() < deadline, text
             assert select.select([ours], [], [], 60)[0], text
             text += os.read(ours, 4096)
         os.write(ours, keys)

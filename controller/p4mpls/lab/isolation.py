@@ -104,6 +104,8 @@ def _be_first_process(work: Callable[[Path], int], signals: set[int | signal.Sig
     status = 1
     try:
         die_with_parent()
+        # A shell's background job inherits SIGINT as ignored, and so would every command here.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         signal.pthread_sigmask(signal.SIG_SETMASK, signals)
         try:
             _checked(_libc.unshare(_NEW_MOUNTS | _NEW_NETWORK))

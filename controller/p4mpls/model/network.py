@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, PlainValidator
 
 from p4mpls.model.lab import Lab
-from p4mpls.model.section import Section, keyed_by, not_built
+from p4mpls.model.section import Section, built_only, keyed_by
 from p4mpls.model.values import (
     DEFAULT_VRF,
     IMPLICIT_NULL,
@@ -116,7 +116,7 @@ class Interface(Section):
     vrf: Vrf = DEFAULT_VRF
     mtu: Mtu = 1500
     mpls: Flag = False
-    boundary: Annotated[Flag, not_built(True)] = False
+    boundary: Annotated[Flag, built_only(False)] = False
     neighbors: Annotated[dict[Host, Mac], keyed_by(read_host)] = {}
 
 
@@ -128,16 +128,16 @@ class Tunnel(Section):
     remote: Annotated[Subnet, PlainValidator(_read_remote)]
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
-    reassemble: Annotated[Flag, not_built(True)] = False
-    ttl: Annotated[int, integer(1, 255, "inherit"), not_built("inherit")] = 64
+    reassemble: Annotated[Flag, built_only(False)] = False
+    ttl: Annotated[int, integer(1, 255, "inherit"), built_only(*range(256))] = 64
     dscp: Annotated[int | Literal["inherit"], integer(0, 63, "inherit")] = "inherit"
-    qos: Annotated[str, keyword("pipe", "uniform"), not_built("uniform")] = "pipe"
+    qos: Annotated[str, keyword("pipe", "uniform"), built_only("pipe")] = "pipe"
     entropy: Flag = True
     udp_checksum: Flag | None = None
-    checksum: Annotated[Flag, not_built(True)] = False
-    sequence: Annotated[Flag, not_built(True)] = False
+    checksum: Annotated[Flag, built_only(False)] = False
+    sequence: Annotated[Flag, built_only(False)] = False
     vrf: Vrf = DEFAULT_VRF
-    upstream: Annotated[Flag, not_built(True)] = False
+    upstream: Annotated[Flag, built_only(False)] = False
 
     @property
     def destination(self) -> Address | None:
@@ -212,10 +212,8 @@ class Switch(Section):
     tunnels: Annotated[dict[Name, Tunnel], keyed_by(read_name)] = {}
     routes: Many[Route] = ()
     labels: Annotated[dict[IncomingLabel, LabelEntry], keyed_by(_read_incoming_label)] = {}
-    ttl_mode: Annotated[str, keyword("uniform", "pipe"), not_built("pipe")] = "uniform"
-    max_initially_labeled: Annotated[
-        int, integer(0, MAX_MTU), not_built(*range(1, MAX_MTU + 1))
-    ] = 0
+    ttl_mode: Annotated[str, keyword("uniform", "pipe"), built_only("uniform")] = "uniform"
+    max_initially_labeled: Annotated[int, integer(0, MAX_MTU), built_only(0)] = 0
     icmp: Icmp = Icmp()
 
 

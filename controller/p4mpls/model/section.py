@@ -84,11 +84,11 @@ def keyed_by(read_key: Callable[[Any], Any]) -> WrapValidator:
     return WrapValidator(validate)
 
 
-def not_built(*values: object) -> AfterValidator:
-    """For a key of which this version refuses some values."""
+def built_only(*values: object) -> AfterValidator:
+    """For a key of which this version refuses all other values."""
 
     def validate(value: object) -> object:
-        if value in values:
+        if value not in values:
             raise ValueError(f"{str(value).lower()!r} is not built yet")
         return value
 
