@@ -1,10 +1,11 @@
-export TARGET = builtin
+export TARGET ?= builtin
+# Not from the environment, where it may be a terminal's height.
 export ROWS =
-export ADDRESS =
-export DEVICE_ID = 1
-export PORTS =
-export PIPELINE =
-export CPU_PORT =
+export ADDRESS ?=
+export DEVICE_ID ?= 1
+export PORTS ?=
+export PIPELINE ?=
+export CPU_PORT ?=
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
