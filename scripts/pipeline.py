@@ -41,7 +41,7 @@ def write_json(path: Path, document: dict[str, Any]) -> None:
     def show(value: Any) -> str:
         if isinstance(value, list) and value:
             return "[\n" + ",\n".join(json.dumps(v, separators=(",", ":")) for v in value) + "\n]"
-        return json.dumps(value)
+        return json.dumps(value, sort_keys=True)  # Protobuf writes its maps in no fixed order.
 
     members = (f"{json.dumps(key)}: {show(value)}" for key, value in document.items())
     path.write_text("{\n" + ",\n".join(members) + "\n}\n", "utf-8")
