@@ -92,7 +92,7 @@ def ptf_on_a_switch_started_separately(folder, target):
     command += ["--address", "127.0.0.1:50001", "--device-id", "7", "--ports", folder / "ports"]
     with switch_process(target, "127.0.0.1:50001", ports, folder / "s.log", device_id=7):
         done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0 and "Ran 14 tests" in done.stderr + done.stdout, (
+    assert done.returncode == 0 and "Ran 15 tests" in done.stderr + done.stdout, (
         done.stderr + done.stdout
     )
 

@@ -6,12 +6,14 @@ from scapy.layers.inet import IPOption_NOP
 from scapy.layers.inet6 import HBHOptUnknown, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment
 
 from base import SwitchTest, rows
+from icmp_rig import TOO_BIG, error
 from rig import (
     CORE,
     EAST,
     EAST_ROUTER,
     EASTWARD,
     FAMILIES,
+    GATEWAY,
     KINDS,
     LOCAL,
     MPLS_KINDS,
@@ -105,6 +107,22 @@ class T1TunnelOverAnLsp(SwitchTest):
         sent = self.forwarded(SITE, outbound(), EAST)
         inner = to_remote("mpls-udp", 6, carried("mpls-udp", outbound(ttl=63)), sent[4:])
         self.same(leaving(EAST, labelled([77], 64, inner)), sent)
+
+
+@rows("T1", "M1")
+class T1TunnelInATunnel(SwitchTest):
+    def runTest(self):
+        config = switch("mpls-gre", 6)
+        config["tunnels"]["under"] = {"type": "ipip", "local": LOCAL[4], "remote": REMOTE[4]}
+        config["routes"].append({"prefix": REMOTE[6], "tunnel": "under"})
+        self.configure(config)
+        mtu = 1500 - 20 - 40 - 4 - 4
+        sent = self.forwarded(SITE, outbound(size=mtu), CORE)
+        payload = carried("mpls-gre", outbound(size=mtu, ttl=63))
+        inner = to_remote("mpls-gre", 6, payload, sent[20:])
+        self.same(leaving(CORE, to_remote("ipip", 4, inner, sent)), sent)
+        large = outbound(size=mtu + 1)
+        self.expect(SITE, large, SITE, error(TOO_BIG, GATEWAY, large, mtu), too_big=1)
 
 
 @rows("T2")
