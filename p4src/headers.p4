@@ -28,17 +28,30 @@ header packet_in_h {
 @controller_header("packet_out")
 header packet_out_h {
     @id(1) Origin  origin;
-    @id(2) @padding bit<7> pad;
+    @id(2) @padding bit<6> pad;
+    // Encapsulate it whatever its size, and punt the result to be fragmented.
+    @id(5) bit<1>  whole;
     // WIRE: the port that the frame came by. DIRECT: the port to send it on.
     @id(3) port_t  port;
     // OWN: where to route it.
     @id(4) vrf_t   vrf;
+    TARGET_OUT_FIELDS
 }
 
 header ethernet_h {
-    mac_t   dst;
-    mac_t   src;
-    bit<16> ethertype;
+    mac_t dst;
+    mac_t src;
+}
+
+header vlan_h {
+    bit<16> tpid;
+    bit<4>  priority;
+    bit<12> id;
+}
+
+// A header of its own, so that it is the same field with and without a tag.
+header ethertype_h {
+    bit<16> value;
 }
 
 header mpls_h {
@@ -117,6 +130,7 @@ struct added_t {
     ports_h ports;
     udp_h   udp;
     gre_h   gre;
+    TARGET_ADDED_HEADERS
     mpls_h  label1;
     mpls_h  label2;
     mpls_h  label3;
@@ -129,20 +143,25 @@ struct headers_t {
     packet_in_h           packet_in;
     packet_out_h          packet_out;
     ethernet_h            ethernet;
+    vlan_h                vlan;
+    TARGET_LINK_HEADERS
+    ethertype_h           ethertype;
     added_t               added;
     ipv4_h                ipv4;
     ipv4_options_h        ipv4_options;
     ipv6_h                ipv6;
     ipv6_options_h        ipv6_options;
+    TARGET_IPV6_HEADERS
     ports_h               ports;
     udp_h                 udp;
     gre_h                 gre;
+    TARGET_GRE_HEADERS
     mpls_h[LABELS_PARSED] mpls;
     ipv4_h                inner_ipv4;
     ipv4_options_h        inner_ipv4_options;
     ipv6_h                inner_ipv6;
     ports_h               inner_ports;
-    TARGET_HEADERS
+    TARGET_LAST_HEADERS
 }
 
 #endif

@@ -12,7 +12,8 @@ struct parsed_t {
     bool  outer_bad;          // Version, lengths or checksum of hdr.ipv4 or hdr.ipv6.
     bool  inner_bad;          // The same, for the inner header.
     bool  tunnel_bad;         // The tunnel's lengths do not cover its headers.
-    bool  udp_in_doubt;       // hdr.udp has a checksum that is not known to be right.
+    bool  sum_in_doubt;       // The UDP or GRE header has a checksum not known to be right.
+    TARGET_PARSED_FIELDS
 }
 
 // Each step reports in a field of its own, so that on a chip it need not wait for the step before.
@@ -57,7 +58,8 @@ struct decision_t {
     bit<2>      ecn;
     @padding bit<1> pad5;
     bit<1>      dont_fragment;
-    @padding bit<6> pad6;
+    @padding bit<5> pad6;
+    bit<1>      whole;          // As in packet_out_h.
 
     @padding bit<7> pad7;
     bit<1>      switched;       // A label chose the next hop.
@@ -86,6 +88,7 @@ struct ingress_t {
     bool     opened;            // No outer IP header travels on: there is none, or it ends here.
     bool     routed;            // The IP header chooses the next hop.
     bit<8>   in_ttl;
+    bit<2>   special;           // IPV4_NULL, IPV6_NULL or ROUTER_ALERT.
 
     // Of the innermost IP header that this switch may look at.
     bool     ipv4;
@@ -97,6 +100,17 @@ struct ingress_t {
     // The IPv4 header that has changed, and needs a new checksum.
     bool     resum_outer;
     bool     resum_inner;
+
+    // Only the controls in options/ read these. A target without them pays nothing for them.
+    interface_t in_interface;
+    space_t     link_space;
+    space_t     space;          // Where the next label is looked up.
+    bool        from_boundary;
+    bool        to_boundary;
+    bool        inherit_ttl;
+    bool        uniform_qos;
+    bit<1>      opaque;         // What the labels carry must not be taken for IP.
+    TARGET_INGRESS_FIELDS
 }
 
 struct egress_t {

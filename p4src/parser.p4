@@ -5,7 +5,8 @@
 //
 // A target listens in through macros, which may be empty. With PARSED it can add up the sizes of
 // the `outer` headers, the `labels` and the `inner` headers, and note the sizes that the two IP
-// packets claim. With SUM and SUMMED it can verify the IPv4 headers' checksums.
+// packets claim. With SUM and SUMMED it can verify the IPv4 headers' checksums. It can read more
+// than this file does, by naming states of its own for OTHER_LINK, OTHER_GRE and LONG_IPV6_OPTIONS.
 #ifndef P4MPLS_PARSER
 #define P4MPLS_PARSER
 
@@ -18,10 +19,25 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
 
     state start {
         pkt.extract(hdr.ethernet);
-        transition select(hdr.ethernet.ethertype) {
+        transition select(pkt.lookahead<bit<16>>()) {
+            ETHERTYPE_VLAN: vlan;
+            default: OTHER_LINK;
+        }
+    }
+
+    state vlan {
+        pkt.extract(hdr.vlan);
+        PARSED(link, 4);
+        transition OTHER_LINK;
+    }
+
+    state ethertype {
+        pkt.extract(hdr.ethertype);
+        transition select(hdr.ethertype.value) {
             ETHERTYPE_IPV4: ipv4;
             ETHERTYPE_IPV6: ipv6;
             ETHERTYPE_MPLS: label;
+            ETHERTYPE_UPSTREAM: label;
             default: accept;
         }
     }
@@ -88,7 +104,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
             (0, PROTO_MPLS): mpls_in_ip;
             (0, PROTO_IPV4): ipv4_in_ip;
             (0, PROTO_IPV6): ipv6_in_ip;
-            default: accept;
+            default: LONG_IPV6_OPTIONS;
         }
     }
 
@@ -133,7 +149,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         PARSED(outer, 4);
         transition select(hdr.gre.flags, hdr.gre.protocol) {
             (0 &&& 0xFC07, ETHERTYPE_MPLS): mpls_in_gre;
-            default: accept;
+            default: OTHER_GRE;
         }
     }
 
@@ -237,6 +253,10 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         PARSED(inner, 4);
         transition accept;
     }
+
+#ifdef MORE_STATES
+#include MORE_STATES
+#endif
 }
 
 #endif

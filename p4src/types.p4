@@ -6,26 +6,34 @@ typedef bit<9>  port_t;
 typedef bit<48> mac_t;
 typedef bit<20> label_t;
 
-// Ids are chosen by the controller. 0 means "none", except that VRF 0 is `default`.
+// Ids are chosen by the controller. 0 means "none", except that VRF 0 is `default`, and
+// label space 0 is the switch's own.
 typedef bit<16> vrf_t;
 typedef bit<16> interface_t;
 typedef bit<16> tunnel_t;
 typedef bit<16> neighbor_t;
+typedef bit<16> space_t;
 typedef bit<NEXT_HOP_BITS> next_hop_t;
 
 const vrf_t DEFAULT_VRF = 0;
 
 const mac_t GROUP_BIT = 0x010000000000;
 
-const bit<16> ETHERTYPE_IPV4 = 0x0800;
-const bit<16> ETHERTYPE_ARP  = 0x0806;
-const bit<16> ETHERTYPE_IPV6 = 0x86DD;
-const bit<16> ETHERTYPE_MPLS = 0x8847;
+const bit<16> ETHERTYPE_IPV4     = 0x0800;
+const bit<16> ETHERTYPE_ARP      = 0x0806;
+const bit<16> ETHERTYPE_VLAN     = 0x8100;
+const bit<16> ETHERTYPE_IPV6     = 0x86DD;
+const bit<16> ETHERTYPE_MPLS     = 0x8847;
+const bit<16> ETHERTYPE_UPSTREAM = 0x8848;
 
+const bit<8> PROTO_HOP_BY_HOP   = 0;
+const bit<8> PROTO_ICMP         = 1;
 const bit<8> PROTO_IPV4         = 4;
 const bit<8> PROTO_TCP          = 6;
 const bit<8> PROTO_UDP          = 17;
 const bit<8> PROTO_IPV6         = 41;
+const bit<8> PROTO_ROUTING      = 43;
+const bit<8> PROTO_FRAGMENT     = 44;
 const bit<8> PROTO_GRE          = 47;
 const bit<8> PROTO_ICMPV6       = 58;
 const bit<8> PROTO_IPV6_OPTIONS = 60;
@@ -33,6 +41,12 @@ const bit<8> PROTO_SCTP         = 132;
 const bit<8> PROTO_MPLS         = 137;
 
 const bit<16> UDP_PORT_MPLS = 6635;
+const bit<16> UDP_PORT_DTLS = 6636;
+
+// What a reserved label at the end of the lookups asks for (RFC 3032 2.1).
+const bit<2> IPV4_NULL    = 1;
+const bit<2> IPV6_NULL    = 2;
+const bit<2> ROUTER_ALERT = 3;
 
 const bit<2> ECN_NOT_ECT = 0;
 const bit<2> ECN_ECT_1   = 1;
@@ -44,10 +58,11 @@ const bit<2> ECN_CE      = 3;
 
 // Where a frame comes from.
 enum bit<8> Origin {
-    WIRE   = 0,  // A port; or the controller, handing back a frame that it held.
-    OWN    = 1,  // The switch made it: forward it, but take nothing from its TTL.
-    DIRECT = 2,  // The controller made the whole frame: send it as it is.
-    VERIFIED = 3 // As WIRE, and the controller found the tunnel's UDP checksum right.
+    WIRE      = 0,  // A port; or the controller, handing back a frame that it held.
+    OWN       = 1,  // The switch made it: forward it, but take nothing from its TTL.
+    DIRECT    = 2,  // The controller made the whole frame: send it as it is.
+    VERIFIED  = 3,  // As WIRE, and the controller found the tunnel's UDP checksum right.
+    UNWRAPPED = 4   // A tunnel's packet that came inside labels or another tunnel, now off.
 }
 
 enum bit<8> Encap {
@@ -72,28 +87,44 @@ enum bit<8> Reason {
     // For a target that cannot sum a payload.
     MAKE_CHECKSUM       = 7,
     VERIFY_CHECKSUM     = 8,
+    ROUTER_ALERT        = 9,
+    // Too big, and fragments may be the cure.
+    FRAGMENTATION       = 10,
+    // An encapsulated packet, to be sent in fragments.
+    OUTER_FRAGMENTATION = 11,
+    // Two kinds of FOR_SWITCH that a flood of pings must not starve.
+    REASSEMBLY          = 12,
+    ERROR_FOR_SWITCH    = 13,
+    // A copy of a packet that is sent into a tunnel whose far end seems out of reach.
+    TUNNEL_WARNING      = 14,
 
-    MALFORMED          = 16,
-    UNKNOWN_INTERFACE  = 17,
-    WRONG_MAC          = 18,
-    UNKNOWN_ETHERTYPE  = 19,
-    MPLS_DISABLED      = 20,
-    BAD_IP_HEADER      = 21,
-    UNKNOWN_TUNNEL     = 22,
-    BAD_UDP_CHECKSUM   = 23,
-    ZERO_UDP_CHECKSUM  = 24,
-    ECN_VIOLATION      = 25,
-    UNKNOWN_LABEL      = 26,
-    TOO_MANY_POPS      = 27,
-    NOT_IP             = 28,
-    NOT_UNICAST        = 29,
-    MARTIAN_ADDRESS    = 30,
-    WRONG_PAYLOAD      = 31,
-    TUNNEL_UNREACHABLE = 32,
-    NOT_PROGRAMMED     = 33
+    MALFORMED          = 32,
+    UNKNOWN_INTERFACE  = 33,
+    WRONG_MAC          = 34,
+    UNKNOWN_ETHERTYPE  = 35,
+    MPLS_DISABLED      = 36,
+    BAD_IP_HEADER      = 37,
+    UNKNOWN_TUNNEL     = 38,
+    BAD_UDP_CHECKSUM   = 39,
+    ZERO_UDP_CHECKSUM  = 40,
+    ECN_VIOLATION      = 41,
+    UNKNOWN_LABEL      = 42,
+    TOO_MANY_POPS      = 43,
+    NOT_IP             = 44,
+    NOT_UNICAST        = 45,
+    MARTIAN_ADDRESS    = 46,
+    WRONG_PAYLOAD      = 47,
+    TUNNEL_UNREACHABLE = 48,
+    NOT_PROGRAMMED     = 49,
+    BAD_GRE_CHECKSUM   = 50,
+    NO_LABEL_SPACE     = 51,
+    WRONG_INTERFACE    = 52,
+    TUNNEL_LOOP        = 53,
+    BOUNDARY           = 54,
+    RATE_LIMIT         = 55
 }
 
-#define FIRST_DROP 16
+#define FIRST_DROP 32
 #define REASONS 64
 
 #endif

@@ -14,6 +14,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
 from p4mpls.model.load import NetworkFile, validate
 from p4mpls.processes import switch_process
+from report import report
 
 SUITE = Path(__file__).resolve().parent / "suite"
 # The tests' numbers for the ports: the site, the core, and two label switches.
@@ -22,15 +23,22 @@ OWN_ADDRESS = "127.0.0.1:9559"
 JUMBO = 9500
 
 
-def run_ptf(folder: Path, reach: dict[str, Any], wires: dict[int, str], rows: list[str]) -> int:
+def run_ptf(
+    folder: Path, reach: dict[str, Any], wires: dict[int, str], rows: list[str], junit: Path
+) -> int:
     """`wires` has the tester's interface for each of the switch's four ports."""
     parameters = f"p4runtime={reach!r};ports={dict(zip(PORTS, wires, strict=True))!r}"
+    results = folder / "results.json"
+    results.touch()
+    parameters += f";results={str(results)!r}"
     command = [sys.executable, str(Path(sys.executable).with_name("ptf"))]
     command += ["--test-dir", str(SUITE), "--log-file", str(folder / "ptf.log"), "--qlen", "4096"]
     command += ["--test-params", parameters, "--socket-recv-size", str(2 * JUMBO)]
     for port, name in zip(PORTS, wires.values(), strict=True):
         command += ["--interface", f"{port}@{name}"]
-    return subprocess.run([*command, *rows], cwd=folder).returncode
+    status = subprocess.run([*command, *rows], cwd=folder).returncode
+    report(results, rows, reach["target"], junit)
+    return status
 
 
 def read_rows(text: str) -> list[str]:
@@ -88,7 +96,9 @@ def main() -> int:
     parser.add_argument("--ports", help="with --address: a file of four lines PORT@INTERFACE")
     parser.add_argument("--pipeline", help="a folder of compiler output")
     parser.add_argument("--cpu-port")
+    parser.add_argument("--junit", help="where to write JUnit XML; build/ptf-TARGET.xml by default")
     options = parser.parse_args()
+    junit = Path(options.junit or SUITE.parent.parent / f"build/ptf-{options.target}.xml").resolve()
     rows = read_rows(options.rows)
     given = {
         "target": options.target,
@@ -104,15 +114,20 @@ def main() -> int:
         raise P4mplsError("TARGET=tofino needs the ADDRESS and the PORTS of a running switch")
     wires = read_ports(Path(options.ports)) if options.ports else {n: f"tester{n}" for n in PORTS}
     require_valid(reach, wires)
+    try:
+        junit.parent.mkdir(parents=True, exist_ok=True)
+        junit.touch()
+    except OSError as error:
+        raise P4mplsError(f"JUNIT: cannot write {junit}: {error.strerror}") from None
     if options.address:
         with tempfile.TemporaryDirectory(prefix="p4mpls-") as scratch:
-            return run_ptf(Path(scratch), reach, wires, rows)
+            return run_ptf(Path(scratch), reach, wires, rows, junit)
 
     def on_own_switch(folder: Path) -> int:
         ports = {port: f"switch{port}" for port in PORTS}
         add_veth_pairs({ports[port]: wires[port] for port in PORTS}, JUMBO)
         with switch_process(options.target, OWN_ADDRESS, ports, folder / "switch.log") as switch:
-            status = run_ptf(folder, reach, wires, rows)
+            status = run_ptf(folder, reach, wires, rows, junit)
             switch.require_alive()
             return status
 

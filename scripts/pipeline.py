@@ -14,9 +14,10 @@ COMPILER = "p4c-bm2-ss"
 
 
 def source_hash(target: str) -> str:
-    """A hash of the shared P4 source, and of that in the target's folder."""
+    """A hash of the P4 source that the target uses."""
     digest = hashlib.sha256()
-    for pattern in ("*.p4", "controls/*.p4", f"{target}/*.p4"):
+    options = ["options/*.p4"] * (target == "v1model")
+    for pattern in ("*.p4", "controls/*.p4", *options, f"{target}/*.p4"):
         for path in sorted(SOURCES.glob(pattern)):
             text = path.read_text("utf-8")
             digest.update(f"{path.relative_to(SOURCES).as_posix()}\0{text}\0".encode())

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Callable
 
 from p4mpls import counters
-from p4mpls.codes import Reason
-from p4mpls.entries import Plan
+from p4mpls.codes import ANSWERED, PUNTS, Reason
+from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime.codec import Codec
@@ -44,8 +44,11 @@ class Agent:
     ) -> None:
         self.name = plan.routing.name
         self.plan = plan
-        self.slow_path = SlowPath(plan)
-        self.reconciler = Reconciler(plan.entries)
+        self.slow_path = SlowPath(plan, probing=clock is None)
+        entries = plan.entries.items()
+        self.reconciler = Reconciler(
+            {k: v for k, v in entries if metered or k.table != "tunnel_rate"}
+        )
         self.ready = asyncio.Event()
         # Why the switch, though it answers, cannot be programmed.
         self.refusal: P4mplsError | None = None
@@ -56,7 +59,7 @@ class Agent:
         self._pipeline = pipeline
         self._codec = Codec(pipeline)
         self._reach = reach
-        self._clock = clock or time.monotonic
+        self.clock = clock or time.monotonic
         self._real_time = clock is None
         self._metered = metered
         # Without one in the file, the controller that started last leads.
@@ -89,12 +92,11 @@ class Agent:
 
     async def serve(self) -> None:
         """Serve the switch over one connection, and raise the cause of its end."""
-        assert self._reach.address is not None
-        async with connect(self._reach.address, self._reach.device_id, self._codec) as session:
+        async with connect(self._reach, self._codec) as session:
             await self._become_primary(session)
             if await session.ensure_pipeline(self._pipeline):
                 log.info("%s: pipeline set", self.name)
-            await session.set_up_punts(self._reach.punt_port, self._punt_rates())
+            await session.set_up_punts(self._punt_rates())
             before = self.reconciler.writes
             if refusals := await self.reconciler.audit(session):
                 self._report(refusals)
@@ -106,7 +108,7 @@ class Agent:
             self.ready.set()
             jobs = [self._serve_punts(session)]
             if self._real_time:
-                jobs += [self._run_timers(), self._run_audits(session)]
+                jobs += [self._run_timers(), self._run_audits(session), self._watch_ports(session)]
             tasks = [asyncio.ensure_future(job) for job in jobs]
             try:
                 await asyncio.gather(*tasks)
@@ -117,7 +119,7 @@ class Agent:
                 await asyncio.gather(*tasks, return_exceptions=True)
 
     async def tick(self) -> None:
-        await self._carry_out(self.slow_path.tick(self._clock()))
+        await self._carry_out(self.slow_path.tick(self.clock()))
 
     async def drops(self) -> Counter[str]:
         return await counters.pipeline_drops(self.session) + self.slow_path.drops
@@ -137,21 +139,13 @@ class Agent:
     def _punt_rates(self) -> dict[Reason, int | None]:
         rate = self.plan.routing.switch.icmp.rate
         errors = None if rate == "unlimited" else rate
-        rates: dict[Reason, int | None] = {
-            Reason.NEIGHBOR_DISCOVERY: PUNT_RATE,
-            Reason.FOR_SWITCH: PUNT_RATE,
-            Reason.NEIGHBOR_UNRESOLVED: PUNT_RATE,
-            Reason.MAKE_CHECKSUM: PUNT_RATE,
-            Reason.VERIFY_CHECKSUM: PUNT_RATE,
-            Reason.TTL_EXPIRED: errors,
-            Reason.NO_ROUTE: errors,
-            Reason.TOO_BIG: errors,
-        }
+        answered = (*ANSWERED, Reason.TUNNEL_WARNING)
+        rates = {reason: errors if reason in answered else PUNT_RATE for reason in PUNTS}
         return rates if self._metered else dict.fromkeys(rates)
 
     async def _serve_punts(self, session: Session) -> None:
         async for punt in session.punts():
-            await self._carry_out(self.slow_path.handle(punt, self._clock()))
+            await self._carry_out(self.slow_path.handle(punt, self.clock()))
             self.punts_served += 1
             self.progress.set()
 
@@ -159,6 +153,13 @@ class Agent:
         while True:
             await asyncio.sleep(TICK_SECONDS)
             await self.tick()
+
+    async def _watch_ports(self, session: Session) -> None:
+        if self.plan.watched:
+            await self._carry_out(self.slow_path.paths.forget_ports())
+            async for port, is_up in session.port_states():
+                await self._carry_out(self.slow_path.paths.set_port(port, is_up))
+            log.info("%s: it does not report its ports, so only neighbours are watched", self.name)
 
     async def _run_audits(self, session: Session) -> None:
         while True:
@@ -169,6 +170,8 @@ class Agent:
                 log.warning("%s: repaired %d entries", self.name, repaired)
 
     async def _carry_out(self, effects: Effects) -> None:
+        for level, text in effects.news:
+            log.log(level, "%s: %s", self.name, text)
         if effects.put or effects.remove:
             refusals = await self.reconciler.change(self.session, effects.put, effects.remove)
             self._report(refusals)

@@ -8,6 +8,7 @@ class Origin(IntEnum):
     OWN = 1
     DIRECT = 2
     VERIFIED = 3
+    UNWRAPPED = 4
 
 
 class Encap(IntEnum):
@@ -29,35 +30,53 @@ class Reason(IntEnum):
     TOO_BIG = 6
     MAKE_CHECKSUM = 7
     VERIFY_CHECKSUM = 8
+    ROUTER_ALERT = 9
+    FRAGMENTATION = 10
+    OUTER_FRAGMENTATION = 11
+    REASSEMBLY = 12
+    ERROR_FOR_SWITCH = 13
+    TUNNEL_WARNING = 14
 
-    MALFORMED = 16
-    UNKNOWN_INTERFACE = 17
-    WRONG_MAC = 18
-    UNKNOWN_ETHERTYPE = 19
-    MPLS_DISABLED = 20
-    BAD_IP_HEADER = 21
-    UNKNOWN_TUNNEL = 22
-    BAD_UDP_CHECKSUM = 23
-    ZERO_UDP_CHECKSUM = 24
-    ECN_VIOLATION = 25
-    UNKNOWN_LABEL = 26
-    TOO_MANY_POPS = 27
-    NOT_IP = 28
-    NOT_UNICAST = 29
-    MARTIAN_ADDRESS = 30
-    WRONG_PAYLOAD = 31
-    TUNNEL_UNREACHABLE = 32
-    NOT_PROGRAMMED = 33
+    MALFORMED = 32
+    UNKNOWN_INTERFACE = 33
+    WRONG_MAC = 34
+    UNKNOWN_ETHERTYPE = 35
+    MPLS_DISABLED = 36
+    BAD_IP_HEADER = 37
+    UNKNOWN_TUNNEL = 38
+    BAD_UDP_CHECKSUM = 39
+    ZERO_UDP_CHECKSUM = 40
+    ECN_VIOLATION = 41
+    UNKNOWN_LABEL = 42
+    TOO_MANY_POPS = 43
+    NOT_IP = 44
+    NOT_UNICAST = 45
+    MARTIAN_ADDRESS = 46
+    WRONG_PAYLOAD = 47
+    TUNNEL_UNREACHABLE = 48
+    NOT_PROGRAMMED = 49
+    BAD_GRE_CHECKSUM = 50
+    NO_LABEL_SPACE = 51
+    WRONG_INTERFACE = 52
+    TUNNEL_LOOP = 53
+    BOUNDARY = 54
+    RATE_LIMIT = 55
 
     @property
     def text(self) -> str:
         """The name under which a packet dropped for this reason is reported."""
-        return self.name.lower() + "_rate" * (self in _DROPPED_ONLY_BY_METERS)
+        return self.name.lower() + "_rate" * (self in PUNTS and self not in _DROPS_ANYWAY)
 
 
-_DROPPED_ONLY_BY_METERS = (
-    Reason.NEIGHBOR_DISCOVERY,
-    Reason.FOR_SWITCH,
-    Reason.MAKE_CHECKSUM,
-    Reason.VERIFY_CHECKSUM,
-)
+class Special(IntEnum):
+    """What a reserved label asks for."""
+
+    IPV4_NULL = 1
+    IPV6_NULL = 2
+    ROUTER_ALERT = 3
+
+
+PUNTS = tuple(reason for reason in Reason if Reason.NONE < reason < Reason.MALFORMED)
+# The packet is lost whether or not its punt gets past the meter, and an ICMP error answers it.
+ANSWERED = (Reason.TTL_EXPIRED, Reason.NO_ROUTE, Reason.TOO_BIG)
+_DROPS_ANYWAY = (*ANSWERED, Reason.NEIGHBOR_UNRESOLVED)

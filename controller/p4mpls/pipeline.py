@@ -10,7 +10,7 @@ from typing import Any
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.shipped import PREBUILT
-from p4mpls.tables import RANKS
+from p4mpls.tables import NOT_TABLES, OPTIONAL_TABLES, RANKS
 
 P4INFO = "p4info.json"
 BMV2_JSON = "bmv2.json"
@@ -61,7 +61,8 @@ def read_pipeline(folder: Path, target: str) -> Pipeline:
             _stratum_config(folder) if target == "tofino" else (folder / BMV2_JSON).read_bytes()
         )
         pipeline = Pipeline((folder / P4INFO).read_text("utf-8"), config)
-        missing = [table for rank in RANKS for table in rank if table not in pipeline.sizes]
+        known = {*pipeline.sizes, *NOT_TABLES, *OPTIONAL_TABLES}
+        missing = [table for rank in RANKS for table in rank if table not in known]
     except OSError as error:
         raise P4mplsError(f"cannot read the pipeline: {error.filename}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError):

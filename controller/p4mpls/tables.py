@@ -21,9 +21,13 @@ class Call(NamedTuple):
 
 Entries = dict[Key, Call]
 
+# A target's tables may lack these match fields. Where they are 0, a key leaves them out.
+OPTIONAL_FIELDS = frozenset(("space", "gre"))
+
 
 def key(table: str, /, **match: Match) -> Key:
-    return Key(table, tuple(sorted(match.items())))
+    fields = (item for item in match.items() if item[1] or item[0] not in OPTIONAL_FIELDS)
+    return Key(table, tuple(sorted(fields)))
 
 
 def call(action: str, /, **arguments: int) -> Call:
@@ -33,11 +37,25 @@ def call(action: str, /, **arguments: int) -> Call:
 # Entries refer only to tables of an earlier rank, and never to their own.
 RANKS = (
     ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels"),
-    ("neighbor_port",),
-    ("tunnel_path",),
+    ("copies", "tunnel_rate", "settings"),
+    ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
+    ("neighbor_port", "head_options", "tunnel_warning"),
+    ("tunnel_member",),
+    ("tunnel_path", "tunnel_group"),
     ("next_hop",),
+    ("member",),
+    ("group",),
     ("route_v4", "route_v6"),
     ("label", "first_pop", "second_pop"),
     ("tail_v4", "tail_v6", "prefix_tail_v4", "prefix_tail_v6", "station"),
     ("interface",),
+)
+# Multicast groups and a meter's cells, which are kept in step in the same way.
+NOT_TABLES = frozenset(("copies", "tunnel_rate"))
+# The tables of p4src/options/, which a target may lack.
+OPTIONAL_TABLES = frozenset(
+    (
+        *("settings", "group", "member", "tunnel_group", "tunnel_member", "head_options"),
+        *("tunnel_warning", "from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
+    )
 )

@@ -1,16 +1,24 @@
 // Finds the interface that a frame came by, and refuses frames that are not for this switch.
 control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(1)
-    action set_interface(vrf_t vrf, bit<1> mpls) {
+    action set_interface(interface_t interface, vrf_t vrf, bit<1> mpls, space_t space,
+                         bit<1> boundary) {
         meta.known_interface = true;
         meta.mpls_enabled = (bool)mpls;
+        meta.in_interface = interface;
+        meta.link_space = space;
+        meta.from_boundary = (bool)boundary;
         to.vrf = vrf;
     }
 
+    // A frame with no tag has VLAN 0, as has one whose tag gives only a priority.
     @id(1)
     SHORT_KEY
     table interface {
-        key = { to.in_port: exact @name("port"); }
+        key = {
+            to.in_port: exact @name("port");
+            hdr.vlan.id: exact @name("vlan");
+        }
         actions = { set_interface; @defaultonly NoAction; }
         const default_action = NoAction;
         size = INTERFACES;
@@ -26,6 +34,7 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     table station {
         key = {
             to.in_port: exact @name("port");
+            hdr.vlan.id: exact @name("vlan");
             hdr.ethernet.dst: exact @name("mac");
         }
         actions = { accept_mac; @defaultonly NoAction; }
@@ -38,16 +47,16 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         meta.fault.frame = reason;
     }
 
-    // The first row that matches counts. What came in a group frame is never routed or switched
-    // as unicast (RFC 1812 5.3.4).
+    // The first row that matches counts. What came in a group frame is never routed as unicast
+    // (RFC 1812 5.3.4); options/multicast.p4 lets the rest in.
     @hidden
     table frame_check {
         key = {
-            hdr.ethernet.isValid(): ternary;
+            hdr.ethertype.isValid(): ternary;
             meta.known_interface: ternary;
             meta.own_mac: ternary;
             hdr.ethernet.dst: ternary;
-            hdr.ethernet.ethertype: ternary;
+            hdr.ethertype.value: ternary;
             meta.mpls_enabled: ternary;
             meta.parsed.stack_read: ternary;
             meta.parsed.neighbor_message: ternary;

@@ -1,6 +1,6 @@
 // From a next hop to a port. Routes and labels share next hops, and next hops share tunnels and
 // neighbours, so a change to any of them is one write.
-control NextHop(inout ingress_t meta, inout decision_t to) {
+control NextHop(inout decision_t to) {
     @id(16)
     action via_neighbor(neighbor_t neighbor, bit<16> label_bytes, bit<16> mtu) {
         to.neighbor = neighbor;
@@ -24,6 +24,12 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
         size = NEXT_HOPS;
     }
 
+    apply {
+        next_hop.apply();
+    }
+}
+
+control TunnelPath(inout ingress_t meta, inout decision_t to) {
     @id(18)
     action tunnel_via_neighbor(neighbor_t neighbor) {
         to.neighbor = neighbor;
@@ -50,10 +56,28 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
         size = TUNNELS;
     }
 
+    apply {
+        // Only a pop shows packet by packet whether labels or IP are left for a tunnel.
+        if (to.tunnel == 0) {
+            if (to.neighbor == 0) {
+                meta.reason = Reason.NOT_PROGRAMMED;
+            }
+        } else if (to.encap == Encap.IPIP && to.bottom == 0) {
+            meta.reason = Reason.WRONG_PAYLOAD;
+        } else if (to.encap != Encap.IPIP && to.bottom == 1 && to.label_bytes == 0) {
+            meta.reason = Reason.WRONG_PAYLOAD;
+        } else {
+            tunnel_path.apply();
+        }
+    }
+}
+
+control NeighborPort(inout ingress_t meta, inout decision_t to) {
     @id(21)
-    action set_port(port_t port, interface_t interface) {
+    action set_port(port_t port, interface_t interface, bit<1> boundary) {
         meta.out_port = port;
         to.out_interface = interface;
+        meta.to_boundary = (bool)boundary;
     }
 
     @id(22)
@@ -71,23 +95,8 @@ control NextHop(inout ingress_t meta, inout decision_t to) {
     }
 
     apply {
-        next_hop.apply();
-        if (meta.reason == Reason.NONE) {
-            // Only a pop shows packet by packet whether labels or IP are left for a tunnel.
-            if (to.tunnel == 0) {
-                if (to.neighbor == 0) {
-                    meta.reason = Reason.NOT_PROGRAMMED;
-                }
-            } else if (to.encap == Encap.IPIP && to.bottom == 0) {
-                meta.reason = Reason.WRONG_PAYLOAD;
-            } else if (to.encap != Encap.IPIP && to.bottom == 1 && to.label_bytes == 0) {
-                meta.reason = Reason.WRONG_PAYLOAD;
-            } else {
-                tunnel_path.apply();
-            }
-            if (to.neighbor != 0) {
-                neighbor_port.apply();
-            }
+        if (to.neighbor != 0) {
+            neighbor_port.apply();
         }
     }
 }

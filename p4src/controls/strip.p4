@@ -81,12 +81,13 @@ control Strip(inout headers_t hdr, inout ingress_t meta, in decision_t to) {
             (true, 0): open();
             (true, 1): pop1();
             (true, 2): pop2();
-            (true, 3): pop3();
+            (true, _): pop3();
         }
     }
 
     apply {
         give_ttl.apply();
         take_off.apply();
+        hdr.vlan.setInvalid();
     }
 }

@@ -1,12 +1,16 @@
 // Recognises packets of the tunnels that end here (RFC 4023 8.2, RFC 7510 6).
 control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(3)
-    action terminate(tunnel_t tunnel, vrf_t vrf, bit<1> zero_checksum) {
+    action terminate(tunnel_t tunnel, vrf_t vrf, bit<1> zero_checksum, space_t space,
+                     bit<1> inherit_ttl, bit<1> uniform_qos) {
         to.tunnel_in = tunnel;
         to.vrf = vrf;
         meta.tunnelled = true;
         meta.opened = true;
         meta.zero_checksum_allowed = (bool)zero_checksum;
+        meta.space = space;
+        meta.inherit_ttl = (bool)inherit_ttl;
+        meta.uniform_qos = (bool)uniform_qos;
     }
 
 #define TAIL_TABLE(number, title, ip, remote_match, entries) \
@@ -14,6 +18,7 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
     table title {                                            \
         key = {                                              \
             meta.parsed.encap: exact @name("encap");         \
+            GRE_KEY                                          \
             ip.dst: exact @name("local");                    \
             ip.src: remote_match @name("remote");            \
         }                                                    \
@@ -58,7 +63,7 @@ control TunnelCheck(in headers_t hdr, inout ingress_t meta) {
             meta.parsed.tunnel_bad: ternary;
             meta.parsed.encap: ternary;
             meta.parsed.stack_read: ternary;
-            meta.parsed.udp_in_doubt: ternary;
+            meta.parsed.sum_in_doubt: ternary;
             hdr.udp.checksum: ternary;
             meta.zero_checksum_allowed: ternary;
         }
@@ -70,6 +75,7 @@ control TunnelCheck(in headers_t hdr, inout ingress_t meta) {
             (_, _, true, _, _, _, _, _): refuse(Reason.MALFORMED);
             (_, _, _, Encap.IPIP, _, _, _, _): NoAction();
             (_, _, _, _, false, _, _, _): refuse(Reason.MALFORMED);
+            (_, _, _, Encap.MPLS_GRE, _, true, _, _): refuse(Reason.BAD_GRE_CHECKSUM);
             (_, _, _, _, _, true, _, _): refuse(UDP_IN_DOUBT);
             (_, _, _, Encap.MPLS_UDP, _, _, 0, false): refuse(Reason.ZERO_UDP_CHECKSUM);
         }

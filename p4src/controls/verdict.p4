@@ -5,6 +5,11 @@ control Verdict(inout ingress_t meta, inout decision_t to) {
         meta.reason = reason;
     }
 
+    @hidden
+    action discard() {
+        meta.reason = meta.fault.route;
+    }
+
     // RFC 3032 2.4.1: one less, however many labels and tunnel headers come and go.
     @hidden
     action pass_on() {
@@ -23,6 +28,8 @@ control Verdict(inout ingress_t meta, inout decision_t to) {
     @hidden
     table verdict {
         key = {
+            meta.special: ternary;
+            meta.ipv4: ternary;
             meta.routed: ternary;
             to.bottom: ternary;
             meta.fault.route: ternary;
@@ -33,18 +40,25 @@ control Verdict(inout ingress_t meta, inout decision_t to) {
             to.origin: ternary;
             meta.in_ttl: ternary;
         }
-        actions = { because; pass_on; send_own; }
-        const default_action = send_own;
+        actions = { because; discard; pass_on; send_own; }
+        const default_action = pass_on;
+#define FOR_US Reason.FOR_SWITCH
+#define A_DROP (Reason)FIRST_DROP &&& (Reason)FIRST_DROP
         const entries = {
-            (true, 0, _, _, _, _, _, _, _): because(Reason.TOO_MANY_POPS);
-            (_, _, Reason.FOR_SWITCH, true, _, _, _, _, 0): because(Reason.TTL_EXPIRED);
-            (_, _, Reason.FOR_SWITCH, true, _, _, _, _, _): because(Reason.FOR_SWITCH);
-            (_, _, Reason.FOR_SWITCH, _, _, true, _, _, _): because(Reason.NEIGHBOR_DISCOVERY);
-            (_, _, Reason.FOR_SWITCH, _, Encap.NONE, _, _, _, _): because(Reason.FOR_SWITCH);
-            (_, _, Reason.FOR_SWITCH, _, _, _, _, _, _): because(Reason.UNKNOWN_TUNNEL);
-            (true, _, _, _, _, _, true, _, _): because(Reason.MARTIAN_ADDRESS);
-            (_, _, _, _, _, _, _, Origin.WIRE, 0 &&& 0xFE): because(Reason.TTL_EXPIRED);
-            (_, _, _, _, _, _, _, Origin.WIRE, _): pass_on();
+            (ROUTER_ALERT, _, _, 0, _, _, _, _, _, _, _): because(Reason.ROUTER_ALERT);
+            (ROUTER_ALERT, _, _, _, _, _, _, _, _, _, _): because(Reason.UNKNOWN_LABEL);
+            (_, _, true, 0, _, _, _, _, _, _, _): because(Reason.TOO_MANY_POPS);
+            (IPV4_NULL, false, _, _, _, _, _, _, _, _, _): because(Reason.NOT_IP);
+            (IPV6_NULL, true, _, _, _, _, _, _, _, _, _): because(Reason.NOT_IP);
+            (_, _, _, _, FOR_US, true, _, _, _, _, 0): because(Reason.TTL_EXPIRED);
+            (_, _, _, _, FOR_US, true, _, _, _, _, _): because(Reason.FOR_SWITCH);
+            (_, _, _, _, FOR_US, _, _, true, _, _, _): because(Reason.NEIGHBOR_DISCOVERY);
+            (_, _, _, _, FOR_US, _, Encap.NONE, _, _, _, _): because(Reason.FOR_SWITCH);
+            (_, _, _, _, FOR_US, _, _, _, _, _, _): because(Reason.UNKNOWN_TUNNEL);
+            (_, _, _, _, A_DROP, _, _, _, _, _, _): discard();
+            (_, _, true, _, _, _, _, _, true, _, _): because(Reason.MARTIAN_ADDRESS);
+            (_, _, _, _, _, _, _, _, _, Origin.OWN, _): send_own();
+            (_, _, _, _, _, _, _, _, _, _, 0 &&& 0xFE): because(Reason.TTL_EXPIRED);
         }
     }
 

@@ -37,6 +37,9 @@
 BRIDGE("ingress", meta.bridge)
 BRIDGE("egress", hdr.bridge)
 
+// It is a key even where there is no tag, and must then be 0.
+@pa_no_overlay("ingress", "hdr.vlan.id")
+
 // The parser writes this to one container, and the compiler would split it.
 SIZE("ingress", ig_intr_md_from_prsr.parser_err, 16)
 

@@ -126,7 +126,10 @@ control Verify(in headers_t hdr, inout ingress_metadata_t meta, in bit<16> parse
         inner_check.apply();
         if (hdr.udp.isValid() && hdr.udp.checksum != 0
             && !(meta.request.isValid() && meta.request.origin == Origin.VERIFIED)) {
-            meta.shared.parsed.udp_in_doubt = true;
+            meta.shared.parsed.sum_in_doubt = true;
+        }
+        if (hdr.vlan.isValid()) {
+            meta.bridge.consumed = meta.bridge.consumed + 4;
         }
         measure();
         payload_check.apply();
@@ -173,21 +176,54 @@ control Measure(inout ingress_metadata_t meta) {
         meta.inner_length = meta.inner_length |-| meta.bridge.least_length;
     }
 
+    @hidden
+    action at_least_inner() {
+        meta.bridge.least_length = meta.inner_length;
+    }
+
+    @hidden
+    action too_long() {
+        meta.bridge.least_length = 0xFFFF;
+    }
+
+#define BARED_KEY                      \
+    meta.shared.opened: ternary;       \
+    meta.bridge.to.payload: ternary;   \
+    meta.shared.tunnelled: ternary;
+
+    // These two are tables, since nested conditions would hold up the lookups that run beside them.
+    @hidden
+    table bared {
+        key = { BARED_KEY }
+        actions = { at_least_inner; overhang; NoAction; }
+        const default_action = NoAction;
+        const entries = {
+            (_, ETHERTYPE_MPLS, _): NoAction();
+            (true, _, false): at_least_inner();
+            (true, _, true): overhang();
+        }
+    }
+
+    // The inner packet must not end after the tunnel's does.
+    @hidden
+    table contained {
+        key = { BARED_KEY meta.inner_length: ternary; }
+        actions = { too_long; NoAction; }
+        const default_action = NoAction;
+        const entries = {
+            (_, ETHERTYPE_MPLS, _, _): NoAction();
+            (_, _, _, 0): NoAction();
+            (true, _, true, _): too_long();
+        }
+    }
+
     apply {
         if (meta.shared.tunnelled) {
             meta.bridge.consumed = meta.bridge.consumed + meta.outer_header;
         }
         stripped.apply();
-        if (meta.shared.opened && meta.bridge.to.payload != ETHERTYPE_MPLS) {
-            to_inner_end();
-            if (!meta.shared.tunnelled) {
-                meta.bridge.least_length = meta.inner_length;
-            } else {
-                overhang();
-                if (meta.inner_length != 0) {
-                    meta.bridge.least_length = 0xFFFF;  // It ends after the tunnel's packet does.
-                }
-            }
-        }
+        to_inner_end();
+        bared.apply();
+        contained.apply();
     }
 }

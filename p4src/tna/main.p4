@@ -10,7 +10,7 @@
 
 #include "target.p4"
 #include "../parser.p4"
-#include "../controls/decide.p4"
+#include "decide.p4"
 #include "../controls/punt.p4"
 #include "../controls/size.p4"
 #include "../controls/strip.p4"
@@ -124,7 +124,8 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
     action too_big() {
         meta.shared.reason = Reason.TOO_BIG;
         meta.shared.mtu = meta.shared.mtu |-| hdr.bridge.to.label_bytes;
-        hdr.ethernet.ethertype = hdr.bridge.to.payload;
+        hdr.ethertype.value = hdr.bridge.to.payload;
+        hdr.vlan.setInvalid();
         hdr.added.ipv4.setInvalid();
         hdr.added.ipv6.setInvalid();
         hdr.added.ports.setInvalid();
@@ -149,12 +150,14 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
                     hdr.added.ipv4.identification = next_identification.execute(0);
                 }
             }
-            Link.apply(hdr.ethernet, meta.shared, hdr.bridge.to);
+            Link.apply(hdr.ethernet, hdr.vlan, hdr.ethertype, meta.shared, hdr.bridge.to);
 
             if (hdr.bridge.least_length != 0) {
                 meta.shared.reason = Reason.BAD_IP_HEADER;
             } else if (UNFINISHED(meta.shared)) {
                 meta.shared.reason = Reason.NOT_PROGRAMMED;
+            } else if (hdr.bridge.to.whole == 1) {
+                meta.shared.reason = Reason.OUTER_FRAGMENTATION;
             } else if (meta.shared.excess != 0) {
                 too_big();
             } else if (hdr.bridge.to.tunnel != 0) {
@@ -181,6 +184,7 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
         } else if (chip.egress_port == RECIRCULATION_PORT) {
             hdr.packet_out.setValid();
             hdr.packet_out.origin = Origin.OWN;
+            hdr.packet_out.whole = 0;
             hdr.packet_out.port = hdr.bridge.to.in_port;
             hdr.packet_out.vrf = DEFAULT_VRF;
         } else if (hdr.bridge.isValid()) {

@@ -24,6 +24,8 @@ struct egress_headers_t {
     bridge_h     bridge;
     packet_out_h packet_out;
     ethernet_h   ethernet;
+    vlan_h       vlan;
+    ethertype_h  ethertype;
     added_t      added;
 }
 

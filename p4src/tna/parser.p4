@@ -26,6 +26,7 @@ parser IngressParse(packet_in pkt, out headers_t hdr, out ingress_metadata_t met
         meta.bridge.to.tunnel = 0;
         meta.bridge.to.neighbor = 0;
         meta.bridge.to.dont_fragment = 0;
+        meta.bridge.to.whole = 0;
         meta.bridge.to.switched = 0;
         transition select(chip.ingress_port) {
             CASE_CPU_PORTS(from_switch)
@@ -45,11 +46,17 @@ parser IngressParse(packet_in pkt, out headers_t hdr, out ingress_metadata_t met
         meta.bridge.consumed = FRAME_OVERHEAD + PACKET_OUT_BYTES;
         meta.bridge.to.in_port = meta.request.port;
         meta.bridge.to.vrf = meta.request.vrf;
-        transition select(meta.request.origin) {
-            Origin.OWN: own;
-            Origin.DIRECT: direct;
+        transition select(meta.request.origin, meta.request.whole) {
+            (Origin.OWN, 1): whole;
+            (Origin.OWN, _): own;
+            (Origin.DIRECT, _): direct;
             default: frame;
         }
+    }
+
+    state whole {
+        meta.bridge.to.whole = 1;
+        transition own;
     }
 
     state own {
@@ -84,6 +91,8 @@ control IngressDeparse(packet_out pkt, inout headers_t hdr, in ingress_metadata_
         pkt.emit(meta.bridge);
         pkt.emit(hdr.packet_in);
         pkt.emit(hdr.ethernet);
+        pkt.emit(hdr.vlan);
+        pkt.emit(hdr.ethertype);
         pkt.emit(hdr.ipv4);
         pkt.emit(hdr.ipv4_options);
         pkt.emit(hdr.ipv6);
@@ -114,6 +123,7 @@ parser EgressParse(packet_in pkt, out egress_headers_t hdr, out egress_metadata_
     state bridged {
         pkt.extract(hdr.bridge);
         pkt.extract(hdr.ethernet);
+        pkt.extract(hdr.ethertype);
         transition accept;
     }
 }
@@ -136,11 +146,13 @@ control EgressDeparse(packet_out pkt, inout egress_headers_t hdr, in egress_meta
                 hdr.bridge.to.neighbor, meta.shared.mtu, hdr.bridge.to.pops,
                 hdr.bridge.to.pad7, hdr.bridge.to.switched, hdr.bridge.to.label, hdr.bridge.to.pad8,
                 hdr.bridge.to.pad1, hdr.bridge.to.tc, hdr.bridge.to.bottom, hdr.bridge.to.ip_ttl,
-                hdr.bridge.to.pad9, hdr.bridge.to.ip_ecn
+                hdr.bridge.to.pad9, hdr.bridge.to.ip_ecn, hdr.bridge.to.ttl, hdr.bridge.to.next_hop
             });
         }
         pkt.emit(hdr.packet_out);
         pkt.emit(hdr.ethernet);
+        pkt.emit(hdr.vlan);
+        pkt.emit(hdr.ethertype);
         pkt.emit(hdr.added);
     }
 }

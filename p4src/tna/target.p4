@@ -43,9 +43,28 @@ const MirrorType_t MIRROR_TO_CPU = 1;
     @id(17) bit<1> popped_bottom;  \
     @id(18) bit<8> ip_ttl;         \
     @id(19) @padding bit<14> pad5; \
-    @id(20) bit<2> ip_ecn;
+    @id(20) bit<2> ip_ecn;         \
+    @id(28) bit<8> ttl;            \
+    @id(27) next_hop_t next_hop;
 
-#define TARGET_HEADERS
+// The chip has no room for what options/ adds to the headers, the parser and the keys.
+#define TARGET_OUT_FIELDS
+#define TARGET_LINK_HEADERS
+#define TARGET_IPV6_HEADERS
+#define TARGET_GRE_HEADERS
+#define TARGET_ADDED_HEADERS
+#define TARGET_LAST_HEADERS
+#define TARGET_PARSED_FIELDS
+#define TARGET_INGRESS_FIELDS
+#define OTHER_LINK ethertype
+#define OTHER_GRE accept
+#define LONG_IPV6_OPTIONS accept
+#define SPACE_KEY
+#define GRE_KEY
+
+#define LOOKED_UP(index) hdr.mpls[index]
+#define DEPTH(index) (index + 1)
+#define CLASS_BENEATH(index) hdr.mpls[index + 1].tc
 
 struct sizes_t {
     bool outer_sum_bad;

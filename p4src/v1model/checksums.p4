@@ -18,13 +18,28 @@
     IPV6(hdr.inner_ipv6), hdr.inner_ports.src, hdr.inner_ports.dst,                 \
     hdr.body.data, hdr.slack.data
 
-// v1model has one error bit for all checksums, so only this one uses it. Summing the checksum
-// field too, and expecting 0, lets a valid 0xFFFF pass.
-control VerifyUdpChecksum(inout headers_t hdr, inout metadata_t meta) {
+#define GRE(h) \
+    h.gre.flags, h.gre.protocol, h.gre_checksum.reserved, h.gre_key.value, h.gre_sequence.value
+
+// All that follows the UDP or GRE header that this switch adds.
+#define CARRIED                                                                        \
+    LABEL(hdr.added.alert), LABEL(hdr.added.label1), LABEL(hdr.added.label2),          \
+    LABEL(hdr.added.label3), LABEL(hdr.added.label4),                                  \
+    IPV4(hdr.ipv4), hdr.ipv4.checksum, hdr.ipv4_options.data, IPV6(hdr.ipv6),          \
+    hdr.ipv6_options.next_header, hdr.ipv6_options.length, hdr.ipv6_options.data,      \
+    hdr.more_options.data, hdr.ports.src, hdr.ports.dst, hdr.udp.length,               \
+    hdr.udp.checksum, GRE(hdr), hdr.gre_checksum.value, FROM_LABELS_ON
+
+// v1model has one error bit for all checksums, so only these use it: no packet has both. Summing
+// the checksum field too, and expecting 0, lets a valid 0xFFFF pass.
+control VerifyTunnelChecksum(inout headers_t hdr, inout metadata_t meta) {
     apply {
         verify_checksum_with_payload(
             hdr.udp.isValid() && hdr.udp.checksum != 0,
             { UDP_WITH_PSEUDO_HEADER(hdr), hdr.udp.checksum, FROM_LABELS_ON },
+            meta.zero, HashAlgorithm.csum16);
+        verify_checksum_with_payload(
+            hdr.gre_checksum.isValid(), { GRE(hdr), hdr.gre_checksum.value, FROM_LABELS_ON },
             meta.zero, HashAlgorithm.csum16);
     }
 }
@@ -51,7 +66,10 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
     flag = ip.version != 6 || length > room;
 
     apply {
-        room = meta.frame_length |-| ETHERNET_BYTES;
+        room = meta.frame_length |-| (ETHERNET_BYTES + meta.sizes.link);
+        if (hdr.snap.isValid() && (bit<32>)hdr.snap.length != room + 8) {
+            meta.ingress.parsed.stack_read = false;
+        }
         length = room;
         if (hdr.ipv4.isValid()) {
             IPV4_IS_BAD(hdr.ipv4, hdr.ipv4_options, meta.ingress.parsed.outer_bad)
@@ -64,7 +82,7 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
                 length < meta.sizes.outer + meta.sizes.labels
                 || (hdr.udp.isValid()
                     && (bit<32>)hdr.udp.length != length - meta.sizes.outer + 8);
-            meta.ingress.parsed.udp_in_doubt = checksum_error == 1;
+            meta.ingress.parsed.sum_in_doubt = checksum_error == 1;
         }
 
         room = length |-| (meta.sizes.outer + meta.sizes.labels);
@@ -76,7 +94,7 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
     }
 }
 
-// Inner sums come first, since the UDP checksum covers them.
+// Inner sums come first, since the UDP or GRE checksum covers them.
 control UpdateChecksums(inout headers_t hdr, inout metadata_t meta) {
     apply {
         update_checksum(meta.ingress.resum_inner,
@@ -86,18 +104,11 @@ control UpdateChecksums(inout headers_t hdr, inout metadata_t meta) {
                         hdr.ipv4.checksum, HashAlgorithm.csum16);
         update_checksum(hdr.added.ipv4.isValid(), { IPV4(hdr.added.ipv4) },
                         hdr.added.ipv4.checksum, HashAlgorithm.csum16);
-        update_checksum_with_payload(
-            meta.egress.udp_checksum,
-            {
-                UDP_WITH_PSEUDO_HEADER(hdr.added),
-                LABEL(hdr.added.label1), LABEL(hdr.added.label2),
-                LABEL(hdr.added.label3), LABEL(hdr.added.label4),
-                IPV4(hdr.ipv4), hdr.ipv4.checksum, hdr.ipv4_options.data, IPV6(hdr.ipv6),
-                hdr.ipv6_options.next_header, hdr.ipv6_options.length, hdr.ipv6_options.data,
-                hdr.ports.src, hdr.ports.dst, hdr.udp.length, hdr.udp.checksum,
-                hdr.gre.flags, hdr.gre.protocol, FROM_LABELS_ON
-            },
-            hdr.added.udp.checksum, HashAlgorithm.csum16);
+        update_checksum_with_payload(hdr.added.gre_checksum.isValid(), { GRE(hdr.added), CARRIED },
+                                     hdr.added.gre_checksum.value, HashAlgorithm.csum16);
+        update_checksum_with_payload(meta.egress.udp_checksum,
+                                     { UDP_WITH_PSEUDO_HEADER(hdr.added), CARRIED },
+                                     hdr.added.udp.checksum, HashAlgorithm.csum16);
         // RFC 768: a computed 0 is sent as 0xFFFF, which is the checksum of nothing but 0.
         update_checksum(meta.egress.udp_checksum && hdr.added.udp.checksum == 0, { 16w0 },
                         hdr.added.udp.checksum, HashAlgorithm.csum16);

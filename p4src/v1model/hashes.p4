@@ -17,13 +17,17 @@
         CRC32(to.flow, v6.src, v6.dst, v6.next_header, ports); \
     }
 
-control FlowHash(in headers_t hdr, in ingress_t meta, inout decision_t to) {
+control FlowHash(in headers_t hdr, in ingress_t meta, inout options_t option, inout decision_t to) {
     bit<32> ports = 0;
 
     apply {
+        if (option.flow_known) {
+            return;
+        }
+        option.flow_known = true;
         if (!meta.opened) {
             HASH_FIVE_TUPLE(hdr.ipv4, hdr.ipv6, hdr.ports)
-        } else if (!meta.parsed.inner_bad) {
+        } else if (!meta.parsed.inner_bad && meta.opaque == 0) {
             // Bytes that only look like IP may differ within a flow (RFC 4928).
             HASH_FIVE_TUPLE(hdr.inner_ipv4, hdr.inner_ipv6, hdr.inner_ports)
         }

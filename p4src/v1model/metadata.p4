@@ -1,11 +1,23 @@
-struct metadata_t {
-    ingress_t  ingress;
-    decision_t to;
-    egress_t   egress;
+// Why a packet is in ingress.
+enum bit<2> Pass {
+    FIRST  = 0,
+    SECOND = 1,  // It was encapsulated or unwrapped, and has a packet_out header.
+    COPY   = 2   // It was replicated, and has the metadata that its original had.
+}
 
-    @field_list(KEPT_FOR_SECOND_PASS)
-    bit<1>  second_pass;
-    bool    from_switch;   // From the controller, or on its second pass.
+struct metadata_t {
+    @field_list(KEPT_BY_COPY) ingress_t  ingress;
+    @field_list(KEPT_BY_COPY) options_t  option;
+    @field_list(KEPT_BY_COPY) decision_t to;
+    innermost_t innermost;
+    head_t      head;
+    egress_t    egress;
+
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS) Pass   pass;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS) bit<8> unwraps;
+    @field_list(KEPT_FOR_SECOND_PASS) bit<32> inner_flow;
+
+    bool    from_switch;   // From the controller, or not on its first pass.
     sizes_t sizes;
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;

@@ -5,6 +5,7 @@ const bit<9> CPU_PORT = 255;
 const bit<9> SECOND_PASS_PORT = 255;
 const bit<32> CPU_CLONE_SESSION = 1;
 const bit<8> KEPT_FOR_SECOND_PASS = 1;
+const bit<8> KEPT_BY_COPY = 2;
 
 // What becomes of a tunnel packet whose UDP checksum is not known to be right.
 #define UDP_IN_DOUBT Reason.BAD_UDP_CHECKSUM
@@ -19,6 +20,12 @@ const bit<8> KEPT_FOR_SECOND_PASS = 1;
 #define NEXT_HOP_BITS 24
 #define ROUTES_V4 524288
 #define ROUTES_V6 524288
+#define GROUPS 262144
+#define MEMBERS 4194304
+#define ENDPOINTS 131072
+#define MAX_COPIES 256
+// How many tunnels and LSPs a tunnel's packet may arrive in.
+#define MAX_NESTING 3
 
 #define LARGE_LPM(subtrees)
 #define SHORT_KEY
@@ -30,16 +37,16 @@ header bytes_h {
     varbit<(65535 * 8)> data;
 }
 
-#define TARGET_PUNT_FIELDS
-
-#define TARGET_HEADERS \
-    bytes_h body;      \
+#define TARGET_LAST_HEADERS \
+    bytes_h body;           \
     bytes_h slack;
 
 struct sizes_t {
+    bit<32> link;  // A tag, and LLC/SNAP.
     bit<32> outer;
     bit<32> labels;
     bit<32> inner;
+    bit<32> snap_packet;
     bit<32> outer_packet;
     bit<32> inner_packet;
 }

@@ -1,5 +1,6 @@
 """What every test does: configure the switch through the controller, send, and expect."""
 
+import json
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -21,6 +22,9 @@ QUIET_SECONDS = 0.02
 # BMv2 has room for about 30 frames that it has not read yet.
 BURST = 16
 
+# For `lacking`: the feature is a control of p4src/options/.
+NO_ROOM = {"tofino": "it does not fit in the chip"}
+
 
 def rows(*names):
     """Name the rows of docs/behaviour.md that a test covers. `ptf` selects by them."""
@@ -37,6 +41,19 @@ def rows(*names):
 class SwitchTest(BaseTest):
     # The targets that lack what a test needs, each with the reason.
     lacking = {}
+
+    def run(self, result):
+        """Note how it went, for run.py's table."""
+        lists = {"failed": result.failures, "error": result.errors, "skipped": result.skipped}
+        before, start = {name: len(each) for name, each in lists.items()}, time.monotonic()
+        super().run(result)
+        news = [(name, each[-1][1]) for name, each in lists.items() if len(each) > before[name]]
+        outcome, detail = news[0] if news else ("passed", "")
+        test = type(self)
+        record = {"module": test.__module__, "name": test.__name__, "rows": self.rows}
+        record |= {"outcome": outcome, "detail": detail, "seconds": time.monotonic() - start}
+        with open(testutils.test_param_get("results"), "a") as results:
+            print(json.dumps(record), file=results)
 
     def setUp(self):
         self._reach = testutils.test_param_get("p4runtime")
@@ -64,6 +81,32 @@ class SwitchTest(BaseTest):
         self.agent = agents["dut"]
         self.dataplane.flush()
         self._drops = self._read_drops()
+
+    def lacks(self, targets):
+        """Whether to leave out a part of a test, as `lacking` would all of it."""
+        return self._reach["target"] in targets
+
+    def stop_the_clock(self):
+        now = self.agent.clock()
+        self.agent.clock = lambda: now
+
+    def let_pass(self, seconds):
+        """Move the controller's clock forward, and run the timers that are then due."""
+        clock = self.agent.clock
+        self.agent.clock = lambda: clock() + seconds
+        run_in_background(self.agent.tick())
+
+    def status(self, tunnel="t"):
+        return self.agent.slow_path.status()["tunnel_status"][tunnel]
+
+    def absorbed(self, port, packet):
+        """Send a packet that the controller takes in, and of which nothing else comes."""
+        before, deadline = self.agent.punts_served, time.monotonic() + PATIENCE_SECONDS
+        self.send(port, packet)
+        while self.agent.punts_served == before:
+            self.assertLess(time.monotonic(), deadline, "the controller got no punt")
+            time.sleep(0.002)
+        self.collect({})
 
     def traffic(self):
         return run_in_background(counters.traffic(self.agent.session, self.agent.plan))
@@ -114,6 +157,14 @@ class SwitchTest(BaseTest):
 
     def expect(self, port, packet, out_port, expected, **drops):
         self.same(leaving(out_port, expected), self.forwarded(port, packet, out_port, **drops))
+
+    def expect_all(self, port, packet, expected, **drops):
+        """`expected` has the packets for each port, in order."""
+        self.send(port, packet)
+        frames = self.collect({out: len(each) for out, each in expected.items()}, **drops)
+        for out, each in expected.items():
+            for one, frame in zip(each, frames[out], strict=True):
+                self.same(leaving(out, one), frame)
 
     def expect_drop(self, port, packet, reason):
         self.send(port, packet)

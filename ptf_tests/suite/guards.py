@@ -72,7 +72,7 @@ class G4FramesForOthers(SwitchTest):
         self.expect_drop(WEST, outbound(), "unknown_interface")
         self.expect_drop(SITE, b"\x04" + frame[1:], "wrong_mac")
         self.expect_drop(SITE, frame[:12] + b"\x88\xcc" + frame[14:], "unknown_ethertype")
-        self.expect_drop(SITE, frame[:12] + b"\x81\x00\x00\x07" + frame[12:], "unknown_ethertype")
+        self.expect_drop(SITE, frame[:12] + b"\x81\x00\x00\x07" + frame[12:], "unknown_interface")
         for address in ("127.0.0.1", "0.1.2.3", "169.254.0.1"):
             self.expect_drop(SITE, datagram(HOST[4], address), "martian_address")
         for address in ("224.0.0.1", "255.255.255.255", "10.1.0.255"):

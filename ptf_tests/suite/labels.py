@@ -2,7 +2,7 @@
 
 from scapy.layers.inet import IPOption_NOP
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from rig import (
     CORE,
     EAST,
@@ -15,6 +15,7 @@ from rig import (
     THEIRS,
     TRANSIT,
     WEST,
+    entropy,
     for_our_site,
     from_remote,
     inbound,
@@ -184,3 +185,25 @@ class L13TrafficClass(SwitchTest):
         packet = inbound(tos=0xE0)
         arrives = labelled([POP_AGAIN, TRANSIT], 9, packet, tc=[1, 5])
         self.expect(WEST, arrives, EAST, labelled([SWAPPED], 8, packet, tc=5))
+
+
+@rows("L11", "M8", "I5")
+class L11OpaquePayloads(SwitchTest):
+    lacking = NO_ROOM
+
+    def runTest(self):
+        opaque = {"payload": "opaque"}
+        labels = {
+            400: {"swap": [401], "tunnel": "t", **opaque},
+            410: {"pop": True, **EASTWARD, **opaque},
+            420: {"pop": True, "vrf": "red", **opaque},
+        }
+        self.configure(switch(labels=labels, mtu=1000, fragment="inner"))
+        self.send(WEST, *(labelled([400], 9, inbound(sport=n)) for n in range(1, 9)))
+        self.assertEqual(1, len({entropy(frame) for frame in self.collect({CORE: 8})[CORE]}))
+        self.expect_drop(WEST, labelled([400], 1, inbound()), "ttl_expired")
+        for flags in ("DF", 0):
+            self.expect_drop(WEST, labelled([400], 9, inbound(size=1200, flags=flags)), "too_big")
+        for stack_in in ([410], [420], [420, OURS]):
+            self.expect_drop(WEST, labelled(stack_in, 9, inbound()), "not_ip")
+        self.expect(WEST, labelled([410, 55], 9, inbound()), EAST, labelled([55], 8, inbound()))

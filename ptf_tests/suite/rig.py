@@ -12,6 +12,10 @@ from scapy.packet import Raw
 
 SITE, CORE, WEST, EAST = 1, 2, 3, 4
 FAMILIES = (4, 6)
+ETHERTYPE = {4: 0x0800, 6: 0x86DD}
+LABELS, UPSTREAM = 0x8847, 0x8848
+HEADER = {4: 20, 6: 40}
+SHIM = {"mpls-ip": 0, "mpls-gre": 4, "mpls-udp": 8, "ipip": 0}
 MPLS_KINDS = ("mpls-ip", "mpls-gre", "mpls-udp")
 KINDS = (*MPLS_KINDS, "ipip")
 
@@ -141,6 +145,20 @@ def for_our_site(kind, outer, packet, **options):
     """As the remote end sends it, with a label of TTL 64 unless the tunnel is ipip."""
     payload = packet if kind == "ipip" else labelled([OURS], 64, packet)
     return from_remote(kind, outer, payload, **options)
+
+
+def carried(kind, packet, tc=0):
+    """A routed packet as the head puts it into the tunnel `t`."""
+    ttl = packet.ttl if packet.version == 4 else packet.hlim
+    return packet if kind == "ipip" else labelled([THEIRS], ttl, packet, tc)
+
+
+def framed(dst, port, ethertype, payload, vlan=None, sender=own_mac):
+    """A whole frame, from the switch; or to it, with `peer_mac` as the sender."""
+    tag = b"" if vlan is None else b"\x81\x00" + vlan.to_bytes(2)
+    return (
+        bytes(Ether(dst=dst, src=sender(port)))[:12] + tag + ethertype.to_bytes(2) + bytes(payload)
+    )
 
 
 def entropy(frame):

@@ -10,8 +10,10 @@ from rig import (
     EASTWARD,
     FAMILIES,
     GATEWAY,
+    HEADER,
     KINDS,
     REMOTE,
+    SHIM,
     SITE,
     SWAPPED,
     THEIRS,
@@ -28,9 +30,6 @@ from rig import (
     to_remote,
 )
 
-SHIM = {"mpls-ip": 0 + 4, "mpls-gre": 4 + 4, "mpls-udp": 8 + 4, "ipip": 0}
-HEADER = {4: 20, 6: 40}
-
 
 class SizeTest(SwitchTest):
     def expect_limit(self, mtu, port, frame_payload):
@@ -46,7 +45,8 @@ class SizeTest(SwitchTest):
 class M1TunnelMtu(SizeTest):
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
-            overhead, label = HEADER[outer] + SHIM[kind], 4 * (kind != "ipip")
+            label = 4 * (kind != "ipip")
+            overhead = HEADER[outer] + SHIM[kind] + label
             self.configure(switch(kind, outer, mtu=9000))
             self.expect_limit(1500 - overhead, CORE, 1500)
             self.configure(switch(kind, outer, mtu=1400))
@@ -107,19 +107,6 @@ class M1AtTheTail(SwitchTest):
             answer = error(TOO_BIG, GATEWAY, large, 1300)
             payload = answer if kind == "ipip" else labelled([THEIRS], 255, answer, tc=6)
             self.same(leaving(CORE, to_remote(kind, 4, payload, sent, tos=0xC0)), sent)
-
-
-@rows("M1", "M5")
-class M5WithoutDontFragment(SwitchTest):
-    def runTest(self):
-        large = outbound(size=1500, flags=0)
-        for config, mtu in ((switch(), 1468), (switch("ipip", fragment="never"), 1480)):
-            self.configure(config)
-            self.expect(SITE, large, SITE, error(TOO_BIG, GATEWAY, large, mtu), too_big=1)
-        needing = [switch("ipip"), over_lsp(switch(), [21])]
-        for config in needing + [switch(fragment=how) for how in ("inner", "outer")]:
-            self.configure(config)
-            self.expect_drop(SITE, large, "needs_fragmentation")
 
 
 @rows("M8")

@@ -21,10 +21,10 @@ from rig import (
     REMOTE,
     SITE,
     SWAPPED,
-    THEIRS,
     TRANSIT,
     WEST,
     arriving,
+    carried,
     for_our_site,
     from_remote,
     inbound,
@@ -43,11 +43,6 @@ class TunnelTest(SwitchTest):
     def expect_tunnelled(self, port, packet, kind, outer, payload, **header):
         sent = self.forwarded(port, packet, CORE)
         self.same(leaving(CORE, to_remote(kind, outer, payload, sent, **header)), sent)
-
-
-def carried(kind, packet, tc=0):
-    """What a tunnel holds, for a routed packet that leaves with TTL 63."""
-    return packet if kind == "ipip" else labelled([THEIRS], 63, packet, tc)
 
 
 @rows("T1", "T2")

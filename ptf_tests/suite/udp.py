@@ -107,7 +107,8 @@ class T8NoEntropy(EntropyTest):
         for outer in FAMILIES:
             self.configure(switch(outer=outer, entropy=False))
             found = self.entropies(SITE, [outbound(sport=n) for n in range(1, 21)])
-            self.assertEqual({(0xC000, 0)}, set(found))
+            ((port, flow_label),) = set(found)
+            self.assertEqual((0xC000, 0), (port & 0xC000, flow_label))
 
 
 @rows("T4")

@@ -13,6 +13,7 @@ from p4mpls_switch.generator.program import Program
 from p4mpls_switch.generator.shapes import ActionShape, TableShape
 
 CLONE_SESSIONS = 32768
+MULTICAST_GROUPS = 65536
 DROP_PORT = 511
 
 _P, _U = c_void_p, c_uint32
@@ -26,7 +27,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "engine_delete": (None, _P, _U, _P, _P),
     "engine_counter": (None, _P, _P, _U, _P, c_bool),
     "engine_set_meter": (None, _P, _U, c_bool, c_double, c_double, c_double, c_double),
-    "engine_set_clone": (c_bool, _P, _U, _P, _U),
+    "engine_set_replicas": (c_bool, _P, _U, _P, _U),
     "engine_set_time": (None, _P, c_double),
     "engine_process": (None, _P, _P, _U, c_char_p, _U),
     "batch_free": (None, _P),
@@ -158,6 +159,7 @@ class Engine:
     def set_meter(self, cell: int, rates: tuple[int, int, int, int] | None) -> None:
         self.c.engine_set_meter(self.pointer, cell, rates is not None, *(rates or (0, 0, 0, 0)))
 
-    def set_clone(self, session: int, replicas: Sequence[tuple[int, int]]) -> None:
+    def set_replicas(self, index: int, replicas: Sequence[tuple[int, int]]) -> None:
+        """`index` is a clone session's id, or CLONE_SESSIONS more than a multicast group's."""
         packed = b"".join(_RECORD.pack(*replica) for replica in replicas)
-        _allocated(self.c.engine_set_clone(self.pointer, session, packed, len(replicas)))
+        _allocated(self.c.engine_set_replicas(self.pointer, index, packed, len(replicas)))

@@ -8,10 +8,11 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import grpc
-from finsy.proto import p4r_grpc
+from finsy.proto import gnmi_grpc, p4r_grpc
 
 from p4mpls_switch.engine import Batch, Engine
 from p4mpls_switch.errors import SwitchError
+from p4mpls_switch.gnmi import PortStates
 from p4mpls_switch.p4runtime.service import Service
 from p4mpls_switch.ports import Ports
 
@@ -78,6 +79,7 @@ async def running_switch(
             switch.send = ports.send
         server = grpc.aio.server(options=_SERVER_OPTIONS)
         p4r_grpc.add_P4RuntimeServicer_to_server(switch.service, server)  # type: ignore[arg-type]
+        gnmi_grpc.add_gNMIServicer_to_server(PortStates(interfaces or {}), server)  # type: ignore[arg-type]
         try:
             port = server.add_insecure_port(listen)
         except RuntimeError:

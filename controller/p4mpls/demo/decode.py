@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 
-from p4mpls.slowpath import packets
+from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.packets import Datagram
 
 _IP_IN_IP = (4, 41)
@@ -25,8 +25,8 @@ Layer = tuple[str, str]
 def layers(frame: bytes) -> list[Layer]:
     """Each header's name, and what it says."""
     link = ("Ethernet", f"{frame[6:12].hex(':')} > {frame[:6].hex(':')}")
-    payload = frame[packets.ETHERNET_BYTES :]
-    return [link, *(_labels if packets.ethertype(frame) == packets.MPLS else _ip)(payload)]
+    payload = frames.payload(frame)
+    return [link, *(_labels if frames.ethertype(frame) == packets.MPLS else _ip)(payload)]
 
 
 def _label(entry: int) -> str:

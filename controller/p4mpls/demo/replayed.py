@@ -12,6 +12,7 @@ from p4mpls.model.routing import Link, Routing, make_link
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
 from p4mpls.replay.command import replay
 from p4mpls.slowpath import discovery, packets
+from p4mpls.slowpath.frames import payload
 
 FLOWS = 200
 _LAYERS = {
@@ -50,7 +51,7 @@ class _Switch:
             records = [pcap_record(0, frame) for frame in greetings[name]]
             for packet in packets_in if name == interface else ():
                 kind = packets.ethertype_for(packet)
-                frame = packets.ethernet(link.mac, greetings[name][0][6:12], kind, packet)
+                frame = link.mac + greetings[name][0][6:12] + kind.to_bytes(2) + packet
                 records.append(pcap_record(10**9, frame))
             (self._folder / name).write_bytes(PCAP_HEADER + b"".join(records))
             arguments.append(f"{link.config.port}={self._folder / name}")
@@ -79,11 +80,11 @@ def replayed_demo(file: NetworkFile, target: str, folder: Path) -> int:
     report.heading("1. A ping from h1 as pe1 sends it into the core, and as pe2 delivers it")
     cases = [(kind, version) for kind in TUNNELS for version in (4, 6)]
     in_core = pe1.run("site", [_ping(*case) for case in cases])["core"]
-    delivered = pe2.run("core", [frame[packets.ETHERNET_BYTES :] for frame in in_core])["site"]
+    delivered = pe2.run("core", [payload(frame) for frame in in_core])["site"]
     report.check(len(in_core) == len(delivered) == len(cases), f"{len(delivered)} pings crossed")
     for (kind, version), middle, end in zip(cases, in_core, delivered, strict=False):
         held = report.show_frame(middle) == ["Ethernet", *_LAYERS[kind], f"IPv{version}", "ICMP"]
-        held = held and end[packets.ETHERNET_BYTES :] == _ping(kind, version, ttl=62)
+        held = held and payload(end) == _ping(kind, version, ttl=62)
         report.check(held, f"IPv{version} in {kind} arrives whole, two hops older")
 
     report.heading(f"2. {FLOWS} flows, as a core router can tell them apart")
@@ -97,7 +98,7 @@ def replayed_demo(file: NetworkFile, target: str, folder: Path) -> int:
     report.heading("3. A traceroute probe with TTL 2, and what comes back to h1")
     frames = [_ping("mpls-udp", 4, ttl=2)]
     for switch, way_in, way_out in ((pe1, "site", "core"), (pe2, "core", "core")):
-        frames = [frame[packets.ETHERNET_BYTES :] for frame in switch.run(way_in, frames)[way_out]]
+        frames = [payload(frame) for frame in switch.run(way_in, frames)[way_out]]
     _expect_error(
         report, pe1.run("core", frames)["site"], "time exceeded, with the stack: label 200"
     )

@@ -13,9 +13,9 @@ from p4mpls.model import source
 from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
 from p4mpls.model.lab_rules import lab_faults
 from p4mpls.model.network import Network, P4Runtime, Switch
-from p4mpls.model.rules import SwitchRules
+from p4mpls.model.rules import switch_faults
 
-_COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "loopbacks")
+_COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "label_spaces", "loopbacks")
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def _network_faults(network: Network) -> Iterator[Fault]:
 
 
 def _switch_faults(name: str, switch: Switch, left_out: set[KeyPath]) -> Iterator[Fault]:
-    for fault in SwitchRules(name, switch, left_out).faults():
+    for fault in switch_faults(name, switch, left_out):
         yield replace(fault, path=("switches", name, *fault.path))
 
 

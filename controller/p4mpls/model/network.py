@@ -1,12 +1,13 @@
 """The types of the network file. docs/network-file.md says what each key means."""
 
 import re
-from typing import Annotated, Any, Literal
+from collections.abc import Iterator, Sized
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator
 
 from p4mpls.model.lab import Lab
-from p4mpls.model.section import Section, built_only, keyed_by
+from p4mpls.model.section import Section, keyed_by
 from p4mpls.model.values import (
     DEFAULT_VRF,
     IMPLICIT_NULL,
@@ -27,7 +28,9 @@ from p4mpls.model.values import (
     integer,
     is_host,
     keyword,
+    number,
     read_host,
+    read_host_or_group,
     read_integer,
     read_name,
     read_prefix,
@@ -35,6 +38,10 @@ from p4mpls.model.values import (
 
 MAX_PUSH = 4
 MAX_MTU = 16000
+MAX_PATHS = 64
+MAX_BRANCHES = 256
+
+S = TypeVar("S", bound=Sized)
 
 TunnelType = Literal["mpls-ip", "mpls-gre", "mpls-udp", "ipip"]
 
@@ -64,10 +71,26 @@ def _read_incoming_label(value: Any) -> int | str:
 def _read_remote(value: Any) -> Subnet:
     remote = read_prefix(value)
     if remote.is_multicast:
-        raise ValueError(f"{value!r} is a group, and multicast tunnels are not built yet")
-    if remote.num_addresses == 1 and not is_host(remote.network_address):
+        if remote.num_addresses != 1:
+            raise ValueError(f"{value!r} is a range of groups; a tunnel sends to one")
+    elif remote.num_addresses == 1 and not is_host(remote.network_address):
         raise ValueError(f"{value!r} is not a unicast address")
     return remote
+
+
+def _check_initial_size(size: int) -> int:
+    if 0 < size < 68:
+        raise ValueError(f"{size} is not 0, or from 68 to {MAX_MTU}")
+    return size
+
+
+def _between_1_and(most: int) -> AfterValidator:
+    def check(items: S) -> S:
+        if not 0 < len(items) <= most:
+            raise ValueError(f"the list has {len(items)} entries, and needs 1 to {most}")
+        return items
+
+    return AfterValidator(check)
 
 
 def _check_endpoint(address: str) -> str:
@@ -82,6 +105,7 @@ Label = Annotated[int, integer(0, MAX_LABEL)]
 IncomingLabel = Annotated[int, PlainValidator(_read_incoming_label)]
 Port = Annotated[int, integer(0, 510)]
 Mtu = Annotated[int, integer(68, MAX_MTU)]
+Weight = Annotated[int, integer(1, 65535)]
 
 
 class P4Runtime(Section):
@@ -108,42 +132,58 @@ class Icmp(Section):
 
 
 class Interface(Section):
-    unbuilt_keys = ("vlan", "space")
-
     port: Port
+    vlan: Annotated[int, integer(1, 4094)] | None = None
     mac: Mac | None = None
     addresses: Many[InterfaceAddress] = ()
     vrf: Vrf = DEFAULT_VRF
     mtu: Mtu = 1500
     mpls: Flag = False
-    boundary: Annotated[Flag, built_only(False)] = False
+    space: Name | None = None
+    boundary: Flag = False
     neighbors: Annotated[dict[Host, Mac], keyed_by(read_host)] = {}
 
 
 class Tunnel(Section):
-    unbuilt_keys = ("key", "interface", "space", "rate_limit")
-
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
-    local: Host
+    local: Annotated[Address, PlainValidator(read_host_or_group)]
     remote: Annotated[Subnet, PlainValidator(_read_remote)]
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
-    reassemble: Annotated[Flag, built_only(False)] = False
-    ttl: Annotated[int, integer(1, 255, "inherit"), built_only(*range(256))] = 64
+    reassemble: Flag = False
+    ttl: Annotated[int | Literal["inherit"], integer(1, 255, "inherit")] = 64
     dscp: Annotated[int | Literal["inherit"], integer(0, 63, "inherit")] = "inherit"
-    qos: Annotated[str, keyword("pipe", "uniform"), built_only("pipe")] = "pipe"
+    qos: Annotated[str, keyword("pipe", "uniform")] = "pipe"
     entropy: Flag = True
     udp_checksum: Flag | None = None
-    checksum: Annotated[Flag, built_only(False)] = False
-    sequence: Annotated[Flag, built_only(False)] = False
+    key: Annotated[int, integer(0, 2**32 - 1)] | None = None
+    checksum: Flag = False
+    sequence: Flag = False
     vrf: Vrf = DEFAULT_VRF
-    upstream: Annotated[Flag, built_only(False)] = False
+    interface: Name | None = None
+    upstream: Flag | None = None
+    space: Name | None = None
+    rate_limit: Annotated[float, number(0.001, 10_000_000)] | None = None
 
     @property
     def destination(self) -> Address | None:
-        """Where the tunnel sends; nowhere, if `remote` is a prefix."""
+        """Where the tunnel sends; nowhere, if `remote` is a prefix or `local` a group."""
         single = self.remote.prefixlen == self.remote.max_prefixlen
-        return self.remote.network_address if single else None
+        return self.remote.network_address if single and not self.local.is_multicast else None
+
+    @property
+    def receives(self) -> bool:
+        return not self.remote.is_multicast
+
+    @property
+    def has_group(self) -> bool:
+        return self.local.is_multicast or self.remote.is_multicast
+
+    @property
+    def is_upstream(self) -> bool:
+        """RFC 7510 4: to a group, labels are upstream-assigned unless it is known otherwise."""
+        default = self.type == "mpls-udp" and self.has_group
+        return default if self.upstream is None else self.upstream
 
     @property
     def fragments(self) -> str:
@@ -158,18 +198,18 @@ class Tunnel(Section):
     @property
     def overhead(self) -> int:
         """The bytes of tunnel header in each packet."""
-        shim = {"mpls-udp": 8, "mpls-gre": 4}.get(self.type, 0)
+        gre = 4 * (1 + self.checksum + (self.key is not None) + self.sequence)
+        shim = {"mpls-udp": 8, "mpls-gre": gre}.get(self.type, 0)
         return shim + (20 if self.local.version == 4 else 40)
 
 
 class NextHop(Section):
-    """The keys that routes and labels share."""
+    """The keys that routes, labels, paths and branches share."""
 
     via: Host | None = None
     interface: Name | None = None
     tunnel: Name | None = None
     mtu: Mtu | None = None
-    vrf: Vrf = DEFAULT_VRF
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -177,10 +217,7 @@ class NextHop(Section):
         raise NotImplementedError
 
 
-class Route(NextHop):
-    unbuilt_keys = ("paths", "replicate", "from")
-
-    prefix: Prefix
+class Pushing(NextHop):
     push: Annotated[Many[Label], AfterValidator(_check_push)] = ()
 
     @property
@@ -188,9 +225,7 @@ class Route(NextHop):
         return self.push
 
 
-class LabelEntry(NextHop):
-    unbuilt_keys = ("paths", "replicate", "space", "payload")
-
+class Swapping(NextHop):
     swap: Annotated[Many[Label], AfterValidator(_check_swap)] = ()
     pop: Flag = False
 
@@ -198,23 +233,73 @@ class LabelEntry(NextHop):
     def labels(self) -> tuple[int, ...]:
         return () if self.swap == (IMPLICIT_NULL,) else self.swap
 
+
+class RoutePath(Pushing):
+    weight: Weight = 1
+
+
+class RouteBranch(Pushing):
+    upstream: Flag = False
+
+
+class LabelPath(Swapping):
+    weight: Weight = 1
+
+
+class LabelBranch(Swapping):
+    upstream: Flag = False
+
+
+class Route(Pushing):
+    prefix: Prefix
+    vrf: Vrf = DEFAULT_VRF
+    paths: Annotated[Many[RoutePath], _between_1_and(MAX_PATHS)] = ()
+    replicate: Annotated[Many[RouteBranch], _between_1_and(MAX_BRANCHES)] = ()
+    source: Name | None = Field(default=None, alias="from")
+
+    @property
+    def hops(self) -> tuple[Pushing, ...]:
+        return self.paths or self.replicate or (self,)
+
+
+class LabelEntry(Swapping):
+    vrf: Vrf = DEFAULT_VRF
+    space: Name | None = None
+    payload: Annotated[str, keyword("ip", "opaque")] = "ip"
+    paths: Annotated[Many[LabelPath], _between_1_and(MAX_PATHS)] = ()
+    replicate: Annotated[Many[LabelBranch], _between_1_and(MAX_BRANCHES)] = ()
+
+    @property
+    def hops(self) -> tuple[Swapping, ...]:
+        return self.paths or self.replicate or (() if self.ends_here else (self,))
+
     @property
     def ends_here(self) -> bool:
-        return self.via is None and self.tunnel is None
+        return not (self.via or self.tunnel or self.paths or self.replicate)
+
+
+LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(_read_incoming_label)]
 
 
 class Switch(Section):
-    unbuilt_keys = ("label_spaces",)
-
     p4runtime: P4Runtime = P4Runtime()
     loopbacks: Many[Loopback] = ()
     interfaces: Annotated[dict[Name, Interface], keyed_by(read_name)] = {}
     tunnels: Annotated[dict[Name, Tunnel], keyed_by(read_name)] = {}
     routes: Many[Route] = ()
-    labels: Annotated[dict[IncomingLabel, LabelEntry], keyed_by(_read_incoming_label)] = {}
-    ttl_mode: Annotated[str, keyword("uniform", "pipe"), built_only("uniform")] = "uniform"
-    max_initially_labeled: Annotated[int, integer(0, MAX_MTU), built_only(0)] = 0
+    labels: LabelTable = {}
+    label_spaces: Annotated[dict[Name, LabelTable], keyed_by(read_name)] = {}
+    ttl_mode: Annotated[str, keyword("uniform", "pipe")] = "uniform"
+    max_initially_labeled: Annotated[
+        int, integer(0, MAX_MTU), AfterValidator(_check_initial_size)
+    ] = 0
     icmp: Icmp = Icmp()
+
+    def all_labels(self) -> Iterator[tuple[str | None, int, LabelEntry]]:
+        """Every label entry, with its space, which is None for the switch's own."""
+        yield from ((None, label, entry) for label, entry in self.labels.items())
+        for space, table in self.label_spaces.items():
+            yield from ((space, label, entry) for label, entry in table.items())
 
 
 class Network(Section):

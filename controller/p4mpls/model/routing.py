@@ -1,18 +1,30 @@
 """Answers questions about one switch: whose address is this, and which way lies that one?"""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
-from ipaddress import IPv6Interface
+from ipaddress import IPv4Address, IPv6Interface
 from typing import NamedTuple
 
-from p4mpls.model.network import Interface, NextHop, Route, Switch, Tunnel
+from p4mpls.model.network import Interface, LabelEntry, NextHop, Route, Switch, Tunnel
 from p4mpls.model.values import DEFAULT_VRF, Address, OwnAddress, Subnet, broadcast_of
+
+NO_MTU = 0xFFFF
+# The "neighbour" of a branch that leaves in a multicast frame, whose address depends on the packet.
+ANY_GROUP = IPv4Address("224.0.0.0")
 
 
 class Neighbor(NamedTuple):
     interface: str
-    address: Address
+    address: Address  # A multicast address stands for that group's members on the link.
+
+
+class Hop(NamedTuple):
+    """A next hop with its names looked up. `way` is a neighbour, or a tunnel's name."""
+
+    way: Neighbor | str
+    labels: tuple[int, ...] = ()
+    mtu: int = NO_MTU
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,8 @@ class Routing:
         self.name = name
         self.switch = switch
         self.links = {key: make_link(name, key, value) for key, value in switch.interfaces.items()}
-        self.by_port = {link.config.port: link for link in self.links.values()}
+        # By port and VLAN, which is 0 for untagged frames.
+        self.by_port = {(it.config.port, it.config.vlan or 0): it for it in self.links.values()}
         # A VRF's routable addresses, as an ordered set with loopbacks first.
         self.own: dict[str, dict[Address, None]] = {DEFAULT_VRF: dict.fromkeys(switch.loopbacks)}
         self._links_in: dict[str, list[Link]] = {}
@@ -88,8 +101,12 @@ class Routing:
 
     def vrfs(self) -> set[str]:
         switch = self.switch
-        users: list[Tunnel | NextHop] = [*switch.tunnels.values(), *switch.labels.values()]
-        return {DEFAULT_VRF, *self._links_in, *(user.vrf for user in [*users, *switch.routes])}
+        users: list[Tunnel | Route | LabelEntry] = [*switch.tunnels.values(), *switch.routes]
+        users += (entry for _, _, entry in switch.all_labels())
+        return {DEFAULT_VRF, *self._links_in, *(user.vrf for user in users)}
+
+    def ports(self) -> list[int]:
+        return sorted({port for port, _ in self.by_port})
 
     def owns(self, vrf: str, address: Address) -> bool:
         return address in self.own.get(vrf, ())
@@ -98,10 +115,16 @@ class Routing:
         subnets = (own.network for link in self._links_in.get(vrf, ()) for own in link.addresses)
         return any(address == broadcast_of(subnet) for subnet in subnets)
 
-    def neighbor(self, hop: NextHop) -> Neighbor:
+    def hop(self, hop: NextHop, vrf: str) -> Hop:
+        if hop.tunnel or hop.via:
+            return Hop(hop.tunnel or self.neighbor(hop, vrf), hop.labels, hop.mtu or NO_MTU)
+        assert hop.interface is not None
+        return Hop(Neighbor(hop.interface, ANY_GROUP), hop.labels, hop.mtu or NO_MTU)
+
+    def neighbor(self, hop: NextHop, vrf: str) -> Neighbor:
         """The neighbour that `via` names. Raises ValueError unless there is exactly one."""
         assert hop.via is not None
-        key = (hop.vrf, hop.interface, hop.via)
+        key = (vrf, hop.interface, hop.via)
         if key not in self._neighbors:
             self._neighbors[key] = Neighbor(self._link_to(*key).name, hop.via)
         return self._neighbors[key]
@@ -125,14 +148,44 @@ class Routing:
 
     def underlay(self, tunnel: Tunnel) -> Route | Link | None:
         """What the route to the tunnel's remote end is."""
+        if tunnel.remote.is_multicast:
+            return self.links.get(tunnel.interface or "")
         return self.lookup(DEFAULT_VRF, tunnel.destination) if tunnel.destination else None
 
-    def carriers(self, name: str) -> Iterator[str]:
-        """The tunnels that a tunnel's packets enter, one after another. A loop never ends."""
-        while True:
-            route = self.underlay(self.switch.tunnels[name])
-            if not isinstance(route, Route) or route.tunnel not in self.switch.tunnels:
-                return
-            assert route.tunnel is not None
-            name = route.tunnel
-            yield name
+    def carriers(self, name: str) -> list[str]:
+        """The tunnels that a tunnel's packets may enter next."""
+        route, tunnels = self.underlay(self.switch.tunnels[name]), self.switch.tunnels
+        hops = route.hops if isinstance(route, Route) else ()
+        return [hop.tunnel for hop in hops if hop.tunnel and hop.tunnel in tunnels]
+
+    def hops_under(self, name: str) -> list[Hop]:
+        """The next hops of a tunnel's packets."""
+        tunnel = self.switch.tunnels[name]
+        way = self.underlay(tunnel)
+        if isinstance(way, Route):
+            return [self.hop(hop, DEFAULT_VRF) for hop in way.hops]
+        return [Hop(Neighbor(way.name, tunnel.remote.network_address))] if way else []
+
+    def exits(self, way: Neighbor | str) -> set[Neighbor]:
+        """The neighbours by which packets for a neighbour or a tunnel may leave."""
+        if isinstance(way, Neighbor):
+            return {way}
+        return {neighbor for hop in self.hops_under(way) for neighbor in self.exits(hop.way)}
+
+    def room(self, hop: Hop, learned: Mapping[str, int]) -> int:
+        """The largest packet that a next hop takes, before its labels are pushed."""
+        if isinstance(hop.way, Neighbor):
+            mtu = self.links[hop.way.interface].config.mtu
+        else:
+            mtu = self.tunnel_mtu(hop.way, learned)
+        return max(0, min(mtu, hop.mtu) - 4 * len(hop.labels))
+
+    def path_mtu(self, name: str, learned: Mapping[str, int]) -> int:
+        """That of the narrowest path, or less if `learned` has less for the tunnel."""
+        known = min((self.room(hop, learned) for hop in self.hops_under(name)), default=0)
+        return min(known, learned.get(name, NO_MTU))
+
+    def tunnel_mtu(self, name: str, learned: Mapping[str, int]) -> int:
+        """The largest labelled packet, or for ipip inner packet, that the tunnel takes whole."""
+        tunnel = self.switch.tunnels[name]
+        return max(0, min(self.path_mtu(name, learned) - tunnel.overhead, tunnel.mtu or NO_MTU))

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from difflib import get_close_matches
+from functools import cache
 from typing import Any, ClassVar
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     ConfigDict,
     ValidationError,
@@ -46,7 +46,7 @@ class Section(BaseModel):
     @classmethod
     def _read_keys(cls, data: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         data = {} if data is None else data
-        fields = cls.__pydantic_fields__
+        fields = _keys(cls)
         if not isinstance(data, dict) or data.keys() <= fields.keys():
             return handler(data)
         known, causes = {}, {}
@@ -63,6 +63,11 @@ class Section(BaseModel):
             else:
                 causes[written] = f"unknown key {written!r}; the keys here are {', '.join(fields)}"
         return _validate(known, handler, causes)
+
+
+@cache
+def _keys(section: type[BaseModel]) -> dict[str, None]:
+    return {field.alias or name: None for name, field in section.model_fields.items()}
 
 
 def keyed_by(read_key: Callable[[Any], Any]) -> WrapValidator:
@@ -82,14 +87,3 @@ def keyed_by(read_key: Callable[[Any], Any]) -> WrapValidator:
         return _validate(data, handler, causes)
 
     return WrapValidator(validate)
-
-
-def built_only(*values: object) -> AfterValidator:
-    """For a key of which this version refuses all other values."""
-
-    def validate(value: object) -> object:
-        if value not in values:
-            raise ValueError(f"{str(value).lower()!r} is not built yet")
-        return value
-
-    return AfterValidator(validate)

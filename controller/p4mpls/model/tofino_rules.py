@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from p4mpls.model.faults import Fault
+from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import Switch
+from p4mpls.model.section import Section
 
 # These agree with p4src/tna/target.p4. A port's number is 128 times its pipe, plus its place there.
 _TOFINO1_CPU_PORTS = (192, 320)
@@ -34,6 +35,10 @@ def tofino_faults(switch: Switch) -> Iterator[Fault]:
             cause = f"{interface.mtu} is above {_LARGEST_MTU}, the most that a port takes"
             yield Fault(("interfaces", name, "mtu"), cause)
 
+    for path, value in _left_out(switch):
+        cause = "does not fit in the Tofino pipeline; use the target builtin or bmv2"
+        yield Fault(path, f"{value} {cause}")
+
     for name, tunnel in switch.tunnels.items():
         if tunnel.sums_udp:
             cause = (
@@ -41,6 +46,34 @@ def tofino_faults(switch: Switch) -> Iterator[Fault]:
                 " controller, metered; set udp_checksum: false at both ends (RFC 7510 section 3.1)"
             )
             yield Fault(("tunnels", name, "udp_checksum"), cause, warning=True)
+
+
+def _left_out(switch: Switch) -> Iterator[tuple[KeyPath, str]]:
+    """The keys that need a control of p4src/options/."""
+    yield from _not_default((), switch, "label_spaces", "ttl_mode", "max_initially_labeled")
+    for name, interface in switch.interfaces.items():
+        yield from _not_default(("interfaces", name), interface, "space", "boundary")
+    for index, route in enumerate(switch.routes):
+        yield from _not_default(("routes", index), route, "paths", "replicate")
+    for label, entry in switch.labels.items():
+        keys = "paths", "replicate", "space", "payload"
+        yield from _not_default(("labels", str(label)), entry, *keys)
+    for name, tunnel in switch.tunnels.items():
+        at = ("tunnels", name)
+        yield from _not_default(at, tunnel, "key", "checksum", "sequence", "qos", "rate_limit")
+        if tunnel.ttl == "inherit":
+            yield (*at, "ttl"), "'inherit'"
+        if tunnel.has_group:
+            yield (*at, "local" if tunnel.local.is_multicast else "remote"), "a multicast group"
+        elif tunnel.upstream:
+            yield (*at, "upstream"), "'true'"
+
+
+def _not_default(at: KeyPath, section: Section, *keys: str) -> Iterator[tuple[KeyPath, str]]:
+    for key in keys:
+        if (value := getattr(section, key)) != type(section).model_fields[key].default:
+            shown = key if isinstance(value, tuple | dict) else str(value).lower()
+            yield (*at, key), repr(shown)
 
 
 def _is_data_port(port: int, tofino2: bool) -> bool:

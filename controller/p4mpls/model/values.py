@@ -28,6 +28,7 @@ ROUTER_ALERT = 1
 T = TypeVar("T")
 
 _INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,40}|[0-9]{1,40})(\.0+)?")
+_NUMBER = re.compile(r"\+?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 _MAC = re.compile(r"[0-9a-f]{1,2}([:-][0-9a-f]{1,2}){5}|[0-9a-f]{4}(\.[0-9a-f]{4}){2}")
 _NAME = re.compile(r"\w[\w.@+-]{0,63}")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -58,6 +59,16 @@ def read_integer(value: Any, low: int, high: int, words: tuple[str, ...] = ()) -
 
 def integer(low: int, high: int, *words: str) -> PlainValidator:
     return PlainValidator(lambda value: read_integer(value, low, high, words))
+
+
+def number(low: float, high: float) -> PlainValidator:
+    def read(value: Any) -> float:
+        text = _text(value)
+        if _NUMBER.fullmatch(text) and low <= float(text) <= high:
+            return float(text)
+        raise ValueError(f"{text!r} is not a number from {low} to {high}")
+
+    return PlainValidator(read)
 
 
 def keyword(*choices: str) -> PlainValidator:
@@ -119,6 +130,19 @@ def read_host(value: Any) -> Address:
     if not is_host(address):
         raise ValueError(f"{_text(value)!r} is not a unicast address")
     return address
+
+
+def read_host_or_group(value: Any) -> Address:
+    address = _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+    return address if address.is_multicast else read_host(value)
+
+
+def is_link_scoped(prefix: Subnet) -> bool:
+    """Whether all of a multicast prefix stays on one link (RFC 5771 4, RFC 4291 2.7)."""
+    start = prefix.network_address.packed
+    if prefix.version == 4:
+        return prefix.prefixlen >= 24 and start[:3] == b"\xe0\0\0"
+    return prefix.prefixlen >= 16 and start[1] & 15 <= 2
 
 
 def read_loopback(value: Any) -> Address:

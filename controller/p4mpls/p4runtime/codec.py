@@ -11,7 +11,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.p4runtime.mirror import as_it_arrived
 from p4mpls.pipeline import Pipeline, short_name
 from p4mpls.slowpath.punt import PacketOut, Punt
-from p4mpls.tables import Call, Key, Match
+from p4mpls.tables import OPTIONAL_FIELDS, Call, Key, Match, key
 
 
 def _encode(value: int) -> bytes:
@@ -65,11 +65,13 @@ class Codec:
             {action.name: action for action in actions},
         )
 
-    def fill(self, entry: p4r.TableEntry, key: Key, call: Call | None) -> None:
+    def fill(self, entry: p4r.TableEntry, where: Key, call: Call | None) -> None:
         try:
-            table = self.tables[key.table]
+            table = self.tables[where.table]
             entry.table_id = table.id
-            for name, value in key.match:
+            entry.is_default_action = not table.fields
+            implied = dict.fromkeys(OPTIONAL_FIELDS & table.fields.keys(), 0)
+            for name, value in (implied | dict(where.match)).items():
                 field = table.fields[name].id
                 if isinstance(value, int):
                     entry.match.add(field_id=field).exact.value = _encode(value)
@@ -83,7 +85,7 @@ class Codec:
                     message.params.add(param_id=action.params[name], value=_encode(number))
         except KeyError as error:
             raise P4mplsError(
-                f"the pipeline does not match this controller: {key.table} lacks {error}"
+                f"the pipeline does not match this controller: {where.table} lacks {error}"
             ) from None
 
     def key(self, entry: p4r.TableEntry) -> Key:
@@ -96,7 +98,7 @@ class Codec:
                 match[name] = (int.from_bytes(found.lpm.value), found.lpm.prefix_len)
             else:
                 match[name] = int.from_bytes(found.exact.value)
-        return Key(table.name, tuple(sorted(match.items())))
+        return key(table.name, **match)
 
     def call(self, entry: p4r.TableEntry) -> Call:
         action = self._actions[entry.action.action.action_id]
@@ -120,6 +122,11 @@ class Codec:
             room=values["room"],
             pops=values["pops"],
             switched=bool(values["switched"]),
+            next_hop=values["next_hop"],
+            member=values.get("member", 0),
+            space=values.get("space", 0),
+            alerted=bool(values.get("alerted")),
+            opaque=bool(values.get("opaque")),
         )
         is_stripped = punt.reason == Reason.TOO_BIG and "popped_label" in values
         return as_it_arrived(punt, values) if is_stripped else punt

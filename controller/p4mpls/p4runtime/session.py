@@ -12,11 +12,13 @@ from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
 from p4mpls.codes import Reason
 from p4mpls.errors import P4mplsError
+from p4mpls.model.network import P4Runtime
+from p4mpls.p4runtime import externs, ports
 from p4mpls.p4runtime.codec import Codec
 from p4mpls.pipeline import Pipeline
 from p4mpls.reconciler import Update
 from p4mpls.slowpath.punt import PacketOut, Punt
-from p4mpls.tables import RANKS, Entries, Match
+from p4mpls.tables import RANKS, Entries, Key
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +40,10 @@ class Disconnected(Exception):
 
 
 @asynccontextmanager
-async def connect(address: str, device_id: int, codec: Codec) -> AsyncIterator["Session"]:
-    async with grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS) as channel:
-        yield Session(channel, device_id, codec)
+async def connect(reach: P4Runtime, codec: Codec) -> AsyncIterator["Session"]:
+    assert reach.address is not None
+    async with grpc.aio.insecure_channel(reach.address, _CHANNEL_OPTIONS) as channel:
+        yield Session(channel, reach, codec)
 
 
 def _failure(error: grpc.RpcError) -> Exception:
@@ -52,11 +55,13 @@ def _failure(error: grpc.RpcError) -> Exception:
 
 
 class Session:
-    def __init__(self, channel: grpc.aio.Channel, device_id: int, codec: Codec) -> None:
+    def __init__(self, channel: grpc.aio.Channel, reach: P4Runtime, codec: Codec) -> None:
+        self._channel = channel
         self._stub: Any = p4r_grpc.P4RuntimeStub(channel)  # type: ignore[arg-type, unused-ignore]
         self._stream: Any = self._stub.StreamChannel()
         self._sending = asyncio.Lock()
-        self._device_id = device_id
+        self._device_id = reach.device_id
+        self._cpu_port = reach.punt_port
         self._codec = codec
         self._election_id = p4r.Uint128()
 
@@ -140,25 +145,37 @@ class Session:
             raise _failure(error) from None
 
     async def write(self, updates: Sequence[Update]) -> dict[int, str]:
-        request = self._write_request()
+        request, codec = self._write_request(), self._codec
         for key, old, new in updates:
             kind = p4r.Update.INSERT if not old else p4r.Update.MODIFY if new else p4r.Update.DELETE
-            self._codec.fill(request.updates.add(type=kind).entity.table_entry, key, new)
+            # Meters and default entries are always there, and go back to what they were at first.
+            is_fixed = key.table == "tunnel_rate" or not key.match
+            entity = request.updates.add(type=p4r.Update.MODIFY if is_fixed else kind).entity
+            if key.table == "copies":
+                externs.fill_copies(entity, key, new, self._cpu_port)
+            elif key.table == "tunnel_rate":
+                externs.fill_rate(entity, codec.meters[key.table], key, new)
+            else:
+                codec.fill(entity.table_entry, key, new)
         return await self._write(request)
 
     async def read(self) -> Entries:
-        codec = self._codec
-        ids = (codec.tables[table].id for rank in RANKS for table in rank)
-        wanted = (p4r.Entity(table_entry=p4r.TableEntry(table_id=number)) for number in ids)
-        return {
-            codec.key(entity.table_entry): codec.call(entity.table_entry)
-            async for entity in self._read(wanted)
-        }
+        codec, entries = self._codec, Entries()
+        tables = [codec.tables[name] for rank in RANKS for name in rank if name in codec.tables]
+        wanted = (p4r.TableEntry(table_id=t.id, is_default_action=not t.fields) for t in tables)
+        async for entity in self._read(p4r.Entity(table_entry=entry) for entry in wanted):
+            key, call = codec.key(entity.table_entry), codec.call(entity.table_entry)
+            if key.match or any(value for _, value in call.arguments):
+                entries[key] = call
+        if "group" in codec.tables:
+            async for entity in self._read(externs.to_read(entries, codec.meters["tunnel_rate"])):
+                entries |= externs.read(entity, self._cpu_port)
+        return entries
 
-    async def set_up_punts(self, cpu_port: int, rates: Mapping[Reason, int | None]) -> None:
+    async def set_up_punts(self, rates: Mapping[Reason, int | None]) -> None:
         """Lead clones to the CPU port, and set each reason's meter in packets a second."""
         request = self._write_request()
-        for meter in self._codec.meters.values():
+        for meter in (self._codec.meters[name] for name in ("ingress_punts", "egress_punts")):
             for reason, rate in rates.items():
                 entry = request.updates.add(type=p4r.Update.MODIFY).entity.meter_entry
                 entry.meter_id, entry.index.index = meter, reason
@@ -170,9 +187,8 @@ class Session:
             request = self._write_request()
             clone = request.updates.add(type=kind).entity.packet_replication_engine_entry
             clone.clone_session_entry.session_id = CPU_CLONE_SESSION
-            clone.clone_session_entry.replicas.add(
-                egress_port=cpu_port
-            )  # Stratum wants instance 0.
+            # Stratum wants instance 0.
+            clone.clone_session_entry.replicas.add(egress_port=self._cpu_port)
             if not (refused := await self._write(request)):
                 break
         for cause in [*causes.values(), *refused.values()]:
@@ -188,17 +204,20 @@ class Session:
         entries = [entity.counter_entry async for entity in self._read(wanted)] if wanted else []
         return {e.index.index: e.data.packet_count for e in entries if e.data.packet_count}
 
-    async def read_hits(self, table: str) -> dict[Match, int]:
-        """The packet counts that are not 0, by label, of one of the label tables."""
+    async def read_hits(self, table: str) -> dict[Key, int]:
+        """The packet counts that are not 0, of one of the label tables."""
         wanted = p4r.Entity()  # Stratum reads all direct counters only along with their entries.
         wanted.table_entry.table_id = self._codec.tables[table].id
         wanted.table_entry.counter_data.SetInParent()
         entries = [entity.table_entry async for entity in self._read([wanted])]
         return {
-            dict(self._codec.key(entry).match)["label"]: entry.counter_data.packet_count
+            self._codec.key(entry): entry.counter_data.packet_count
             for entry in entries
             if entry.counter_data.packet_count
         }
+
+    def port_states(self) -> AsyncIterator[tuple[int, bool]]:
+        return ports.states(self._channel)
 
     async def send(self, packet: PacketOut) -> None:
         await self._send(p4r.StreamMessageRequest(packet=self._codec.packet_out(packet)))

@@ -19,7 +19,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from p4mpls import counters, loops
-from p4mpls.entries import Plan
+from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
 from p4mpls.pipeline import Pipeline
@@ -79,7 +79,7 @@ def summary(report: Report, out: Path) -> str:
     ]
     lines += [f"{count} dropped: {reason}" for reason, count in report["drops"].items()]
     if report["held"]:
-        lines.append(f"{report['held']} still waiting for a neighbour to answer")
+        lines.append(f"{report['held']} still waiting, for a neighbour or for other fragments")
     return "\n".join(lines)
 
 
@@ -88,10 +88,11 @@ def _read_input(argument: str, plan: Plan, out: Path) -> _Input:
     if not name:
         raise P4mplsError(f"--in {argument!r} is not PORT=CAPTURE")
     routing, path = plan.routing, Path(name)
-    by_number = {str(port): link for port, link in routing.by_port.items()}
+    by_number = {str(port): link for (port, _), link in routing.by_port.items()}
     link = by_number.get(which) or routing.links.get(which)
     if link is None:
-        ports = ", ".join(f"{port} ({link.name})" for port, link in sorted(routing.by_port.items()))
+        links = sorted(routing.by_port.items())
+        ports = ", ".join(f"{port} ({link.name})" for (port, _), link in links)
         raise P4mplsError(
             f"switch {routing.name!r} has no port {which!r}; it has {ports or 'none'}"
         )
@@ -139,8 +140,7 @@ async def _run(
                 "frames": total,
                 "sent": {str(port): count for port, count in sorted(sent.items())},
                 "drops": dict(sorted((await agent.drops()).items())),
-                "held": agent.slow_path.neighbors.held,
-                "icmp_errors": dict(sorted(agent.slow_path.errors.counts.items())),
+                **agent.slow_path.status(),
                 **await counters.traffic(agent.session, plan),
             }
 

@@ -12,7 +12,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
 from p4mpls import counters
 from p4mpls.agent import Agent
-from p4mpls.entries import Plan
+from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.p4runtime.session import Disconnected
 from p4mpls.pipeline import Pipeline
@@ -44,7 +44,7 @@ class Bench:
 
     async def advance(self, seconds: float) -> None:
         """Move the clock forward to this time, stopping for each timer on the way."""
-        while (due := self.agent.slow_path.neighbors.next_timer()) is not None and due <= seconds:
+        while (due := self.agent.slow_path.next_timer()) is not None and due <= seconds:
             self._set_time(due)
             await self.agent.tick()
             await self.ports.settle()
@@ -89,7 +89,9 @@ def _bmv2_message() -> Any:
 
 
 class _Bmv2Ports:
-    """BMv2 cannot say when it is idle. But each packet ends sent, punted or counted as dropped."""
+    """BMv2 cannot say when it is idle. But each packet ends sent, punted or counted as dropped,
+    and its copies are counted before any of them ends.
+    """
 
     def __init__(self, channel: grpc.aio.Channel, agent: Agent, deliver: Deliver) -> None:
         self._agent, self._deliver, self._message = agent, deliver, _bmv2_message()
@@ -98,7 +100,10 @@ class _Bmv2Ports:
             self._message.SerializeToString,
             self._message.FromString,
         )(wait_for_ready=True)
-        self._injected = self._delivered = self._dropped = 0
+        self._injected = self._delivered = self._dropped = self._copied = 0
+        calls = [(key.table, call) for key, call in agent.plan.entries.items()]
+        self._sizes = [call.arguments[0][1] for table, call in calls if table == "copies"]
+        self._replicates = any(t == "group" and call.action == "replicate" for t, call in calls)
 
     def set_time(self, seconds: float) -> None:
         """Its meters go by the wall clock, so they are off."""
@@ -117,15 +122,23 @@ class _Bmv2Ports:
     async def settle(self) -> None:
         agent = self._agent
         async with asyncio.timeout(PATIENCE_SECONDS):
-            while (
-                self._injected + agent.packets_sent
-                > self._delivered + agent.punts_served + self._dropped
-            ):
+            while self._under_way() or await self._more_copies():
                 agent.progress.clear()
                 try:
                     await asyncio.wait_for(agent.progress.wait(), 0.003)
                 except TimeoutError:
                     self._dropped = (await counters.pipeline_drops(agent.session)).total()
+                    await self._more_copies()
+
+    def _under_way(self) -> bool:
+        made = self._injected + self._agent.packets_sent + self._copied
+        return made > self._delivered + self._agent.punts_served + self._dropped
+
+    async def _more_copies(self) -> bool:
+        if self._replicates or self._agent.slow_path.tunnels.ever_warned:
+            counts = await self._agent.session.read_counter("replications", [0, *self._sizes])
+            self._copied = sum((copies - 1) * count for copies, count in counts.items())
+        return self._under_way()
 
 
 @asynccontextmanager

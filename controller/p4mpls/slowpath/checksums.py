@@ -1,8 +1,8 @@
 """Makes and verifies tunnels' UDP checksums, for a target that cannot sum a payload."""
 
 from p4mpls.codes import Origin, Reason
-from p4mpls.entries import Plan
-from p4mpls.slowpath import packets
+from p4mpls.entries.plan import Plan
+from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.punt import Drop, PacketOut, Punt
 
@@ -10,7 +10,7 @@ _UDP_BYTES = 8
 
 
 def _tunnel_packet(punt: Punt) -> Datagram:
-    packet = packets.read_ip(punt.frame[packets.ETHERNET_BYTES :])
+    packet = packets.read_ip(frames.payload(punt.frame))
     if packet is None:
         raise Drop(Reason.BAD_IP_HEADER)
     if packet.protocol != packets.UDP or len(packet.payload) < _UDP_BYTES:
@@ -27,12 +27,17 @@ def verify(punt: Punt) -> PacketOut:
 
 def make(punt: Punt, plan: Plan) -> PacketOut:
     """The frame is ready to leave, but for a checksum of 0."""
-    packet = _tunnel_packet(punt)
+    return send_finished(punt, plan, with_udp_checksum(_tunnel_packet(punt)))
+
+
+def with_udp_checksum(packet: Datagram) -> bytes:
     udp = packet.payload
-    pseudo = packets.pseudo_header(packet.src, packet.dst, packets.UDP, len(udp))
-    summed = (packets.checksum(pseudo + udp) or 0xFFFF).to_bytes(2)
-    before = punt.frame[: packets.ETHERNET_BYTES + len(packet.data) - len(udp)]
-    frame = before + udp[:6] + summed + udp[_UDP_BYTES:]
+    return packet.header + udp[:6] + packets.udp_checksum(packet, udp) + udp[_UDP_BYTES:]
+
+
+def send_finished(punt: Punt, plan: Plan, packet: bytes) -> PacketOut:
+    """Send a tunnel's packet the way that the pipeline had chosen for the punted one."""
+    frame = frames.with_payload(punt.frame, packet)
     if not punt.neighbor:  # It is on its way to a second pass.
         return PacketOut(frame, Origin.OWN, punt.port)
     if (neighbor := plan.neighbors.key(punt.neighbor)) is None:

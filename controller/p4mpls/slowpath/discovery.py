@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 
 from p4mpls.codes import Reason
+from p4mpls.entries.links import group_mac
 from p4mpls.model.routing import Link
 from p4mpls.model.values import Address
-from p4mpls.slowpath import packets
+from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.punt import Drop
 
 BROADCAST = b"\xff" * 6
@@ -35,16 +36,16 @@ class Message:
 
 
 def read(frame: bytes) -> Message:
-    message = _read_arp(frame) if packets.ethertype(frame) == packets.ARP else _read_nd(frame)
+    message = _read_arp(frame) if frames.ethertype(frame) == packets.ARP else _read_nd(frame)
     if message is None or message.mac[0] & 1 or not any(message.mac):
         raise Drop(Reason.MALFORMED)
     return message
 
 
 def _read_arp(frame: bytes) -> Message | None:
-    if len(frame) < packets.ETHERNET_BYTES + _ARP.size:
+    if len(body := frames.payload(frame)) < _ARP.size:
         return None
-    kind, operation, mac, sender, _, target = _ARP.unpack_from(frame, packets.ETHERNET_BYTES)
+    kind, operation, mac, sender, _, target = _ARP.unpack_from(body)
     if kind != _ARP_ETHERNET_IPV4 or operation not in (_REQUEST, _REPLY):
         return None
     return Message(IPv4Address(sender), mac, IPv4Address(target) if operation == _REQUEST else None)
@@ -52,7 +53,7 @@ def _read_arp(frame: bytes) -> Message | None:
 
 def _read_nd(frame: bytes) -> Message | None:
     """RFC 4861 7.1. Only a packet from this link can have a hop limit of 255."""
-    packet = packets.read_ip(frame[packets.ETHERNET_BYTES :])
+    packet = packets.read_ip(frames.payload(frame))
     if packet is None or packet.version != 6 or packet.ttl != 255 or packet.fragment:
         return None
     body = packet.payload
@@ -82,12 +83,13 @@ def _read_options(data: bytes) -> dict[int, bytes] | None:
     return options
 
 
-def question(link: Link, source: Address, wanted: Address) -> bytes:
+def question(link: Link, source: Address, wanted: Address, known: bytes | None = None) -> bytes:
+    """Where a MAC address is `known` already, only its owner is asked."""
     if wanted.version == 4:
-        return _arp(link, BROADCAST, _REQUEST, source, bytes(6), wanted)
+        return _arp(link, known or BROADCAST, _REQUEST, source, bytes(6), wanted)
     group = IPv6Address(_SOLICITED_NODES + wanted.packed[13:])
     body = struct.pack("!B7x16sBB6s", _SOLICITATION, wanted.packed, _SOURCE_MAC, 1, link.mac)
-    return _nd(link, _group_mac(group), source, group, body)
+    return _nd(link, known or group_mac(group), source, group, body)
 
 
 def answer(link: Link, asked: Message) -> bytes:
@@ -96,19 +98,15 @@ def answer(link: Link, asked: Message) -> bytes:
         return _arp(link, asked.mac, _REPLY, asked.wanted, asked.mac, asked.sender)
     to, mac, flags = asked.sender, asked.mac, _ROUTER | _SOLICITED | _OVERRIDE
     if to.is_unspecified:  # The asker would like to take this address itself (RFC 4861 7.2.4).
-        to, mac, flags = _ALL_NODES, _group_mac(_ALL_NODES), _ROUTER | _OVERRIDE
+        to, mac, flags = _ALL_NODES, group_mac(_ALL_NODES), _ROUTER | _OVERRIDE
     fields = _ADVERTISEMENT, flags, asked.wanted.packed, _TARGET_MAC, 1, link.mac
     return _nd(link, mac, asked.wanted, to, struct.pack("!B3xB3x16sBB6s", *fields))
 
 
-def _group_mac(group: IPv6Address) -> bytes:
-    return b"\x33\x33" + group.packed[12:]
-
-
 def _arp(link: Link, to: bytes, op: int, own: Address, mac: bytes, target: Address) -> bytes:
     body = _ARP.pack(_ARP_ETHERNET_IPV4, op, link.mac, own.packed, mac, target.packed)
-    return packets.ethernet(to, link.mac, packets.ARP, body)
+    return frames.on_link(link, to, packets.ARP, body)
 
 
 def _nd(link: Link, to: bytes, src: Address, dst: Address, body: bytes) -> bytes:
-    return packets.ethernet(to, link.mac, packets.IPV6, packets.icmp_packet(src, dst, body, 255))
+    return frames.on_link(link, to, packets.IPV6, packets.icmp_packet(src, dst, body, 255))

@@ -2,14 +2,17 @@
 
 import struct
 from collections import Counter
+from dataclasses import replace
 from enum import Enum
 
 from p4mpls.codes import Origin
-from p4mpls.entries import Plan
+from p4mpls.entries.plan import Plan
+from p4mpls.model.routing import Link
 from p4mpls.model.values import DEFAULT_VRF, Address, is_host
-from p4mpls.slowpath import packets
+from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.budget import Budget
-from p4mpls.slowpath.packets import Arrival, Datagram
+from p4mpls.slowpath.frames import Arrival
+from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.punt import PacketOut, Punt
 
 ERROR_TTL = 255
@@ -33,14 +36,18 @@ class Error(Enum):
     PORT_UNREACHABLE = (3, 3), (1, 4)
     TOO_BIG = (3, 4), (2, 0)
     TIME_EXCEEDED = (11, 0), (3, 0)
+    PARAMETER_PROBLEM = (12, 0), (4, 0)
 
 
-def error_message(error: Error, about: Datagram, mtu: int, labels: bytes, limit: int) -> bytes:
-    """The ICMP message, for an IP packet of at most `limit` bytes. `labels` are reported in it."""
+def error_message(error: Error, about: Datagram, word: int, labels: bytes, limit: int) -> bytes:
+    """The ICMP message, for an IP packet of at most `limit` bytes.
+
+    `word` is an MTU or a pointer, and `labels` are reported in an extension.
+    """
     kind, code = error.value[about.version == 6]
     room = limit - _HEADERS[about.version]
     if not labels:
-        return struct.pack("!BBxxI", kind, code, mtu) + about.data[:room]
+        return struct.pack("!BBxxI", kind, code, word) + about.data[:room]
     labels = labels[: (room - EXTENDED_QUOTE - 8) // 4 * 4]
     # RFC 4884 7: version 2. RFC 4950 7: class 1, type 1.
     objects = struct.pack("!HBB", 4 + len(labels), 1, 1) + labels
@@ -65,8 +72,7 @@ def deserves_error(about: Datagram) -> bool:
 def own_packet(packet: bytes, vrf: int, labels: bytes = b"") -> PacketOut:
     """A packet of the switch's own, for the pipeline to route or switch like any other."""
     kind = packets.MPLS if labels else packets.ethertype_for(packet)
-    frame = packets.ethernet(bytes(6), bytes(6), kind, labels + packet)
-    return PacketOut(frame, Origin.OWN, vrf=vrf)
+    return PacketOut(frames.unaddressed(kind, labels + packet), Origin.OWN, vrf=vrf)
 
 
 class Errors:
@@ -81,22 +87,22 @@ class Errors:
     ) -> list[PacketOut]:
         """The error about a punted packet, or nothing if none may be sent."""
         about, vrf = arrival.datagram, self._plan.vrfs.key(punt.vrf) or DEFAULT_VRF
-        if about is None or punt.origin != Origin.WIRE or self._forbidden(error, punt, about, vrf):
+        # A packet that is only switched here has its addresses from some other network.
+        if (
+            about is None
+            or punt.origin == Origin.OWN
+            or self._forbidden(error, about, None if punt.switched else vrf, punt.frame[0] & 1)
+        ):
             self.counts["forbidden"] += 1
             return []
         # RFC 3032 2.3.2: a router in mid-path may know no way back, but the far end will.
         along_lsp = punt.switched and self._config.transit == "lsp"
         if punt.switched and not along_lsp:
             vrf = DEFAULT_VRF
-        unicast_to_us = error is Error.PORT_UNREACHABLE
-        source = about.dst if unicast_to_us else self._source(punt.port, vrf, about)
-        if source is None:
-            self.counts["no_source_address"] += 1
+        link = self._plan.routing.by_port.get((punt.port, frames.vlan(punt.frame)))
+        source = about.dst if error is Error.PORT_UNREACHABLE else self._source(link, vrf, about)
+        if source is None or not self._may_send(error, now):
             return []
-        if self._budget and not self._budget.take(error, now):
-            self.counts["over_rate"] += 1
-            return []
-        self.counts["sent"] += 1
 
         limit = LARGEST_ERROR[about.version]
         if along_lsp and error is Error.TOO_BIG:
@@ -106,24 +112,45 @@ class Errors:
         packet = packets.icmp_packet(source, about.src, message, ERROR_TTL, ERROR_TOS)
         labels = bytearray(arrival.labels * along_lsp)
         labels[3::4] = bytes([ERROR_TTL]) * (len(labels) // 4)
-        return [own_packet(packet, self._plan.vrfs.of(vrf), bytes(labels))]
+        made = own_packet(packet, self._plan.vrfs.of(vrf), bytes(labels))
+        if along_lsp:
+            made = replace(made, member=punt.member, space=punt.space, alerted=punt.alerted)
+        return [made]
 
-    def _forbidden(self, error: Error, punt: Punt, about: Datagram, vrf: str) -> bool:
+    def relay(
+        self, error: Error, about: Datagram, vrf: str, now: float, word: int = 0
+    ) -> list[PacketOut]:
+        """The error about a packet that came to grief inside a tunnel."""
+        if self._forbidden(error, about, vrf, 0):
+            self.counts["forbidden"] += 1
+            return []
+        way = self._plan.routing.lookup(vrf, about.src)
+        source = self._source(way if isinstance(way, Link) else None, vrf, about)
+        if source is None or not self._may_send(error, now):
+            return []
+        message = error_message(error, about, word, b"", LARGEST_ERROR[about.version])
+        packet = packets.icmp_packet(source, about.src, message, ERROR_TTL, ERROR_TOS)
+        return [own_packet(packet, self._plan.vrfs.of(vrf))]
+
+    def _may_send(self, error: Error, now: float) -> bool:
+        allowed = self._budget is None or self._budget.take(error, now)
+        self.counts["sent" if allowed else "over_rate"] += 1
+        return allowed
+
+    def _forbidden(self, error: Error, about: Datagram, vrf: str | None, group_frame: int) -> bool:
         if not deserves_error(about):
             return True
         routing = self._plan.routing
-        to_many = bool(punt.frame[0] & 1) or not is_host(about.dst)
-        # A packet that is only switched here has its addresses from some other network.
-        if not punt.switched:
+        to_many = bool(group_frame) or not is_host(about.dst)
+        if vrf is not None:
             if routing.owns(vrf, about.src) or routing.is_broadcast(vrf, about.src):
                 return True
             to_many = to_many or routing.is_broadcast(vrf, about.dst)
         return to_many and not (error is Error.TOO_BIG and about.version == 6)
 
-    def _source(self, port: int, vrf: str, about: Datagram) -> Address | None:
+    def _source(self, link: Link | None, vrf: str, about: Datagram) -> Address | None:
         """An address of the interface that the packet came by, or of its VRF, or of the switch."""
         routing = self._plan.routing
-        link = routing.by_port.get(port)
         choices: list[Address] = []
         if link and link.config.vrf == vrf:
             nearest = sorted(link.addresses, key=lambda own: about.src not in own.network)
@@ -132,4 +159,5 @@ class Errors:
             for address in group:
                 if address.version == about.version:
                     return address
+        self.counts["no_source_address"] += 1
         return None

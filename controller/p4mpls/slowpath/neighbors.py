@@ -1,57 +1,66 @@
-"""Learns neighbours' MAC addresses, and holds packets for those that have not answered yet."""
-
-from dataclasses import dataclass, field
+"""Learns neighbours' MAC addresses, keeps them fresh, and holds packets until they are known."""
 
 from p4mpls.codes import Origin, Reason
-from p4mpls.entries import Plan
+from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.slowpath import discovery
+from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
+from p4mpls.slowpath.timers import Timers
 
 MAX_HELD = 16  # Packets for one neighbour.
+MAX_HELD_BYTES = 4 << 20  # For all hosts together.
 MAX_PENDING = 256  # Hosts being asked for. Gateways come on top, so that a scan cannot block them.
 MAX_HOSTS = 8192  # Learned neighbours that are no gateways. The oldest makes room.
 QUESTIONS = 3
 RETRY_SECONDS = 1.0
-
-
-@dataclass(slots=True)
-class _Pending:
-    due: float
-    asked: int = 0
-    held: list[Punt] = field(default_factory=list)
+# How long after it was last heard a neighbour is asked again: most, and one that a path leads to.
+FRESH_SECONDS = 60.0
+WATCHED_SECONDS = 1.0
+# Without probing: how long a neighbour is believed, and how long a silent one's paths stay unused.
+UNPROBED_SECONDS = 300.0
+SHUNNED_SECONDS = 30.0
 
 
 class Neighbors:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    """Without `probing`, only a packet that needs a neighbour makes the switch ask for it."""
+
+    def __init__(self, plan: Plan, paths: Paths, probing: bool) -> None:
+        self._plan, self._paths, self._probing = plan, paths, probing
         self._hosts: dict[Neighbor, None] = {}
-        self._pending: dict[Neighbor, _Pending] = {}
+        self._held: dict[Neighbor, list[Punt]] = {}
+        self._held_bytes = 0
+        self._unanswered: dict[Neighbor, int] = {}
+        self._timers = Timers[Neighbor]()
         self._resumed: set[bytes] = set()
         self.learned: dict[Neighbor, bytes] = {}
+        self.evicted = 0
+        self.next_timer = self._timers.next_due
+        for neighbor in plan.watched if probing else ():
+            if not self._is_static(neighbor):
+                self._timers.set(neighbor, 0)
 
     @property
     def held(self) -> int:
-        return sum(len(pending.held) for pending in self._pending.values())
-
-    def next_timer(self) -> float | None:
-        return min((pending.due for pending in self._pending.values()), default=None)
+        return sum(map(len, self._held.values()))
 
     def resolve(self, neighbor: Neighbor, punt: Punt, now: float) -> Effects:
         """Hold a packet, and ask for the neighbour that it needs."""
-        link = self._plan.routing.links[neighbor.interface]
-        if neighbor in self.learned or neighbor.address in link.config.neighbors:
+        if neighbor in self.learned or self._is_static(neighbor):
             return self._overtaken(punt)
-        effects = Effects()
-        if neighbor not in self._pending:
-            if len(self._pending) >= MAX_PENDING and neighbor not in self._plan.gateways:
-                raise Drop("neighbor_queue_full")
-            self._pending[neighbor] = _Pending(now)
-            self._ask(neighbor, effects, now)
-        if len(held := self._pending[neighbor].held) >= MAX_HELD:
+        effects, held = Effects(), self._held.get(neighbor, [])
+        is_full = self._held_bytes >= MAX_HELD_BYTES or (
+            not held and len(self._held) >= MAX_PENDING
+        )
+        if len(held) >= MAX_HELD or (is_full and neighbor not in self._plan.gateways):
             raise Drop("neighbor_queue_full")
+        if not held:
+            self._held[neighbor] = held
+            if neighbor not in self._unanswered:
+                self._ask(neighbor, effects, now)
         held.append(punt)
+        self._held_bytes += len(punt.frame)
         return effects
 
     def _overtaken(self, punt: Punt) -> Effects:
@@ -59,9 +68,9 @@ class Neighbors:
         if punt.frame in self._resumed or len(self._resumed) >= MAX_PENDING:
             raise Drop(Reason.NEIGHBOR_UNRESOLVED)
         self._resumed.add(punt.frame)
-        return Effects([_resume(punt)])
+        return Effects([punt.resume()])
 
-    def hear(self, link: Link, message: discovery.Message) -> Effects:
+    def hear(self, link: Link, message: discovery.Message, now: float) -> Effects:
         """Learn from an ARP or neighbour discovery message, and answer it if it asks for us."""
         effects, wanted, routing = Effects(), message.wanted, self._plan.routing
         for_us = wanted is not None and (
@@ -72,37 +81,67 @@ class Neighbors:
             effects.packets.append(_direct(link, discovery.answer(link, message)))
 
         neighbor = Neighbor(link.name, message.sender)
-        if message.stated and link.facing(message.sender):
+        if link.facing(message.sender) and not self._is_static(neighbor):
             if neighbor in self.learned:
-                believe = message.overrides
+                same = message.mac == self.learned[neighbor]
+                believe = same or (message.stated and message.overrides)
             else:
                 # Nothing is routed to a link-local address, unless the file names it as `via`.
                 useful = neighbor in self._plan.gateways or not message.sender.is_link_local
-                believe = neighbor in self._pending or (for_us and useful)
-            if believe and message.sender not in link.config.neighbors:
-                self._learn(neighbor, message.mac, effects)
+                sought = neighbor in self._unanswered or neighbor in self._paths.silent
+                believe = message.stated and (sought or (for_us and useful))
+            if believe:
+                self._learn(neighbor, message.mac, now, effects)
         return effects
 
     def tick(self, now: float, effects: Effects) -> list[Punt]:
         """Ask again where that is due. Return the packets whose neighbour never answered."""
         self._resumed.clear()
         failed = []
-        for neighbor, pending in list(self._pending.items()):
-            if pending.due <= now and pending.asked < QUESTIONS:
+        for neighbor in self._timers.expired(now):
+            unanswered = self._unanswered.get(neighbor, 0)
+            if unanswered >= QUESTIONS:
+                failed += self._give_up(neighbor, now, effects)
+            elif unanswered or self._probing:
                 self._ask(neighbor, effects, now)
-            elif pending.due <= now:
-                failed += self._pending.pop(neighbor).held
+            else:
+                self._forget(neighbor, effects)
+                self._paths.set_silent(neighbor, False, effects)
         return failed
 
-    def _ask(self, neighbor: Neighbor, effects: Effects, now: float) -> None:
-        link, pending = self._plan.routing.links[neighbor.interface], self._pending[neighbor]
-        pending.asked, pending.due = pending.asked + 1, now + RETRY_SECONDS
-        if source := link.facing(neighbor.address):
-            effects.packets.append(
-                _direct(link, discovery.question(link, source, neighbor.address))
-            )
+    def _is_static(self, neighbor: Neighbor) -> bool:
+        static = self._plan.routing.links[neighbor.interface].config.neighbors
+        return neighbor.address in static or neighbor.address.is_multicast
 
-    def _learn(self, neighbor: Neighbor, mac: bytes, effects: Effects) -> None:
+    def _ask(self, neighbor: Neighbor, effects: Effects, now: float) -> None:
+        link, asked = (
+            self._plan.routing.links[neighbor.interface],
+            self._unanswered.get(neighbor, 0),
+        )
+        self._unanswered[neighbor] = asked + 1
+        self._timers.set(neighbor, now + RETRY_SECONDS)
+        if source := link.facing(neighbor.address):
+            # Later questions go to all, in case the address has moved to another machine.
+            known = None if asked else self.learned.get(neighbor)
+            frame = discovery.question(link, source, neighbor.address, known)
+            effects.packets.append(_direct(link, frame))
+
+    def _give_up(self, neighbor: Neighbor, now: float, effects: Effects) -> list[Punt]:
+        self._forget(neighbor, effects)
+        if neighbor in self._plan.watched:
+            self._paths.set_silent(neighbor, True, effects)
+            if self._probing:
+                self._ask(neighbor, effects, now)
+            else:
+                self._timers.set(neighbor, now + SHUNNED_SECONDS)
+        return self._release(neighbor)
+
+    def _release(self, neighbor: Neighbor) -> list[Punt]:
+        held = self._held.pop(neighbor, [])
+        self._held_bytes -= sum(len(punt.frame) for punt in held)
+        return held
+
+    def _learn(self, neighbor: Neighbor, mac: bytes, now: float, effects: Effects) -> None:
         if neighbor not in self._plan.gateways:
             if neighbor not in self._hosts and not self._make_room(effects):
                 return
@@ -110,23 +149,27 @@ class Neighbors:
             self._hosts[neighbor] = None
         if self.learned.get(neighbor) != mac:
             self.learned[neighbor] = mac
-            effects.put |= self._plan.neighbor_entries(neighbor, mac)
-        if pending := self._pending.pop(neighbor, None):
-            effects.packets += map(_resume, pending.held)
+            effects.change(self._plan.neighbor_entries(neighbor, mac))
+        fresh = WATCHED_SECONDS if neighbor in self._plan.watched else FRESH_SECONDS
+        self._timers.set(neighbor, now + (fresh if self._probing else UNPROBED_SECONDS))
+        self._unanswered.pop(neighbor, None)
+        self._paths.set_silent(neighbor, False, effects)
+        effects.packets += (punt.resume() for punt in self._release(neighbor))
+
+    def _forget(self, neighbor: Neighbor, effects: Effects) -> None:
+        self._timers.cancel(neighbor)
+        self._unanswered.pop(neighbor, None)
+        self._hosts.pop(neighbor, None)
+        if self.learned.pop(neighbor, None):
+            effects.change({}, self._plan.forget_neighbor(neighbor))
 
     def _make_room(self, effects: Effects) -> bool:
         most = min(MAX_HOSTS, self._plan.room_for_hosts)
         if self._hosts and (len(self._hosts) >= most or self._plan.neighbors.full):
-            oldest = next(iter(self._hosts))
-            del self._hosts[oldest], self.learned[oldest]
-            effects.remove += self._plan.forget_neighbor(oldest)
+            self._forget(next(iter(self._hosts)), effects)
+            self.evicted += 1
         return most > 0 and not self._plan.neighbors.full
 
 
 def _direct(link: Link, frame: bytes) -> PacketOut:
     return PacketOut(frame, Origin.DIRECT, port=link.config.port)
-
-
-def _resume(punt: Punt) -> PacketOut:
-    """The frame starts again as it first came, so its TTL drops only once."""
-    return PacketOut(punt.frame, punt.origin, punt.port, punt.vrf)

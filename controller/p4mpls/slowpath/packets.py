@@ -1,4 +1,4 @@
-"""Takes punted frames apart, and builds IP packets."""
+"""Takes IP packets apart, and builds them."""
 
 import struct
 from dataclasses import dataclass
@@ -6,13 +6,12 @@ from ipaddress import IPv4Address, IPv6Address
 
 from p4mpls.model.values import Address
 
-IPV4, ARP, IPV6, MPLS = 0x0800, 0x0806, 0x86DD, 0x8847
+IPV4, ARP, IPV6, MPLS, UPSTREAM = 0x0800, 0x0806, 0x86DD, 0x8847, 0x8848
 ICMP, UDP, GRE, ICMPV6, MPLS_IN_IP = 1, 17, 47, 58, 137
-ETHERNET_BYTES = 14
+FRAGMENT, DESTINATION_OPTIONS = 44, 60
 
-_FRAGMENT, _AUTHENTICATION = 44, 51
-_EXTENSIONS = (0, 43, 60)  # Hop-by-hop options, routing, destination options.
-_SHIM_BYTES = {UDP: 8, GRE: 4, MPLS_IN_IP: 0}
+_AUTHENTICATION = 51
+_EXTENSIONS = (0, 43, DESTINATION_OPTIONS)  # The others are hop-by-hop options, and routing.
 
 
 def checksum(data: bytes) -> int:
@@ -38,10 +37,16 @@ class Datagram:
     dont_fragment: bool
     fragment: bool
     later_fragment: bool
+    # In IPv6: where the fragment header starts, and the byte that names it.
+    fragment_header: tuple[int, int] | None = None
 
     @property
     def version(self) -> int:
         return self.src.version
+
+    @property
+    def header(self) -> bytes:
+        return self.data[: len(self.data) - len(self.payload)]
 
     @property
     def is_icmp(self) -> bool:
@@ -55,73 +60,80 @@ class Datagram:
         return checksum(pseudo + self.payload) == 0
 
 
-def read_ip(data: bytes) -> Datagram | None:
-    """The datagram at the start of `data`, if its version, lengths and checksum agree."""
+def read_ip(data: bytes, quoted: bool = False) -> Datagram | None:
+    """The datagram at the start of `data`, if its version, lengths and checksum agree.
+
+    One that an ICMP error has `quoted` may be cut short. Routers also quote a header that they
+    have begun to change, so its checksum is not held against it.
+    """
     if len(data) >= 20 and data[0] >> 4 == 4:
-        return _read_ipv4(data)
+        return _read_ipv4(data, quoted)
     if len(data) >= 40 and data[0] >> 4 == 6:
-        return _read_ipv6(data)
+        return _read_ipv6(data, quoted)
     return None
 
 
-def _read_ipv4(data: bytes) -> Datagram | None:
+def _read_ipv4(data: bytes, quoted: bool) -> Datagram | None:
     start = (data[0] & 15) * 4
     tos, length, flags, ttl, protocol = struct.unpack_from("!xBH2xHBB", data)
-    if not 20 <= start <= length <= len(data) or checksum(data[:start]):
+    if not 20 <= start <= min(length, len(data)):
+        return None
+    if not quoted and (length > len(data) or checksum(data[:start])):
         return None
     src, dst = IPv4Address(data[12:16]), IPv4Address(data[16:20])
     marks = bool(flags & 0x4000), bool(flags & 0x3FFF), bool(flags & 0x1FFF)
     return Datagram(data[:length], src, dst, ttl, tos, protocol, data[start:length], *marks)
 
 
-def _read_ipv6(data: bytes) -> Datagram | None:
+def _read_ipv6(data: bytes, quoted: bool) -> Datagram | None:
     word, length, protocol, ttl = struct.unpack_from("!IHBB", data)
-    if 40 + length > len(data):
+    if 40 + length > len(data) and not quoted:
         return None
-    data, start, fragment, later = data[: 40 + length], 40, False, False
+    data, start, named_at, found, later = data[: 40 + length], 40, 6, None, False
     while not later and start + 8 <= len(data):
-        if protocol == _FRAGMENT:
-            fragment, later, size = True, int.from_bytes(data[start + 2 : start + 4]) >= 8, 8
+        if protocol == FRAGMENT:
+            found = found or (start, named_at)
+            later, size = int.from_bytes(data[start + 2 : start + 4]) >= 8, 8
         elif protocol == _AUTHENTICATION:
             size = (data[start + 1] + 2) * 4
         elif protocol in _EXTENSIONS:
             size = (data[start + 1] + 1) * 8
         else:
             break
-        protocol, start = data[start], start + size
+        protocol, named_at, start = data[start], start, start + size
     src, dst, tos = IPv6Address(data[8:24]), IPv6Address(data[24:40]), word >> 20 & 255
-    return Datagram(data, src, dst, ttl, tos, protocol, data[start:], True, fragment, later)
+    return Datagram(
+        data, src, dst, ttl, tos, protocol, data[start:], True, bool(found), later, found
+    )
 
 
-@dataclass(frozen=True, slots=True)
-class Arrival:
-    """A frame's label stack, which may be empty, and the IP datagram beneath, if there is one."""
-
-    labels: bytes
-    datagram: Datagram | None
-
-
-def ethertype(frame: bytes) -> int:
-    return int.from_bytes(frame[12:14])
+def _summed(packet: bytearray) -> bytes:
+    if packet[0] >> 4 == 4:
+        packet[10:12] = b"\0\0"
+        packet[10:12] = checksum(bytes(packet[: (packet[0] & 15) * 4])).to_bytes(2)
+    return bytes(packet)
 
 
-def read_frame(frame: bytes, tunnelled: bool) -> Arrival:
-    data, labelled = frame[ETHERNET_BYTES:], ethertype(frame) == MPLS
-    if tunnelled:
-        if (outer := read_ip(data)) is None:
-            return Arrival(b"", None)
-        labelled = outer.protocol in _SHIM_BYTES
-        data = outer.payload[_SHIM_BYTES.get(outer.protocol, 0) :]
-    if not labelled:
-        return Arrival(b"", read_ip(data))
-    for end in range(4, len(data) + 1, 4):
-        if data[end - 2] & 1:
-            return Arrival(data[:end], read_ip(data[end:]))
-    return Arrival(b"", None)
+def with_payload(header: bytes, payload: bytes) -> bytes:
+    """A packet with these IP headers, whose length and checksum are made to agree."""
+    packet = bytearray(header + payload)
+    if packet[0] >> 4 == 4:
+        packet[2:4] = len(packet).to_bytes(2)
+    else:
+        packet[4:6] = (len(packet) - 40).to_bytes(2)
+    return _summed(packet)
 
 
-def ethernet(dst: bytes, src: bytes, kind: int, payload: bytes) -> bytes:
-    return dst + src + kind.to_bytes(2) + payload
+def with_ecn(packet: bytes, ecn: int) -> bytes:
+    data = bytearray(packet)
+    data[1] = data[1] & 0xFC | ecn if data[0] >> 4 == 4 else data[1] & 0xCF | ecn << 4
+    return _summed(data)
+
+
+def udp_checksum(packet: Datagram, udp: bytes) -> bytes:
+    """For this header and payload between the packet's addresses. RFC 768: it is never 0."""
+    pseudo = pseudo_header(packet.src, packet.dst, UDP, len(udp))
+    return (checksum(pseudo + udp[:6] + udp[8:]) or 0xFFFF).to_bytes(2)
 
 
 def ethertype_for(packet: bytes) -> int:

@@ -1,5 +1,6 @@
 """What goes into the slow path, and what comes out."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from p4mpls.codes import Origin, Reason
@@ -21,6 +22,18 @@ class Punt:
     room: int = 0
     pops: int = 0
     switched: bool = False
+    next_hop: int = 0
+    member: int = 0
+    space: int = 0
+    alerted: bool = False
+    opaque: bool = False
+    # From a target whose `frame` is only good for quoting: what to forward in its place.
+    stripped: "Punt | None" = None
+
+    def resume(self, frame: bytes | None = None) -> "PacketOut":
+        """The frame, or one like it, starts again as it first came. So its TTL drops only once."""
+        way = self.port, self.vrf, self.member, self.space, self.alerted
+        return PacketOut(frame or self.frame, self.origin, *way)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +44,10 @@ class PacketOut:
     origin: Origin
     port: int = 0
     vrf: int = 0
+    member: int = 0
+    space: int = 0
+    alerted: bool = False
+    whole: bool = False
 
 
 @dataclass(slots=True)
@@ -40,6 +57,15 @@ class Effects:
     packets: list[PacketOut] = field(default_factory=list)
     put: Entries = field(default_factory=dict)
     remove: list[Key] = field(default_factory=list)
+    # For the log, each with its level.
+    news: list[tuple[int, str]] = field(default_factory=list)
+
+    def change(self, put: Entries, remove: Iterable[Key] = ()) -> None:
+        """This outweighs the changes before it."""
+        for key in remove:
+            self.put.pop(key, None)
+            self.remove.append(key)
+        self.put |= put
 
 
 class Drop(Exception):

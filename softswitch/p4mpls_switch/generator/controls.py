@@ -1,6 +1,7 @@
 """Ingress and egress: tables, their actions, and the conditions between them."""
 
 from collections.abc import Container, Iterator
+from itertools import count
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.calculations import Calculations
@@ -30,6 +31,7 @@ class Controls:
         self._pipelines = {pipeline["name"]: pipeline for pipeline in program["pipelines"]}
         self._labels: dict[str | None, str] = {}
         self._place = ""
+        self._names = count()
         self.tables: dict[str, TableShape] = {}
 
     def function(self, place: str) -> Iterator[str]:
@@ -58,8 +60,20 @@ class Controls:
         return "return;" if node is None else f"goto {self._labels[node]};"
 
     def _action(self, action: Json, parameters: list[Value]) -> Iterator[str]:
-        value = Expressions(self._layout, parameters)
-        return map(Primitives(value, self._calculations, self._place), action["primitives"])
+        """A condition within an action is a jump to a later step, or to the end."""
+        value, steps = Expressions(self._layout, parameters), action["primitives"]
+        primitive, name = Primitives(value, self._calculations, self._place), next(self._names)
+        for index, step in enumerate(steps):
+            yield f"step_{name}_{index}: __attribute__((unused));"
+            if step["op"] in ("_jump", "_jump_if_zero"):
+                *tested, target = step["parameters"]
+                if (to := number(target["value"])) <= index:
+                    raise Unsupported(f"a loop in the action {action['name']}")
+                guard = f"if (!{value(tested[0]).c}) " if tested else ""
+                yield f"{guard}goto step_{name}_{min(to, len(steps))};"
+            else:
+                yield primitive(step)
+        yield f"step_{name}_{len(steps)}: __attribute__((unused));"
 
     def _table(self, table: Json) -> Iterator[str]:
         name, following = table["name"], table["next_tables"]

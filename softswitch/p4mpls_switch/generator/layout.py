@@ -17,6 +17,7 @@ STANDARD_FIELDS = (
     "egress_port",
     "instance_type",
     "packet_length",
+    "mcast_grp",
     "egress_rid",
     "checksum_error",
     "parser_error",

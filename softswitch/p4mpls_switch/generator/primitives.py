@@ -75,7 +75,7 @@ class Primitives:
         return f"if ({header.valid}) {{ {header.valid} = false; {shrink} }}"
 
     def _op_mark_to_drop(self, _: Json) -> str:
-        return "STD(p, egress_spec) = DROP_PORT;"
+        return "STD(p, egress_spec) = DROP_PORT; STD(p, mcast_grp) = 0;"
 
     def _op_count(self, array: Json, index: Json) -> str:
         statement = "CELL.packets++; CELL.bytes += p->ingress_length;"

@@ -1,14 +1,14 @@
-"""Counters, meters and clone sessions."""
+"""Counters and meters."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from finsy.proto import p4i, p4r, rpc_code
 
-from p4mpls_switch.engine import CLONE_SESSIONS, DROP_PORT, Engine
+from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import Refusal, SwitchError
 from p4mpls_switch.generator.layout import Array, Layout
-from p4mpls_switch.p4runtime.values import find, invalid, select, unimplemented
+from p4mpls_switch.p4runtime.values import find, invalid, select
 
 Rates = tuple[int, int, int, int]
 
@@ -54,7 +54,6 @@ class Externs:
         self._counters = {c.preamble.id: _cells(c, counters) for c in info.counters}
         self._meters = {m.preamble.id: _cells(m, meters) for m in info.meters}
         self._rates: dict[tuple[int, int], Rates | None] = {}
-        self._clones: dict[int, p4r.CloneSessionEntry] = {}
 
     def write_counter(self, kind: int, entry: p4r.CounterEntry) -> None:
         require_modify(kind, "counter")
@@ -91,40 +90,3 @@ class Externs:
                     config = entry.config
                     config.cir, config.cburst, config.pir, config.pburst = rates
                 yield p4r.Entity(meter_entry=entry)
-
-    def write_replication(self, kind: int, entry: p4r.PacketReplicationEngineEntry) -> None:
-        clone = _clone_session(entry)
-        session = clone.session_id
-        if not 0 < session < CLONE_SESSIONS:
-            raise invalid(f"a clone session's id is 1 to {CLONE_SESSIONS - 1}, not {session}")
-        if kind == p4r.Update.INSERT and session in self._clones:
-            raise Refusal(rpc_code.ALREADY_EXISTS, f"clone session {session} exists")
-        if kind != p4r.Update.INSERT and session not in self._clones:
-            raise Refusal(rpc_code.NOT_FOUND, f"there is no clone session {session}")
-        if kind == p4r.Update.DELETE:
-            self._engine.set_clone(session, [])
-            del self._clones[session]
-            return
-        if clone.class_of_service or clone.packet_length_bytes:
-            raise unimplemented("a class of service or truncation in a clone session")
-        replicas = [(int.from_bytes(r.port) or r.egress_port, r.instance) for r in clone.replicas]
-        if len(set(replicas)) != len(replicas):
-            raise invalid("a replica is repeated")
-        if any(port >= DROP_PORT or instance >> 16 for port, instance in replicas):
-            raise invalid(f"a replica needs a port below {DROP_PORT}, and an instance of 16 bits")
-        self._engine.set_clone(session, replicas)
-        self._clones[session] = p4r.CloneSessionEntry.FromString(clone.SerializeToString())
-
-    def read_replication(self, wanted: p4r.PacketReplicationEngineEntry) -> Iterator[p4r.Entity]:
-        session = _clone_session(wanted).session_id
-        if session and session not in self._clones:
-            raise Refusal(rpc_code.NOT_FOUND, f"there is no clone session {session}")
-        for clone in list(select(self._clones, session, "clone session")):
-            entry = p4r.PacketReplicationEngineEntry(clone_session_entry=clone)
-            yield p4r.Entity(packet_replication_engine_entry=entry)
-
-
-def _clone_session(entry: p4r.PacketReplicationEngineEntry) -> p4r.CloneSessionEntry:
-    if not entry.HasField("clone_session_entry"):
-        raise unimplemented("multicast groups")
-    return entry.clone_session_entry

@@ -12,6 +12,7 @@ from p4mpls_switch.generator.shapes import initial_entries
 from p4mpls_switch.p4runtime import tables
 from p4mpls_switch.p4runtime.externs import Externs, counts, require_modify
 from p4mpls_switch.p4runtime.packet_io import PacketIo
+from p4mpls_switch.p4runtime.replication import Replication
 from p4mpls_switch.p4runtime.values import find, invalid, select, unimplemented
 
 
@@ -43,6 +44,7 @@ class Pipeline:
             raise SwitchError(f"P4Info and the device config disagree about {error}") from None
         self._counted = {c.direct_table_id for c in config.p4info.direct_counters}
         self._externs = Externs(config.p4info, program.layout if program else None, engine)
+        self._replication = Replication(engine)
         self._library = compiler.load(program.source, "the pipeline") if program else None
 
     def commit(self) -> None:
@@ -70,7 +72,7 @@ class Pipeline:
             case "meter_entry":
                 self._externs.write_meter(kind, entity.meter_entry)
             case "packet_replication_engine_entry":
-                self._externs.write_replication(kind, entity.packet_replication_engine_entry)
+                self._replication.write(kind, entity.packet_replication_engine_entry)
             case other:
                 raise unimplemented(other) if other else invalid("the update has no entity")
 
@@ -85,7 +87,7 @@ class Pipeline:
             case "meter_entry":
                 return self._externs.read_meter(entity.meter_entry)
             case "packet_replication_engine_entry":
-                return self._externs.read_replication(entity.packet_replication_engine_entry)
+                return self._replication.read(entity.packet_replication_engine_entry)
             case other:
                 raise unimplemented(other) if other else invalid("the read names no entity")
 

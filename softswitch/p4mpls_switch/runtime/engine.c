@@ -22,10 +22,11 @@ static void unload(struct engine *engine)
     engine->program = NULL;
     for (uint32_t i = 0; i < engine->table_count; i++)
         table_clear(&engine->tables[i]);
-    for (uint32_t i = 0; i < CLONE_SESSIONS; i++) {
-        free(engine->clones[i]);
-        engine->clones[i] = NULL;
-    }
+    for (uint32_t i = 0; i < CLONE_SESSIONS + MULTICAST_GROUPS; i++)
+        if (engine->replicas[i]) {
+            free(engine->replicas[i]);
+            engine->replicas[i] = NULL;
+        }
     free(engine->tables);
     free(engine->counters);
     free(engine->meters);
@@ -125,9 +126,9 @@ void engine_set_meter(struct engine *engine, uint32_t cell, bool configured, dou
     LOCKED(engine) engine->meters[cell] = meter;
 }
 
-/* To delete a session, give it no replicas. */
-bool engine_set_clone(struct engine *engine, uint32_t session, const struct replica *replicas,
-                      uint32_t count)
+/* To delete a session or a group, give it no replicas. */
+bool engine_set_replicas(struct engine *engine, uint32_t index, const struct replica *replicas,
+                         uint32_t count)
 {
     struct replicas *set = malloc(sizeof *set + count * sizeof *replicas);
     if (!set)
@@ -135,8 +136,8 @@ bool engine_set_clone(struct engine *engine, uint32_t session, const struct repl
     set->count = count;
     memcpy(set->each, replicas, count * sizeof *replicas);
     LOCKED(engine) {
-        free(engine->clones[session]);
-        engine->clones[session] = set;
+        free(engine->replicas[index]);
+        engine->replicas[index] = set;
     }
     return true;
 }

@@ -10,6 +10,7 @@
 
 #define MAX_FRAME 65600
 #define CLONE_SESSIONS 32768
+#define MULTICAST_GROUPS 65536
 #define DROP_PORT 511
 
 enum { GREEN, YELLOW, RED };
@@ -61,7 +62,8 @@ struct engine {
     struct counter *counters;
     struct meter *meters;
     uint64_t *registers;
-    struct replicas *clones[CLONE_SESSIONS];
+    /* Those of the clone sessions, and after them those of the multicast groups. */
+    struct replicas *replicas[CLONE_SESSIONS + MULTICAST_GROUPS];
     bool own_clock;
     double now;
 };

@@ -5,7 +5,7 @@
  */
 #include <stdlib.h>
 
-enum { NORMAL = 0, EGRESS_CLONE = 2, RECIRCULATED = 4 };
+enum { NORMAL = 0, EGRESS_CLONE = 2, RECIRCULATED = 4, REPLICA = 5 };
 
 /* BMv2 would clone or recirculate for ever. Here a packet's copies end at this depth. */
 #define MAX_GENERATIONS 16
@@ -16,7 +16,7 @@ static void run_egress(struct engine *, struct batch *, struct phv *, uint32_t, 
 static __attribute__((noinline)) void clone_packet(struct engine *engine, struct batch *out,
                                                    const struct phv *p, unsigned generation)
 {
-    const struct replicas *replicas = engine->clones[p->clone_session % CLONE_SESSIONS];
+    const struct replicas *replicas = engine->replicas[p->clone_session % CLONE_SESSIONS];
     for (uint32_t i = 0; replicas && i < replicas->count; i++) {
         struct phv copy = *p;
         reset_metadata(&copy);
@@ -25,6 +25,18 @@ static __attribute__((noinline)) void clone_packet(struct engine *engine, struct
         STD(&copy, instance_type) = EGRESS_CLONE;
         STD(&copy, egress_rid) = (uint16_t)replicas->each[i].instance;
         run_egress(engine, out, &copy, replicas->each[i].port, generation + 1);
+    }
+}
+
+static __attribute__((noinline)) void replicate(struct engine *engine, struct batch *out,
+                                                const struct phv *p, unsigned generation)
+{
+    const struct replicas *replicas = engine->replicas[CLONE_SESSIONS + STD(p, mcast_grp)];
+    for (uint32_t i = 0; replicas && i < replicas->count; i++) {
+        struct phv copy = *p;
+        STD(&copy, instance_type) = REPLICA;
+        STD(&copy, egress_rid) = (uint16_t)replicas->each[i].instance;
+        run_egress(engine, out, &copy, replicas->each[i].port, generation);
     }
 }
 
@@ -72,6 +84,10 @@ static void run_ingress(struct engine *engine, struct batch *out, struct phv *p,
     STD(p, parser_error) = parse(p, frame);
     STD(p, checksum_error) = !verify_checksums(p);
     ingress(engine, p);
+    if (STD(p, mcast_grp)) {
+        replicate(engine, out, p, generation);
+        return;
+    }
     if (STD(p, egress_spec) == DROP_PORT)
         return;
     STD(p, instance_type) = NORMAL;

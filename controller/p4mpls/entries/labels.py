@@ -1,0 +1,46 @@
+"""Entries for incoming labels."""
+
+from p4mpls.codes import Special
+from p4mpls.entries.names import Names
+from p4mpls.model.network import LabelEntry
+from p4mpls.tables import Entries, call, key
+
+_RESERVED = {0: Special.IPV4_NULL, 1: Special.ROUTER_ALERT, 2: Special.IPV6_NULL}
+_ENTROPY_INDICATOR = 7
+_PLACES = ("first", "second")
+
+
+def reserved_label_entries(names: Names, space: str | None) -> Entries:
+    """Where the pipeline steps over reserved labels by itself, only the first three are hit."""
+    number = names.spaces.of(space)
+    entries = {
+        key("label", space=number, label=label): call("reserved", special=special)
+        for label, special in _RESERVED.items()
+    }
+    if space is None:
+        for place in _PLACES:
+            for null in (0, 2):
+                passing = call(f"pass_{place}", space=0, opaque=0)
+                entries[key(f"{place}_pop", label=null, bottom=0)] = passing
+        entries[key("first_pop", label=_ENTROPY_INDICATOR, bottom=0)] = call("pass_entropy")
+    return entries
+
+
+def label_entries(
+    names: Names, space: str | None, label: int, entry: LabelEntry, next_hop: int
+) -> Entries:
+    match, opaque = {"space": names.spaces.of(space), "label": label}, entry.payload == "opaque"
+    if not entry.ends_here:
+        action = "switch_label" if entry.labels else "pop_onward"
+        return {key("label", **match): call(action, next_hop=next_hop, opaque=opaque)}
+    if entry.space:
+        verb, then = "pass", {"space": names.spaces.of(entry.space)}
+    else:
+        verb, then = "pop", {"vrf": names.vrfs.of(entry.vrf)}
+    entries = {
+        key(f"{place}_pop", **match, bottom=0): call(f"{verb}_{place}", **then, opaque=opaque)
+        for place in _PLACES
+    }
+    if not entry.space:
+        entries[key("label", **match)] = call("end_lsp", **then, opaque=opaque)
+    return entries

@@ -1,0 +1,56 @@
+"""The numbers by which one switch's pipeline knows its objects."""
+
+from collections.abc import Mapping
+from ipaddress import ip_network
+from typing import NamedTuple
+
+from p4mpls.entries.ids import Ids
+from p4mpls.model.routing import Hop, Neighbor, Routing
+from p4mpls.model.values import DEFAULT_VRF, Address, Subnet
+from p4mpls.tables import Key, key
+
+# The label space of a tunnel that is upstream-assigned and names none. It has no labels.
+EMPTY_SPACE = ""
+# The top bit of a next hop's id says that it is a group.
+_GROUP_BIT = 1 << 23
+
+
+class Member(NamedTuple):
+    hop: Hop
+    weight: int = 1
+    swaps: bool = False
+    upstream: bool = False
+
+
+class Group(NamedTuple):
+    """Equal-cost paths, or with `replicates`, branches for what comes from `source`."""
+
+    members: tuple[Member, ...]
+    replicates: bool = False
+    source: str | None = None
+
+
+class Names:
+    """`sizes` has the size of each table that the pipeline has."""
+
+    def __init__(self, routing: Routing, sizes: Mapping[str, int]) -> None:
+        self.routing = routing
+        self.sizes = sizes
+        self.vrfs = Ids[str]("VRFs", 1 << 16)
+        self.vrfs.pin(DEFAULT_VRF, 0)
+        self.spaces = Ids[str | None]("label spaces", 1 << 16)
+        self.spaces.pin(None, 0)
+        self.interfaces = Ids[str]("interfaces", 1 << 16)
+        # A tunnel's id indexes its counters, which are as many as the table has entries.
+        self.tunnels = Ids[str]("tunnels", sizes["tunnel"])
+        self.neighbors = Ids[Neighbor]("neighbours", sizes["neighbor_mac"])
+        self.next_hops = Ids[Hop]("next hops", sizes["next_hop"])
+        self.groups = Ids[Group]("sets of paths or branches", sizes.get("group", 1))
+
+    def group_id(self, group: Group) -> int:
+        return _GROUP_BIT | self.groups.of(group)
+
+    def route(self, vrf: str, to: Subnet | Address) -> Key:
+        prefix = ip_network(to) if isinstance(to, Address) else to
+        match = (int(prefix.network_address), prefix.prefixlen)
+        return key(f"route_v{prefix.version}", vrf=self.vrfs.of(vrf), prefix=match)

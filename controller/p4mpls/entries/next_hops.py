@@ -1,0 +1,121 @@
+"""Entries for next hops, and for groups of them. p4src/options/groups.p4 explains the buckets."""
+
+import hashlib
+from collections.abc import Iterator, Sequence, Set
+from itertools import accumulate, groupby
+
+from p4mpls.entries.names import Group, Member, Names
+from p4mpls.entries.tunnels import encap_of
+from p4mpls.model.network import LabelEntry, Route
+from p4mpls.model.routing import ANY_GROUP, Hop, Neighbor, Routing
+from p4mpls.model.values import DEFAULT_VRF
+from p4mpls.tables import Entries, call, key
+
+BUCKET_BITS = 10
+
+
+def hop_entries(names: Names, hop: Hop) -> Entries:
+    number, (way, labels, mtu) = names.next_hops.of(hop), hop
+    sizes = {"label_bytes": 4 * len(labels), "mtu": mtu}
+    if isinstance(way, Neighbor):
+        action = call("via_neighbor", neighbor=names.neighbors.of(way), **sizes)
+    else:
+        encap = encap_of(names.routing.switch.tunnels[way])
+        action = call("via_tunnel", tunnel=names.tunnels.of(way), encap=encap, **sizes)
+    entries = {key("next_hop", next_hop=number): action}
+    if labels:
+        entries[key("next_hop_labels", next_hop=number)] = call(
+            f"push{len(labels)}", **{f"label{i}": label for i, label in enumerate(labels, 1)}
+        )
+    return entries
+
+
+def group_of(routing: Routing, entry: Route | LabelEntry) -> Group:
+    is_route = isinstance(entry, Route)
+    members = (
+        Member(
+            routing.hop(hop, entry.vrf if is_route else DEFAULT_VRF),
+            getattr(hop, "weight", 1),
+            bool(hop.labels) and not is_route,
+            getattr(hop, "upstream", False),
+        )
+        for hop in entry.hops
+    )
+    return Group(tuple(members), bool(entry.replicate), getattr(entry, "source", None))
+
+
+def factor_of(names: Names, group: Group) -> int:
+    """An odd number that differs from group to group, and from switch to switch."""
+    digest = hashlib.sha256(repr((names.routing.name, group)).encode()).digest()
+    return int.from_bytes(digest[:4]) | 1
+
+
+def copies_entries(count: int) -> Entries:
+    return {key("copies", group=count): call("replicate", count=count)}
+
+
+def group_entries(names: Names, group: Group) -> Entries:
+    """All but the members."""
+    where = key("group", next_hop=names.group_id(group))
+    if not group.replicates:
+        return {where: call("spread", factor=factor_of(names, group))}
+    count, source = len(group.members), names.interfaces.of(group.source) if group.source else 0
+    return {where: call("replicate", copies=count, source=source), **copies_entries(count)}
+
+
+def member_entries(
+    names: Names, group: Group, dead: Set[Neighbor], under_tunnel: bool = False
+) -> Entries:
+    """`dead` has the neighbours that are out of reach."""
+    members, entries = group.members, Entries()
+    if group.replicates:
+        owners = list(range(len(members)))
+    else:
+        alive = [bool(names.routing.exits(member.hop.way) - dead) for member in members]
+        owners = share_buckets([member.weight for member in members], alive)
+    for buckets, owner in _prefixes(owners):
+        (hop, _, swaps, upstream), match = members[owner], {"group": names.group_id(group)}
+        entries[key("member", **match, buckets=buckets)] = call(
+            "take",
+            next_hop=names.next_hops.of(hop),
+            swaps=swaps,
+            to_group=isinstance(hop.way, Neighbor) and hop.way.address == ANY_GROUP,
+            upstream=upstream,
+        )
+        if under_tunnel and isinstance(hop.way, Neighbor) and not hop.labels:
+            shortcut = call("take_neighbor", neighbor=names.neighbors.of(hop.way))
+            entries[key("tunnel_member", **match, buckets=buckets)] = shortcut
+    return entries
+
+
+def share_buckets(weights: Sequence[int], alive: Sequence[bool]) -> list[int]:
+    """The path that owns each bucket. Only those of a dead path move, unless all are dead."""
+    spare = (1 << BUCKET_BITS) - len(weights)
+    shares = _shares(1 << BUCKET_BITS, weights)
+    if not all(shares):
+        shares = [1 + share for share in _shares(spare, weights)]
+    owners = [path for path, share in enumerate(shares) for _ in range(share)]
+    if any(alive):
+        orphans = [bucket for bucket, path in enumerate(owners) if not alive[path]]
+        shares = _shares(len(orphans), [w * up for w, up in zip(weights, alive, strict=True)])
+        heirs = (path for path, share in enumerate(shares) for _ in range(share))
+        for bucket, path in zip(orphans, heirs, strict=True):
+            owners[bucket] = path
+    return owners
+
+
+def _shares(count: int, weights: Sequence[int]) -> list[int]:
+    total = sum(weights)
+    ends = [count * reached // total for reached in accumulate(weights)]
+    return [end - start for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def _prefixes(owners: Sequence[int]) -> Iterator[tuple[tuple[int, int], int]]:
+    """Cover each run of one owner's buckets with as few prefixes as can be."""
+    start = 0
+    for owner, run in groupby(owners):
+        end = start + len(list(run))
+        while start < end:
+            size = min(start & -start or 1 << BUCKET_BITS, 1 << (end - start).bit_length() - 1)
+            yield (start, BUCKET_BITS + 1 - size.bit_length()), owner
+            start += size

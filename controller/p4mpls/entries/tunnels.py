@@ -1,0 +1,111 @@
+"""Entries for tunnels."""
+
+import zlib
+from collections.abc import Mapping
+
+from p4mpls.codes import Encap
+from p4mpls.entries.names import EMPTY_SPACE, Names
+from p4mpls.model.network import MAX_MTU, Tunnel
+from p4mpls.model.routing import Neighbor
+from p4mpls.tables import Entries, call, key
+
+# A rate limit lets through this much at once, and at least one packet of any size.
+BURST_SECONDS = 0.05
+_LEAST_BURST = MAX_MTU + 128
+_GRE_CHECKSUM, _GRE_KEY, _GRE_SEQUENCE = 0x8000, 0x2000, 0x1000
+_MPLS, _UPSTREAM = 0x8847, 0x8848
+
+
+def encap_of(tunnel: Tunnel) -> Encap:
+    return Encap[tunnel.type.upper().replace("-", "_")]
+
+
+def _says_upstream(tunnel: Tunnel) -> bool:
+    """RFC 5332 6: GRE to a unicast address never does."""
+    return tunnel.type == "mpls-gre" and tunnel.has_group and tunnel.is_upstream
+
+
+def tail_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
+    version, remote = tunnel.local.version, tunnel.remote
+    source, single = int(remote.network_address), remote.num_addresses == 1
+    ends = key(
+        f"tail_v{version}" if single else f"prefix_tail_v{version}",
+        encap=encap_of(tunnel),
+        gre=_says_upstream(tunnel) << 33 | (0 if tunnel.key is None else 1 << 32 | tunnel.key),
+        local=int(tunnel.local),
+        remote=source if single else (source, remote.prefixlen),
+    )
+    action = call(
+        "terminate",
+        tunnel=names.tunnels.of(name),
+        vrf=names.vrfs.of(tunnel.vrf),
+        zero_checksum=version == 4 or not tunnel.sums_udp,
+        space=names.spaces.of((tunnel.space or EMPTY_SPACE) if tunnel.is_upstream else None),
+        inherit_ttl=tunnel.ttl == "inherit",
+        uniform_qos=tunnel.qos == "uniform",
+    )
+    return {ends: action}
+
+
+def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
+    number, remote = names.tunnels.of(name), tunnel.remote.network_address
+    only_v4 = {"may_fragment": tunnel.fragments == "outer"} if remote.version == 4 else {}
+    entries = {
+        key("tunnel", tunnel=number): call(
+            f"encapsulate_v{remote.version}",
+            local=int(tunnel.local),
+            remote=int(remote),
+            ttl=0 if tunnel.ttl == "inherit" else tunnel.ttl,
+            dscp=0 if tunnel.dscp == "inherit" else tunnel.dscp,
+            inherit_dscp=tunnel.dscp == "inherit",
+            entropy=tunnel.entropy,
+            udp_checksum=tunnel.sums_udp,
+            **only_v4,
+        ),
+        **mtu_entries(names, name, {}),
+    }
+    if "head_options" in names.sizes:
+        entries |= _options(number, tunnel)
+    if hops := names.routing.hops_under(name):
+        way, labels, _ = hops[0]
+        if len(hops) == 1 and isinstance(way, Neighbor) and not labels:
+            path = call("tunnel_via_neighbor", neighbor=names.neighbors.of(way))
+        else:
+            path = call("tunnel_via_second_pass")
+        entries[key("tunnel_path", tunnel=number)] = path
+    return entries
+
+
+def mtu_entries(names: Names, name: str, learned: Mapping[str, int]) -> Entries:
+    mtu = names.routing.tunnel_mtu(name, learned)
+    return {key("tunnel_mtu", tunnel=names.tunnels.of(name)): call("set_mtu", mtu=mtu)}
+
+
+def warning_entries(names: Names, name: str) -> Entries:
+    """These make the pipeline punt a copy of each packet that it sends into the tunnel."""
+    if "tunnel_warning" not in names.sizes:
+        return {}
+    return {key("tunnel_warning", tunnel=names.tunnels.of(name)): call("warn")}
+
+
+def _options(number: int, tunnel: Tunnel) -> Entries:
+    flags = _GRE_CHECKSUM * tunnel.checksum | _GRE_SEQUENCE * tunnel.sequence
+    flags |= _GRE_KEY * (tunnel.key is not None)
+    constant_port = 0xC000 | zlib.crc32(tunnel.local.packed + tunnel.remote[0].packed) & 0x3FFF
+    options = {
+        "inherit_ttl": tunnel.ttl == "inherit",
+        "fragments": tunnel.fragments == "outer",
+        "limited": tunnel.rate_limit is not None,
+        "port": constant_port * (tunnel.type == "mpls-udp" and not tunnel.entropy),
+        "gre_flags": flags,
+        "gre_protocol": _UPSTREAM if _says_upstream(tunnel) else _MPLS * bool(flags),
+        "gre_key": tunnel.key or 0,
+    }
+    entries: Entries = {}
+    if any(options.values()):
+        entries[key("head_options", tunnel=number)] = call("set_head", **options)
+    if tunnel.rate_limit:
+        rate = round(tunnel.rate_limit * 1e6 / 8)
+        burst = min(max(round(rate * BURST_SECONDS), _LEAST_BURST), (1 << 32) - 1)
+        entries[key("tunnel_rate", tunnel=number)] = call("limit", rate=rate, burst=burst)
+    return entries

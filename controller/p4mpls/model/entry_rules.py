@@ -1,0 +1,157 @@
+"""The rules for routes and labels, and for their next hops, paths and branches."""
+
+from p4mpls.model.checking import Checking, Faults
+from p4mpls.model.faults import Fault, KeyPath
+from p4mpls.model.network import (
+    LabelBranch,
+    LabelEntry,
+    NextHop,
+    Pushing,
+    Route,
+    RouteBranch,
+    Swapping,
+)
+from p4mpls.model.routing import Link
+from p4mpls.model.values import DEFAULT_VRF, is_host, is_link_scoped
+
+_OF_ONE_HOP = ("via", "interface", "tunnel", "mtu", "push", "swap", "pop")
+
+
+def route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
+    if cause := _prefix_fault(check, route):
+        yield Fault((*at, "prefix"), cause)
+    if route.source and not route.replicate:
+        yield Fault((*at, "from"), f"{route.source!r} is for a route with replicate")
+    yield from check.named((*at, "from"), "interface", route.source)
+    link = check.switch.interfaces.get(route.source or "")
+    if link and link.vrf != route.vrf:
+        cause = f"{route.source!r} is in the VRF {link.vrf!r}, and the route in {route.vrf!r}"
+        yield Fault((*at, "from"), cause)
+    yield from _one_form(at, route)
+    for where, hop in zip(_places(at, route), route.hops, strict=True):
+        yield from _pushing(check, where, hop, route.vrf)
+
+
+def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
+    yield from check.named((*at, "space"), "label space", entry.space)
+    if entry.ends_here:
+        yield from _ending(at, entry)
+        return
+    for key, value in (("vrf", entry.vrf != DEFAULT_VRF and entry.vrf), ("space", entry.space)):
+        if value:
+            cause = f"{value!r} is for a label that is popped and looked past, with no next hop"
+            yield Fault(
+                (*at, key), cause + "; name a next hop's interface instead" * (key == "vrf")
+            )
+            return
+    yield from _one_form(at, entry)
+    for where, hop in zip(_places(at, entry), entry.hops, strict=True):
+        yield from _swap_or_pop(where, hop)
+        yield from _next_hop(check, where, hop, DEFAULT_VRF, "swap")
+
+
+def _prefix_fault(check: Checking, route: Route) -> str | None:
+    prefix, first = route.prefix, check.routing.at(route.vrf, route.prefix)
+    if prefix.is_multicast:
+        if is_link_scoped(prefix):
+            return f"'{prefix}' stays on one link, and is never routed"
+        if not route.replicate:
+            return f"'{prefix}' is multicast, so the route needs replicate"
+    elif route.replicate:
+        return f"'{prefix}' is not multicast, so the route cannot have replicate"
+    elif prefix.is_link_local or not (is_host(prefix[0]) or prefix.prefixlen < _wide(route)):
+        return f"'{prefix}' is reserved, and is never routed"
+    if isinstance(first, Link):
+        return f"'{prefix}' is the subnet of interface {first.name!r}"
+    if first is not route:
+        return f"'{prefix}' already has a route in the VRF {route.vrf!r}"
+    if prefix.num_addresses == 1 and check.routing.owns(route.vrf, prefix[0]):
+        return f"'{prefix}' is the switch's own address"
+    return None
+
+
+def _wide(route: Route) -> int:
+    """The prefix length below which a route that starts in a reserved block reaches beyond it."""
+    if route.prefix.version == 6:
+        return 16
+    return 8 if route.prefix[0].packed[0] < 224 else 3
+
+
+def _places(at: KeyPath, entry: Route | LabelEntry) -> list[KeyPath]:
+    key = "paths" if entry.paths else "replicate" if entry.replicate else None
+    return [(*at, key, index) for index in range(len(entry.hops))] if key else [at]
+
+
+def _one_form(at: KeyPath, entry: Route | LabelEntry) -> Faults:
+    if entry.paths and entry.replicate:
+        yield Fault((*at, "replicate"), "'replicate' and 'paths': give only one")
+    elif entry.paths or entry.replicate:
+        each = "path" if entry.paths else "branch"
+        for key in _OF_ONE_HOP:
+            if getattr(entry, key, None):
+                yield Fault((*at, key), f"{key!r} belongs in each {each}, and not beside them")
+
+
+def _pushing(check: Checking, at: KeyPath, hop: Pushing, vrf: str) -> Faults:
+    yield from _next_hop(check, at, hop, vrf, "push")
+    tunnel = check.switch.tunnels.get(hop.tunnel or "")
+    if tunnel and tunnel.type != "ipip" and not hop.push:
+        cause = f"{hop.tunnel!r} is an {tunnel.type} tunnel, so the route needs push"
+        yield Fault((*at, "tunnel"), cause)
+    if hop.mtu and not hop.push:
+        yield Fault((*at, "mtu"), f"{hop.mtu} is an LSP's MTU, so the route needs push")
+    if isinstance(hop, RouteBranch) and hop.upstream and not hop.push:
+        yield Fault((*at, "upstream"), "'true' is about the top label, so the branch needs push")
+
+
+def _swap_or_pop(at: KeyPath, hop: Swapping) -> Faults:
+    if hop.pop == bool(hop.swap):
+        yield Fault(at, "a label needs either swap or pop: true, and not both")
+
+
+def _ending(at: KeyPath, entry: LabelEntry) -> Faults:
+    yield from _swap_or_pop(at, entry)
+    if entry.swap and not entry.pop:
+        yield Fault((*at, "swap"), f"{list(entry.swap)} needs a next hop: via or tunnel")
+    if entry.mtu:
+        yield Fault((*at, "mtu"), f"{entry.mtu} needs a next hop: via or tunnel")
+    if entry.interface:
+        yield Fault((*at, "interface"), f"{entry.interface!r} needs via")
+    if entry.space and entry.vrf != DEFAULT_VRF:
+        yield Fault((*at, "vrf"), f"{entry.vrf!r} and space {entry.space!r}: give only one")
+
+
+def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: str) -> Faults:
+    is_branch = isinstance(hop, RouteBranch | LabelBranch)
+    if getattr(hop, "upstream", False) and (hop.via or hop.tunnel):
+        cause = "'true' is for a branch with interface and no via; a tunnel has its own upstream"
+        yield Fault((*at, "upstream"), cause)
+    if hop.via and hop.tunnel:
+        yield Fault((*at, "via"), f"'{hop.via}' and tunnel {hop.tunnel!r}: give only one")
+    elif hop.interface and not hop.via and (hop.tunnel or not is_branch):
+        yield Fault((*at, "interface"), f"{hop.interface!r} needs via")
+    elif hop.interface and hop.interface not in check.routing.links:
+        yield from check.named((*at, "interface"), "interface", hop.interface)
+    elif hop.via and check.addresses_known:
+        try:
+            check.routing.neighbor(hop, vrf)
+        except ValueError as error:
+            yield Fault((*at, "via"), str(error))
+    elif hop.tunnel:
+        yield from _into_tunnel(check, at, hop, hop.tunnel, labels_key)
+    elif not hop.via and not hop.interface:
+        what = "a route" if isinstance(hop, Route) else "a branch" if is_branch else "a path"
+        ways = "via, tunnel or interface" if is_branch else "via or tunnel"
+        yield Fault(at, f"{what} needs a next hop: {ways}")
+
+
+def _into_tunnel(check: Checking, at: KeyPath, hop: NextHop, name: str, labels_key: str) -> Faults:
+    yield from check.named((*at, "tunnel"), "tunnel", name)
+    if tunnel := check.switch.tunnels.get(name):
+        check.used_tunnels.add(name)
+        if tunnel.destination is None:
+            why = "its local is a group" if tunnel.local.is_multicast else "its remote is a prefix"
+            yield Fault((*at, "tunnel"), f"{name!r} only receives, since {why}")
+        if tunnel.type == "ipip" and hop.labels:
+            cause = f"{list(hop.labels)} cannot go into {name!r}: ipip carries no labels"
+            yield Fault((*at, labels_key), cause)

@@ -1,0 +1,148 @@
+"""The rules for tunnels."""
+
+from p4mpls.model.checking import Checking, Faults
+from p4mpls.model.faults import Fault, KeyPath
+from p4mpls.model.network import Switch, Tunnel
+from p4mpls.model.routing import Routing
+from p4mpls.model.values import DEFAULT_VRF
+
+# With more, a packet could need more passes through the pipeline than is sensible.
+MAX_NESTING = 3
+
+
+def all_tunnel_faults(check: Checking) -> Faults:
+    """This comes after the routes and labels, which say which tunnels are used."""
+    for name, tunnel in check.switch.tunnels.items():
+        at = ("tunnels", name)
+        yield from _ends(check, at, tunnel)
+        yield from _options(at, tunnel)
+        yield from _multicast(check, at, tunnel)
+        yield from _path(check, (*at, "remote"), name, tunnel)
+    yield from _pairs(check.switch)
+    yield from _unprotected_labels(check.switch)
+
+
+def _ends(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
+    remote, owns = tunnel.destination or tunnel.remote, check.routing.owns
+    if tunnel.local.is_multicast:
+        if tunnel.remote.is_multicast:
+            yield Fault((*at, "remote"), f"'{remote}' is a group, and so is local: give a sender")
+    elif check.addresses_known and not owns(DEFAULT_VRF, tunnel.local):
+        cause = f"'{tunnel.local}' is no routable address of this switch in the VRF 'default'"
+        yield Fault((*at, "local"), cause)
+    if tunnel.remote.version != tunnel.local.version:
+        cause = f"'{remote}' is IPv{remote.version}, but local is IPv{tunnel.local.version}"
+        yield Fault((*at, "remote"), cause)
+    elif tunnel.destination and owns(DEFAULT_VRF, tunnel.destination):
+        yield Fault((*at, "remote"), f"'{remote}' is the switch's own address")
+    elif tunnel.remote.is_link_local:
+        yield Fault((*at, "remote"), f"'{remote}' is link-local, and is never routed")
+
+
+def _options(at: KeyPath, tunnel: Tunnel) -> Faults:
+    if tunnel.type != "ipip" and tunnel.vrf != DEFAULT_VRF:
+        cause = f"{tunnel.vrf!r} is for ipip only; in an MPLS tunnel the label names the VRF"
+        yield Fault((*at, "vrf"), cause)
+    if tunnel.udp_checksum and tunnel.type != "mpls-udp":
+        yield Fault((*at, "udp_checksum"), f"'true' is for mpls-udp, not {tunnel.type}")
+    if _zero_checksum_mode(tunnel) and tunnel.remote.num_addresses > 1:
+        cause = f"'false' over IPv6 needs one address as remote, not '{tunnel.remote}'"
+        yield Fault((*at, "udp_checksum"), f"{cause} (RFC 7510 3.1)")
+    for key in ("key", "checksum", "sequence"):
+        value = getattr(tunnel, key)
+        if tunnel.type != "mpls-gre" and value is not None and value is not False:
+            yield Fault((*at, key), f"'{str(value).lower()}' is for mpls-gre, not {tunnel.type}")
+    if tunnel.rate_limit and tunnel.destination is None:
+        cause = f"'{tunnel.rate_limit:g}' limits what is sent, and this tunnel only receives"
+        yield Fault((*at, "rate_limit"), cause)
+
+
+def _multicast(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
+    yield from check.named((*at, "interface"), "interface", tunnel.interface)
+    yield from check.named((*at, "space"), "label space", tunnel.space)
+    if tunnel.remote.is_multicast and not tunnel.interface:
+        yield Fault(at, f"remote '{tunnel.remote[0]}' is a group, so the tunnel needs interface")
+    elif tunnel.interface and not tunnel.remote.is_multicast:
+        yield Fault((*at, "interface"), f"{tunnel.interface!r} is for a group as remote")
+    elif (link := check.switch.interfaces.get(tunnel.interface or "")) and link.vrf != DEFAULT_VRF:
+        yield Fault((*at, "interface"), f"{tunnel.interface!r} is not in the VRF 'default'")
+
+    if tunnel.type == "ipip":
+        if tunnel.has_group:
+            yield Fault((*at, "type"), "'ipip' cannot go to a group; the MPLS types can")
+        elif tunnel.upstream:
+            yield Fault((*at, "upstream"), "'true' is about the top label, and ipip has none")
+    elif tunnel.type == "mpls-udp":
+        if tunnel.upstream and not tunnel.has_group:
+            cause = "'true' needs a group: to a unicast address, mpls-udp may not (RFC 7510 4)"
+            yield Fault((*at, "upstream"), cause)
+    elif tunnel.has_group and tunnel.upstream is None:
+        yield Fault(at, f"with a group, {tunnel.type} needs upstream: true or false")
+        return
+    if tunnel.space and not (tunnel.is_upstream and tunnel.receives):
+        cause = f"{tunnel.space!r} is for a tunnel that receives, with upstream: true"
+        yield Fault((*at, "space"), cause)
+    elif tunnel.is_upstream and tunnel.local.is_multicast and not tunnel.space:
+        cause = "its labels are upstream-assigned and it has no space, so all are dropped"
+        yield Fault(at, cause, warning=True)
+
+
+def _path(check: Checking, at: KeyPath, name: str, tunnel: Tunnel) -> Faults:
+    remote, routing = tunnel.destination, check.routing
+    chains = _chains(routing, name)
+    if loop := next((chain for chain in chains if name in chain), None):
+        way = " > ".join([name, *loop[: loop.index(name) + 1]])
+        yield Fault(at, f"'{remote}' is routed through this tunnel itself: {way}")
+    elif any(len(chain) == MAX_NESTING for chain in chains):
+        yield Fault(at, f"the way to '{remote}' nests more than {MAX_NESTING} tunnels")
+    elif (
+        remote
+        and not remote.is_multicast
+        and remote.version == tunnel.local.version
+        and name in check.used_tunnels
+        and check.routes_known
+        and not routing.underlay(tunnel)
+    ):
+        cause = f"the VRF 'default' has no route to '{remote}', so nothing can be sent"
+        yield Fault(at, cause, warning=True)
+
+
+def _chains(routing: Routing, name: str) -> list[tuple[str, ...]]:
+    """For each depth, one chain of carriers to every tunnel that is reached at that depth."""
+    chains: list[tuple[str, ...]] = []
+    level: dict[str, tuple[str, ...]] = {name: ()}
+    for _ in range(MAX_NESTING):
+        level = {c: (*chain, c) for last, chain in level.items() for c in routing.carriers(last)}
+        chains += level.values()
+    return chains
+
+
+def _pairs(switch: Switch) -> Faults:
+    ends: dict[object, str] = {}
+    unsummed: dict[object, str] = {}
+    for name, tunnel in switch.tunnels.items():
+        identity = (tunnel.type, tunnel.local, tunnel.remote, tunnel.key, tunnel.interface)
+        if (first := ends.setdefault(identity, name)) != name:
+            cause = f"{first!r} has the same type, local and remote"
+            yield Fault(("tunnels", name), cause + ", and key" * (tunnel.key is not None))
+        elif _zero_checksum_mode(tunnel) and unsummed.setdefault(tunnel.local, name) != name:
+            cause = (
+                f"{unsummed[tunnel.local]!r} also has no UDP checksum and uses"
+                f" '{tunnel.local}'; give each such tunnel an address of its own (RFC 7510 3.1)"
+            )
+            yield Fault(("tunnels", name, "local"), cause, warning=True)
+
+
+def _unprotected_labels(switch: Switch) -> Faults:
+    vpn = {hop.tunnel for route in switch.routes if route.vrf != DEFAULT_VRF for hop in route.hops}
+    for name, tunnel in switch.tunnels.items():
+        if name in vpn and tunnel.type == "mpls-udp" and not tunnel.sums_udp:
+            cause = (
+                "VPN labels travel with no UDP checksum, so a corrupt one can deliver a packet"
+                " to the wrong VPN; set udp_checksum: true (RFC 7510 6)"
+            )
+            yield Fault(("tunnels", name), cause, warning=True)
+
+
+def _zero_checksum_mode(tunnel: Tunnel) -> bool:
+    return tunnel.type == "mpls-udp" and tunnel.local.version == 6 and not tunnel.sums_udp

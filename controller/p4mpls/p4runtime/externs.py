@@ -1,0 +1,51 @@
+"""Multicast groups and rate limits, as entries of the tables `copies` and `tunnel_rate`."""
+
+from finsy.proto import p4r
+
+from p4mpls.tables import Call, Entries, Key, call, key
+
+
+def _number(where: Key) -> int:
+    ((_, number),) = where.match
+    assert isinstance(number, int)
+    return number
+
+
+def fill_copies(entity: p4r.Entity, where: Key, action: Call | None, cpu_port: int) -> None:
+    """No copy leaves by the port that it names: egress sends it round again."""
+    group = entity.packet_replication_engine_entry.multicast_group_entry
+    group.multicast_group_id = _number(where)
+    for index in range(dict(action.arguments)["count"] if action else 0):
+        group.replicas.add(egress_port=cpu_port, instance=index + 1)
+
+
+def fill_rate(entity: p4r.Entity, meter: int, where: Key, action: Call | None) -> None:
+    entry = entity.meter_entry
+    entry.meter_id, entry.index.index = meter, _number(where)
+    if action:
+        arguments, config = dict(action.arguments), entry.config
+        config.cir = config.pir = arguments["rate"]
+        config.cburst = config.pburst = arguments["burst"]
+
+
+def to_read(entries: Entries, meter: int) -> list[p4r.Entity]:
+    """All multicast groups, and the few cells of the meter that an entry uses."""
+    wanted = [p4r.Entity()]
+    wanted[0].packet_replication_engine_entry.multicast_group_entry.SetInParent()
+    for where, action in entries.items():
+        if where.table == "head_options" and dict(action.arguments)["limited"]:
+            wanted.append(p4r.Entity())
+            fill_rate(wanted[-1], meter, where, None)
+    return wanted
+
+
+def read(entity: p4r.Entity, cpu_port: int) -> Entries:
+    if entity.HasField("meter_entry"):
+        cell, config = entity.meter_entry, entity.meter_entry.config
+        limit = call("limit", rate=config.pir, burst=config.pburst)
+        return {key("tunnel_rate", tunnel=cell.index.index): limit} if config.pir else {}
+    group = entity.packet_replication_engine_entry.multicast_group_entry
+    found = {(int.from_bytes(r.port) or r.egress_port, r.instance) for r in group.replicas}
+    is_ours = found == {(cpu_port, index + 1) for index in range(len(found))}
+    count = len(found) if is_ours else 0
+    return {key("copies", group=group.multicast_group_id): call("replicate", count=count)}

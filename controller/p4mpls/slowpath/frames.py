@@ -1,0 +1,109 @@
+"""Takes punted frames apart, down to their labels, and puts them together again."""
+
+from dataclasses import dataclass
+
+from p4mpls.model.routing import Link
+from p4mpls.slowpath import packets
+from p4mpls.slowpath.packets import Datagram
+
+_TAG = b"\x81\x00"
+_SNAP = bytes.fromhex("aaaa03000000")
+_LONGEST_LLC = 1500
+GRE_CHECKSUM, GRE_KEY, GRE_SEQUENCE = 0x80, 0x20, 0x10  # In the header's first byte.
+
+
+def _after_tag(frame: bytes) -> int:
+    return 16 if frame[12:14] == _TAG else 12
+
+
+def _link_bytes(frame: bytes) -> int:
+    """The size of the Ethernet header, with a tag and LLC/SNAP if it has them."""
+    at = _after_tag(frame)
+    is_snap = int.from_bytes(frame[at : at + 2]) <= _LONGEST_LLC and frame[at + 2 : at + 8] == _SNAP
+    return at + (10 if is_snap else 2)
+
+
+def vlan(frame: bytes) -> int:
+    return int.from_bytes(frame[14:16]) & 0xFFF if frame[12:14] == _TAG else 0
+
+
+def ethertype(frame: bytes) -> int:
+    end = _link_bytes(frame)
+    return int.from_bytes(frame[end - 2 : end])
+
+
+def payload(frame: bytes) -> bytes:
+    return frame[_link_bytes(frame) :]
+
+
+def with_payload(frame: bytes, data: bytes, kind: int | None = None) -> bytes:
+    """An Ethernet II frame with this one's addresses and tag."""
+    return frame[: _after_tag(frame)] + (kind or ethertype(frame)).to_bytes(2) + data
+
+
+def on_link(link: Link, to: bytes, kind: int, data: bytes) -> bytes:
+    tag = _TAG + link.config.vlan.to_bytes(2) if link.config.vlan else b""
+    return to + link.mac + tag + kind.to_bytes(2) + data
+
+
+def unaddressed(kind: int, data: bytes) -> bytes:
+    return bytes(12) + kind.to_bytes(2) + data
+
+
+def shim_bytes(outer: Datagram) -> int:
+    """The size of a tunnel packet's UDP or GRE header."""
+    if outer.protocol == packets.GRE:
+        flags = outer.payload[0] if outer.payload else 0
+        return 4 + 4 * (flags & (GRE_CHECKSUM | GRE_KEY | GRE_SEQUENCE)).bit_count()
+    return 8 if outer.protocol == packets.UDP else 0
+
+
+def carries_labels(outer: Datagram) -> bool:
+    return outer.protocol in (packets.UDP, packets.GRE, packets.MPLS_IN_IP)
+
+
+def split_labels(data: bytes) -> tuple[bytes, bytes]:
+    """The stack and what is under it; or nothing, if the stack has no bottom."""
+    for end in range(4, len(data) + 1, 4):
+        if data[end - 2] & 1:
+            return data[:end], data[end:]
+    return b"", b""
+
+
+def label_values(stack: bytes) -> tuple[int, ...]:
+    return tuple(int.from_bytes(stack[at : at + 3]) >> 4 for at in range(0, len(stack), 4))
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    """A frame's label stack, which may be empty, and what is beneath."""
+
+    labels: bytes = b""
+    beneath: bytes = b""
+    datagram: Datagram | None = None  # If what is beneath is IP.
+    outer: Datagram | None = None  # If it all came in a tunnel that ends here.
+
+
+def read_frame(frame: bytes, tunnelled: bool, opaque: bool = False) -> Arrival:
+    data, outer = payload(frame), None
+    labelled = ethertype(frame) in (packets.MPLS, packets.UPSTREAM)
+    if tunnelled:
+        if (outer := packets.read_ip(data)) is None:
+            return Arrival()
+        labelled, data = carries_labels(outer), outer.payload[shim_bytes(outer) :]
+    labels, data = split_labels(data) if labelled else (b"", data)
+    return Arrival(labels, data, None if opaque else packets.read_ip(data), outer)
+
+
+def rewrap(frame: bytes, outer: Datagram | None, data: bytes) -> bytes:
+    """The frame that would have come, had it carried `data` as its labels and packet."""
+    if outer is None:
+        return with_payload(frame, data)
+    shim = bytearray(outer.payload[: shim_bytes(outer)])
+    if outer.protocol == packets.UDP:
+        shim[4:6] = (8 + len(data)).to_bytes(2)
+        if any(shim[6:8]):
+            shim[6:8] = packets.udp_checksum(outer, bytes(shim) + data)
+    elif outer.protocol == packets.GRE and shim and shim[0] & GRE_CHECKSUM:
+        shim[4:6] = packets.checksum(bytes(shim[:4] + shim[6:]) + data).to_bytes(2)
+    return with_payload(frame, packets.with_payload(outer.header, bytes(shim) + data))

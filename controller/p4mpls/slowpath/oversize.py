@@ -1,0 +1,89 @@
+"""What becomes of a packet that is too big: fragments, or an error (RFC 3032 3, RFC 4023 5.1)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from p4mpls.codes import Reason
+from p4mpls.entries.plan import Plan
+from p4mpls.model.black_holes import LEAST_IPV6_MTU
+from p4mpls.model.network import Tunnel
+from p4mpls.slowpath import checksums, fragments, frames, packets
+from p4mpls.slowpath.frames import Arrival
+from p4mpls.slowpath.packets import Datagram
+from p4mpls.slowpath.punt import Drop, PacketOut, Punt
+
+_LARGEST_PACKET = 65535
+_ALERT_BYTES = 4
+
+
+class Oversize:
+    """`path_mtus` has what tunnels have learned."""
+
+    def __init__(self, plan: Plan, path_mtus: Mapping[str, int]) -> None:
+        self._plan = plan
+        self._path_mtus = path_mtus
+        self._identification: int | None = None
+
+    def cure(self, punt: Punt, arrival: Arrival) -> list[PacketOut] | int:
+        """The packets to send in its place; or else the MTU to tell its sender."""
+        packet, tunnel = arrival.datagram, self._tunnel(punt)
+        hop = self._plan.next_hops.key(punt.next_hop)
+        if hop is None:
+            raise Drop(Reason.NOT_PROGRAMMED)
+        kept = len(arrival.labels) - 4 * punt.pops
+        room, labels = max(punt.room - kept, 0), kept + 4 * len(hop.labels)
+        is_bared = not punt.switched or not labels  # Or what follows the packet travels with it.
+        size = len(packet.data if packet and is_bared else arrival.beneath)
+        may_cut = packet is not None and not packet.dont_fragment
+
+        most = self._plan.routing.switch.max_initially_labeled
+        if may_cut and hop.labels and not punt.switched and 0 < most < size:
+            return self._inner(punt, arrival, room)
+        if tunnel is None:
+            return self._inner(punt, arrival, room) if may_cut or _small_piece(packet) else room
+        if tunnel.fragments == "outer":
+            # Outer fragments get round the tunnel's MTU, but not round the LSP's beyond it.
+            beyond = min(hop.mtu, _LARGEST_PACKET - tunnel.overhead - _ALERT_BYTES) - labels
+            if size > beyond:
+                return self._inner(punt, arrival, room) if may_cut else max(beyond, 0)
+            if tunnel.type != "ipip" or may_cut or _small_ipv6(packet):
+                return [replace((punt.stripped or punt).resume(), whole=True)]
+            return max(room, LEAST_IPV6_MTU) if packet and packet.version == 6 else room
+        return self._inner(punt, arrival, room) if may_cut and tunnel.fragments == "inner" else room
+
+    def outer(self, punt: Punt, now: float) -> list[PacketOut]:
+        """The pipeline has encapsulated a packet whole. Send it in fragments."""
+        name, tunnel = self._plan.tunnels.key(punt.tunnel_out), self._tunnel(punt)
+        packet = packets.read_ip(frames.payload(punt.frame))
+        if packet and tunnel and tunnel.sums_udp and not any(packet.payload[6:8]):
+            packet = packets.read_ip(checksums.with_udp_checksum(packet))
+        if name is None or tunnel is None or packet is None:
+            raise Drop(Reason.NOT_PROGRAMMED)
+        # Starting from the time keeps a restart from using the last numbers again.
+        last = int(now * 10_000) if self._identification is None else self._identification
+        self._identification = (last + 1) % (1 << 32)
+        most = self._plan.routing.tunnel_mtu(name, self._path_mtus) + tunnel.overhead
+        if not (pieces := fragments.split(packet, most, self._identification)):
+            raise Drop(Reason.TOO_BIG)
+        return [checksums.send_finished(punt, self._plan, piece) for piece in pieces]
+
+    def _tunnel(self, punt: Punt) -> Tunnel | None:
+        return self._plan.routing.switch.tunnels.get(self._plan.tunnels.key(punt.tunnel_out) or "")
+
+    def _inner(self, punt: Punt, arrival: Arrival, room: int) -> list[PacketOut] | int:
+        """Each fragment starts as the packet did, so the pipeline treats them all alike."""
+        if punt.stripped:
+            punt = punt.stripped
+            arrival = frames.read_frame(punt.frame, False)
+        pieces = fragments.split(arrival.datagram, room) if arrival.datagram else []
+        wrapped = (frames.rewrap(punt.frame, arrival.outer, arrival.labels + p) for p in pieces)
+        # One that would come back unchanged would never stop coming.
+        return [punt.resume(frame) for frame in wrapped if frame != punt.frame] or room
+
+
+def _small_ipv6(packet: Datagram | None) -> bool:
+    return packet is not None and packet.version == 6 and len(packet.data) <= LEAST_IPV6_MTU
+
+
+def _small_piece(packet: Datagram | None) -> bool:
+    return packet is not None and _small_ipv6(packet) and packet.fragment

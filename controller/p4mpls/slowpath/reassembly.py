@@ -1,0 +1,125 @@
+"""Puts the outer fragments of tunnels' packets together (RFC 791 3.2, RFC 5722)."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from p4mpls.model.values import Address
+from p4mpls.slowpath import fragments, packets
+from p4mpls.slowpath.ends import PROTOCOLS, Ends, could_be_of
+from p4mpls.slowpath.fragments import Piece
+from p4mpls.slowpath.packets import Datagram
+from p4mpls.slowpath.punt import Drop
+
+# When one of the first two is reached, the packet that has waited longest makes room.
+MAX_PACKETS = 1024
+MAX_BYTES = 4 << 20
+MAX_PIECES = 128  # Of one packet.
+SECONDS = 30.0
+
+_NOT_ECT, _CE = 0, 3
+
+
+@dataclass(slots=True)
+class _Partial:
+    due: float
+    pieces: list[Piece] = field(default_factory=list)
+    marks: set[int] = field(default_factory=set)
+    received: int = 0
+    length: int | None = None
+
+
+class Reassembly:
+    """Each fragment that is thrown away is counted in `drops`."""
+
+    def __init__(self, ends: Ends, drops: Counter[str]) -> None:
+        self._ends = ends
+        self._drops = drops
+        self._partials: dict[Hashable, _Partial] = {}
+        self._bytes = 0
+
+    @property
+    def held(self) -> int:
+        return sum(len(partial.pieces) for partial in self._partials.values())
+
+    def next_timer(self) -> float | None:
+        return next((partial.due for partial in self._partials.values()), None)
+
+    def tick(self, now: float) -> None:
+        while (due := self.next_timer()) is not None and due <= now:
+            self._discard(next(iter(self._partials)), "reassembly_timeout")
+
+    def add(self, fragment: Datagram, now: float) -> bytes | None:
+        """Return the whole packet, once this fragment completes it."""
+        piece, tunnels = fragments.read_piece(fragment), self._ends.between(*_ends(fragment))
+        if not any(
+            tunnel.reassemble
+            and piece.protocol in (*PROTOCOLS[tunnel.type], packets.DESTINATION_OPTIONS)
+            for tunnel in tunnels.values()
+        ):
+            raise Drop("needs_reassembly")
+        end = piece.offset + len(piece.body)
+        if not piece.body or (piece.more and len(piece.body) % 8) or end > 65535:
+            raise Drop("bad_fragment")
+
+        # RFC 6946: a fragment that is the whole packet has nothing to do with any other.
+        alone = piece.offset == 0 and not piece.more
+        key = (*_ends(fragment), piece.identification, fragment.version == 4 and piece.protocol)
+        if (partial := self._partials.get((key, alone))) is None:
+            partial = self._partials[key, alone] = _Partial(now + SECONDS)
+        return self._insert((key, alone), partial, piece, fragment.traffic_class & 3)
+
+    def _insert(self, key: Hashable, partial: _Partial, piece: Piece, ecn: int) -> bytes | None:
+        end, others = piece.offset + len(piece.body), partial.pieces
+        if any(
+            (o.offset, o.more, o.body) == (piece.offset, piece.more, piece.body) for o in others
+        ):
+            raise Drop("duplicate_fragment")
+        overlaps = any(o.offset < end and piece.offset < o.offset + len(o.body) for o in others)
+        disagrees = not piece.more and partial.length is not None
+        partial.pieces.append(piece)
+        partial.marks.add(ecn)
+        partial.received += len(piece.body)
+        self._bytes += len(piece.header) + len(piece.body)
+        partial.length = partial.length if piece.more else end
+        furthest = max(each.offset + len(each.body) for each in partial.pieces)
+
+        if overlaps or disagrees or furthest > (partial.length or furthest):
+            self._discard(key, "bad_fragment")
+        elif partial.received == partial.length:
+            return self._finish(key, partial)
+        elif len(partial.pieces) >= MAX_PIECES:
+            self._discard(key, "reassembly_full")
+        while len(self._partials) > MAX_PACKETS or self._bytes > MAX_BYTES:
+            self._discard(next(iter(self._partials)), "reassembly_full")
+        return None
+
+    def _finish(self, key: Hashable, partial: _Partial) -> bytes | None:
+        pieces = sorted(partial.pieces, key=lambda piece: piece.offset)
+        header, body = pieces[0].header, b"".join(piece.body for piece in pieces)
+        length = len(header) + len(body) - 40 * (header[0] >> 4 == 6)
+        # RFC 3168 5.3: a congestion mark on any fragment is kept, if the packet can take one.
+        if length > 65535 or {_NOT_ECT, _CE} <= partial.marks:
+            self._discard(key, "bad_fragment")
+            return None
+        data = packets.with_payload(header, body)
+        data = packets.with_ecn(data, _CE) if _CE in partial.marks else data
+        if (whole := packets.read_ip(data)) and not whole.fragment:
+            tunnels = self._ends.between(*_ends(whole)).values()
+            if next((t.reassemble for t in tunnels if could_be_of(t, whole)), False):
+                self._remove(key)
+                return data
+        self._discard(key, "needs_reassembly")
+        return None
+
+    def _remove(self, key: Hashable) -> int:
+        pieces = self._partials.pop(key).pieces
+        self._bytes -= sum(len(piece.header) + len(piece.body) for piece in pieces)
+        return len(pieces)
+
+    def _discard(self, key: Hashable, reason: str) -> None:
+        self._drops[reason] += self._remove(key)
+
+
+def _ends(packet: Datagram) -> tuple[Address, Address]:
+    return packet.dst, packet.src

@@ -1,0 +1,75 @@
+// The headers and fields that the optional controls add to the shared ones.
+
+// RFC 1042: a length, and then LLC and SNAP headers that end in an ethertype.
+header snap_h {
+    bit<16> length;
+    bit<48> llc;
+}
+
+// The rest of a destination options header that is longer than 8 bytes.
+header more_options_h {
+    varbit<(255 * 64)> data;
+}
+
+header gre_checksum_h {
+    bit<16> value;
+    bit<16> reserved;
+}
+
+header gre_word_h {
+    bit<32> value;
+}
+
+const bit<16> GRE_CHECKSUM = 0x8000;
+const bit<16> GRE_KEYED    = 0x2000;
+const bit<16> GRE_SEQUENCE = 0x1000;
+
+#define TARGET_LINK_HEADERS snap_h snap;
+#define TARGET_IPV6_HEADERS more_options_h more_options;
+#define TARGET_GRE_HEADERS       \
+    gre_checksum_h gre_checksum; \
+    gre_word_h     gre_key;      \
+    gre_word_h     gre_sequence;
+#define TARGET_ADDED_HEADERS TARGET_GRE_HEADERS mpls_h alert;
+
+// What a punt must bring back to take the same way again. `member` is 1 more than the bucket of a
+// group, `space` is that of the top label, and `alerted` says that a router alert has been seen.
+#define TARGET_OUT_FIELDS           \
+    @id(21) bit<16> member;         \
+    @id(22) space_t space;          \
+    @id(23) @padding bit<7> pad_out; \
+    @id(24) bit<1> alerted;
+
+#define TARGET_PUNT_FIELDS          \
+    TARGET_OUT_FIELDS               \
+    @id(25) @padding bit<7> pad_in; \
+    @id(26) bit<1> opaque;          \
+    @id(27) next_hop_t next_hop;
+
+// One of the labels that are looked up.
+struct looked_up_t {
+    bit<20> label;
+    bit<3>  tc;
+    bit<1>  bottom;
+    bit<8>  depth;
+    bit<3>  tc_beneath;
+}
+
+#define TARGET_INGRESS_FIELDS \
+    looked_up_t looked_up0;   \
+    looked_up_t looked_up1;   \
+    looked_up_t looked_up2;
+
+#define LOOKED_UP(index) meta.looked_up##index
+#define DEPTH(index) LOOKED_UP(index).depth
+#define CLASS_BENEATH(index) LOOKED_UP(index).tc_beneath
+#define SPACE_KEY meta.space: exact @name("space");
+
+// From the top: 1 for ethertype 0x8848, 1 if there is a key, and the key.
+#define TARGET_PARSED_FIELDS bit<34> gre;
+#define GRE_KEY meta.parsed.gre: exact @name("gre");
+
+#define OTHER_LINK other_link
+#define OTHER_GRE other_gre
+#define LONG_IPV6_OPTIONS long_ipv6_options
+#define MORE_STATES "options/states.p4"

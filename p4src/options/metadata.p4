@@ -1,0 +1,52 @@
+// What the optional controls tell each other. Every field starts as 0.
+//
+// Each file of this folder is a feature that a target may leave out. `check` refuses its keys there.
+
+typedef bit<10> bucket_t;
+
+struct options_t {
+    // From the parser: the 12 bytes after the last header that it read, as far as there are any.
+    bit<96> next;
+
+    // As in packet_out_h.
+    bit<16> member;
+    space_t first_space;
+    bit<1>  alerted;
+
+    bit<8>  alert_depth;    // Where the first router alert lies, counting from 1.
+    bit<3>  alert_tc;
+
+    bool    flow_known;     // `flow` has been worked out, or is that of the packet inside.
+    bit<16> payload;        // What `payload` is for a member that pushes nothing.
+    bit<16> copies;         // If not 0, the packet is replaced by so many copies,
+    bool    warning;        // or by itself and a punt.
+    bool    only_branch;
+    bool    to_group;
+    bool    upstream;
+    bool    unwrap;
+
+    // The switch's settings.
+    bool    pipe;
+    bit<16> max_initially_labeled;
+}
+
+// Of the IP header that travels on.
+struct innermost_t {
+    bool     valid;
+    bit<128> src;
+    bit<128> dst;
+    bit<8>   protocol;
+    bit<16>  udp_port;      // The destination port, also of a first fragment; or 0.
+    bool     fragment;
+}
+
+// What a tunnel's head does beyond the usual.
+struct head_t {
+    bool    inherit_ttl;
+    bool    fragments;
+    bool    limited;
+    bit<16> port;
+    bit<16> gre_flags;
+    bit<16> gre_protocol;
+    bit<32> gre_key;
+}

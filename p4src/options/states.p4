@@ -1,0 +1,91 @@
+// More states for FrameParser: LLC/SNAP, long destination options, and GRE's optional fields.
+
+// RFC 3032 5.
+state other_link {
+    transition select(pkt.lookahead<bit<16>>()) {
+        0 .. 1500: llc;
+        default: ethertype;
+    }
+}
+
+state llc {
+    transition select(pkt.lookahead<bit<80>>()[63:0]) {
+        0xAAAA030000008847: snap;
+        0xAAAA030000008848: snap;
+        default: ethertype;
+    }
+}
+
+state snap {
+    pkt.extract(hdr.snap);
+    PARSED(link, 8);
+    PARSED(snap_packet, (bit<32>)hdr.snap.length);
+    transition ethertype;
+}
+
+state long_ipv6_options {
+    pkt.extract(hdr.more_options, (bit<32>)hdr.ipv6_options.length * 64);
+    PARSED(outer, (bit<32>)hdr.ipv6_options.length * 8);
+    transition select(hdr.ipv6_options.next_header) {
+        PROTO_UDP: udp;
+        PROTO_GRE: gre;
+        PROTO_MPLS: mpls_in_ip;
+        PROTO_IPV4: ipv4_in_ip;
+        PROTO_IPV6: ipv6_in_ip;
+        default: accept;
+    }
+}
+
+// RFC 2890 2 and RFC 5332 6. The version must be 0, and RFC 1701's routing is refused.
+state other_gre {
+    transition select(hdr.gre.flags, hdr.gre.protocol) {
+        (0 &&& 0x4C07, ETHERTYPE_MPLS): gre_fields;
+        (0 &&& 0x4C07, ETHERTYPE_UPSTREAM): gre_upstream;
+        default: accept;
+    }
+}
+
+state gre_upstream {
+    parsed.gre[33:33] = 1;
+    transition gre_fields;
+}
+
+state gre_fields {
+    transition select(hdr.gre.flags) {
+        GRE_CHECKSUM &&& GRE_CHECKSUM: gre_checksum;
+        default: after_gre_checksum;
+    }
+}
+
+state gre_checksum {
+    pkt.extract(hdr.gre_checksum);
+    PARSED(outer, 4);
+    transition after_gre_checksum;
+}
+
+state after_gre_checksum {
+    transition select(hdr.gre.flags) {
+        GRE_KEYED &&& GRE_KEYED: gre_key;
+        default: after_gre_key;
+    }
+}
+
+state gre_key {
+    pkt.extract(hdr.gre_key);
+    PARSED(outer, 4);
+    parsed.gre[32:0] = 1w1 ++ hdr.gre_key.value;
+    transition after_gre_key;
+}
+
+state after_gre_key {
+    transition select(hdr.gre.flags) {
+        GRE_SEQUENCE &&& GRE_SEQUENCE: gre_sequence;
+        default: mpls_in_gre;
+    }
+}
+
+state gre_sequence {
+    pkt.extract(hdr.gre_sequence);
+    PARSED(outer, 4);
+    transition mpls_in_gre;
+}

@@ -1,0 +1,112 @@
+// All the lookups of ingress, in order. None of them changes a header, so whatever is punted
+// afterwards is the frame as it arrived.
+#include "../controls/admit.p4"
+#include "../controls/tunnel_tail.p4"
+#include "../controls/labels.p4"
+#include "../controls/ip_header.p4"
+#include "../controls/routes.p4"
+#include "../controls/verdict.p4"
+#include "../controls/next_hop.p4"
+#include "../options/reserved_labels.p4"
+#include "../options/settings.p4"
+#include "../options/tail.p4"
+#include "../options/multicast.p4"
+#include "../options/groups.p4"
+#include "../options/innermost.p4"
+#include "../options/guards.p4"
+
+// From the frame to a next hop. The copies of a multicast packet share this part.
+control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
+               inout decision_t to) {
+    apply {
+        Settings.apply(option);
+        Admit.apply(hdr, meta, to);
+        if (meta.fault.frame == Reason.NOT_UNICAST) {
+            AdmitGroupFrame.apply(hdr, meta);
+        }
+        TunnelTail.apply(hdr, meta, to);
+        IpHeader.apply(hdr, meta, to);
+        if (meta.opened && meta.parsed.stack_read) {
+            ChooseLabels.apply(hdr, meta, option);
+        }
+        if (meta.uniform_qos) {
+            UniformClass.apply(hdr, meta, to);
+        }
+        if (meta.opened && meta.parsed.stack_read) {
+            option.first_space = meta.space;
+            if (meta.fault.frame == Reason.NONE && !meta.parsed.sum_in_doubt) {
+                Labels.apply(hdr, meta, to);
+            }
+            if (meta.opaque == 1) {
+                meta.fault.ip = Reason.NOT_IP;
+            }
+            if (meta.inherit_ttl) {
+                InheritTtl.apply(hdr, meta);
+            }
+            if (option.pipe) {
+                PipeBeforeVerdict.apply(meta, to);
+            }
+        } else {
+            meta.routed = true;
+            to.bottom = 1;
+        }
+        TunnelCheck.apply(hdr, meta);
+        IpCheck.apply(hdr, meta, to);
+        if (meta.routed) {
+            Routes.apply(meta, to);
+        }
+        option.payload = to.payload;
+    }
+}
+
+// From the next hop to a port, or to a reason.
+control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
+               inout innermost_t ip, inout decision_t to, in bit<8> passes) {
+    apply {
+        if (IS_GROUP(to.next_hop)) {
+            FlowHash.apply(hdr, meta, option, to);
+            Group.apply(meta, option, to);
+        }
+        Verdict.apply(meta, to);
+        if (option.copies == 0) {
+            if (option.pipe) {
+                PipeAfterVerdict.apply(meta, to);
+            }
+            NextHop.apply(to);
+            if (meta.reason == Reason.NONE) {
+                TunnelPath.apply(meta, to);
+                if (to.tunnel != 0) {
+                    FlowHash.apply(hdr, meta, option, to);
+                    if (to.neighbor == 0) {
+                        TunnelPaths.apply(to);
+                    }
+                }
+                NeighborPort.apply(meta, to);
+            }
+            if (option.max_initially_labeled != 0) {
+                InitiallyLabeled.apply(meta, option, to);
+            }
+            if (option.to_group && meta.reason == Reason.NONE && !FITS_GROUP_FRAME(meta, to)) {
+                meta.reason = Reason.WRONG_PAYLOAD;
+            }
+        }
+
+        if (meta.from_boundary || meta.to_boundary || to.encap == Encap.IPIP
+            || meta.reason == Reason.FOR_SWITCH) {
+            ReadInnermost.apply(hdr, meta, option.next, ip);
+            if (to.encap == Encap.IPIP && to.origin != Origin.OWN
+                && (meta.reason == Reason.NONE || meta.reason == Reason.NEIGHBOR_UNRESOLVED)) {
+                LoopGuard.apply(meta, ip, to);
+            }
+            if (meta.to_boundary) {
+                BoundaryOut.apply(meta, ip, to);
+            }
+            if (meta.from_boundary && meta.fault.frame == Reason.NONE) {
+                BoundaryIn.apply(meta, ip);
+            }
+            if (meta.reason == Reason.FOR_SWITCH) {
+                SortOwnMail.apply(meta, option, ip, to, passes);
+            }
+        }
+    }
+}

@@ -1,0 +1,177 @@
+// Tests the size, rewrites, and then sends the packet or lets it go round again.
+
+const bit<32> INSTANCE_REPLICA = 5;
+
+#define BARES_INNER_PACKET (meta.ingress.opened && meta.to.payload != ETHERTYPE_MPLS)
+
+// Leaves `egress.reason` NONE if the packet fits.
+control Measure(in headers_t hdr, inout metadata_t meta) {
+    bit<32> length;
+
+    apply {
+        length = meta.frame_length - ETHERNET_BYTES - meta.sizes.link - (bit<32>)meta.to.pops * 4;
+        if (meta.to.tunnel_in != 0) {
+            length = length - meta.sizes.outer;
+        }
+        if (BARES_INNER_PACKET) {
+            length = length - meta.slack_length;
+        }
+        if (KEEPS_ALERT(meta.option, meta.to)) {
+            length = length + 4;
+        }
+        meta.egress.size = length > 65535 ? 65535 : (bit<16>)length;
+        Size.apply(meta.egress, meta.to);
+
+        if (meta.egress.excess != 0 && !meta.egress.no_mtu && meta.to.whole == 0) {
+            ReadInnermost.apply(hdr, meta.ingress, meta.option.next, meta.innermost);
+            meta.egress.reason = Reason.TOO_BIG;
+            if (meta.head.fragments
+                || (meta.innermost.valid && (meta.ingress.ipv4 ? meta.to.dont_fragment == 0
+                                                               : meta.innermost.fragment))) {
+                meta.egress.reason = Reason.FRAGMENTATION;
+            }
+        }
+    }
+}
+
+control Encapsulate(inout added_t added, inout metadata_t meta) {
+    // One for all tunnels, since two of them may share their addresses and protocol.
+    @id(1) register<bit<16>>(1) identification;
+    @id(2) register<bit<32>>(TUNNELS) sequence;
+
+    apply {
+        Entropy.apply(added, meta.to, meta.egress);
+        if (meta.head.gre_flags != 0) {
+            AddGreFields.apply(added, meta.egress, meta.head);
+        }
+        TunnelHead.apply(added, meta.egress, meta.to);
+        AmendHead.apply(added, meta.head, meta.to);
+        if (meta.egress.may_fragment) {
+            @atomic {
+                identification.read(added.ipv4.identification, 0);
+                identification.write(0, added.ipv4.identification + 1);
+            }
+        }
+        if (added.gre_sequence.isValid()) {
+            @atomic {
+                sequence.read(added.gre_sequence.value, (bit<32>)meta.to.tunnel);
+                sequence.write((bit<32>)meta.to.tunnel, added.gre_sequence.value + 1);
+            }
+        }
+    }
+}
+
+control Rewrite(inout headers_t hdr, inout metadata_t meta) {
+    apply {
+        Strip.apply(hdr, meta.ingress, meta.to);
+        StripDeeper.apply(hdr, meta.to);
+        StripOptions.apply(hdr, meta.ingress, meta.to);
+        if (BARES_INNER_PACKET) {
+            hdr.slack.setInvalid();
+        }
+        if (meta.option.pipe && meta.ingress.routed && meta.to.label_bytes != 0) {
+            meta.to.ttl = 255;
+        }
+        Push.apply(hdr.added, meta.egress, meta.to);
+        if (KEEPS_ALERT(meta.option, meta.to)) {
+            PushAlert.apply(hdr.added, meta.egress, meta.option, meta.to);
+        }
+        if (meta.to.tunnel != 0) {
+            Encapsulate.apply(hdr.added, meta);
+        }
+        Link.apply(hdr.ethernet, hdr.vlan, hdr.ethertype, meta.egress, meta.to);
+        if (meta.option.to_group) {
+            AddressGroupFrame.apply(hdr, meta.ingress, meta.option);
+        }
+    }
+}
+
+control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    @id(5) counter(PORTS, CounterType.packets_and_bytes) port_out;
+    @id(6) counter(TUNNELS, CounterType.packets_and_bytes) tunnel_out;
+    @id(7) counter(REASONS, CounterType.packets_and_bytes) egress_drops;
+    @id(2) meter(FIRST_DROP, MeterType.packets) egress_punts;
+    @id(3) meter(TUNNELS, MeterType.bytes) tunnel_rate;
+    bit<2> color = V1MODEL_METER_COLOR_GREEN;
+
+    apply {
+        if (hdr.packet_in.isValid()) {
+            return;
+        }
+        if (meta.to.origin == Origin.DIRECT) {
+            port_out.count((bit<32>)std.egress_port);
+            return;
+        }
+
+        // Only ingress can choose a port, so each copy goes there again for its own next hop.
+        if (std.instance_type == INSTANCE_REPLICA) {
+            if (meta.option.warning && std.egress_rid == 2) {
+                Punt.apply(hdr.packet_in, Reason.TUNNEL_WARNING, meta);
+                return;
+            }
+            if (!meta.option.warning) {
+                meta.option.member = std.egress_rid;
+            }
+            meta.option.copies = 0;
+            meta.pass = Pass.COPY;
+            recirculate_preserving_field_list(KEPT_BY_COPY);
+            return;
+        }
+
+        if (meta.to.tunnel != 0) {
+            HeadOptions.apply(meta.head, meta.to);
+        }
+        if (!meta.option.unwrap) {
+            Measure.apply(hdr, meta);
+        }
+        if (meta.egress.reason != Reason.NONE) {
+            egress_punts.execute_meter((bit<32>)(bit<8>)meta.egress.reason, color);
+            if (color != V1MODEL_METER_COLOR_RED) {
+                // Egress cannot change the port, but a clone keeps the headers as they are now.
+                Punt.apply(hdr.packet_in, meta.egress.reason, meta);
+                hdr.packet_in.room = meta.egress.mtu |-| meta.to.label_bytes;
+                if (KEEPS_ALERT(meta.option, meta.to)) {
+                    hdr.packet_in.room = hdr.packet_in.room |-| 4;
+                }
+                clone(CloneType.E2E, CPU_CLONE_SESSION);
+                mark_to_drop(std);
+                return;
+            }
+        } else if (meta.head.limited) {
+            tunnel_rate.execute_meter((bit<32>)meta.to.tunnel, color);
+            if (color == V1MODEL_METER_COLOR_RED) {
+                meta.egress.reason = Reason.RATE_LIMIT;
+            }
+        }
+
+        if (meta.egress.reason == Reason.NONE) {
+            Rewrite.apply(hdr, meta);
+            if (UNFINISHED(meta.egress)) {
+                meta.egress.reason = Reason.NOT_PROGRAMMED;
+            }
+        }
+        if (meta.egress.reason != Reason.NONE) {
+            egress_drops.count((bit<32>)(bit<8>)meta.egress.reason);
+            mark_to_drop(std);
+            return;
+        }
+
+        if (meta.to.tunnel != 0) {
+            tunnel_out.count((bit<32>)meta.to.tunnel);
+        }
+        if (meta.to.whole == 1) {
+            Punt.apply(hdr.packet_in, Reason.OUTER_FRAGMENTATION, meta);
+        } else if (meta.to.neighbor != 0) {
+            port_out.count((bit<32>)std.egress_port);
+        } else {
+            hdr.packet_out = { Origin.OWN, 0, 0, meta.to.in_port, DEFAULT_VRF, 0, 0, 0, 0 };
+            if (meta.option.unwrap) {
+                hdr.packet_out.origin = Origin.UNWRAPPED;
+                meta.unwraps = meta.unwraps + 1;
+            }
+            meta.inner_flow = meta.to.flow;
+            meta.pass = Pass.SECOND;
+            recirculate_preserving_field_list(KEPT_FOR_SECOND_PASS);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+// Decides, and then forwards, replicates, punts or drops.
+control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    @id(1) counter(PORTS, CounterType.packets_and_bytes) port_in;
+    @id(2) counter(TUNNELS, CounterType.packets_and_bytes) tunnel_in;
+    @id(3) counter(TUNNELS, CounterType.packets_and_bytes) zero_checksums;
+    @id(4) counter(REASONS, CounterType.packets_and_bytes) ingress_drops;
+    // By the number of copies made. A copy that is not sent back where it came from counts under 0.
+    @id(8) counter(MAX_COPIES + 1, CounterType.packets_and_bytes) replications;
+    // One for each reason, so that a flood of one kind starves no other.
+    @id(1) meter(FIRST_DROP, MeterType.packets) ingress_punts;
+    bit<2> color = V1MODEL_METER_COLOR_RED;
+
+    apply {
+        if (!meta.from_switch) {
+            port_in.count((bit<32>)std.ingress_port);
+        }
+
+        if (meta.to.origin == Origin.DIRECT) {
+            std.egress_spec = meta.to.in_port;
+            return;
+        }
+
+        if (meta.pass != Pass.COPY) {
+            Verify.apply(hdr, meta, std.checksum_error);
+            LookUp.apply(hdr, meta.ingress, meta.option, meta.to);
+        }
+        Choose.apply(hdr, meta.ingress, meta.option, meta.innermost, meta.to, meta.unwraps);
+
+        // A frame that the controller held and handed back was counted when it first came.
+        if (meta.to.tunnel_in != 0 && meta.ingress.fault.tunnel == Reason.NONE
+            && !meta.ingress.from_boundary && meta.pass != Pass.COPY
+            && (std.ingress_port != CPU_PORT || meta.to.origin == Origin.UNWRAPPED)) {
+            tunnel_in.count((bit<32>)meta.to.tunnel_in);
+            if (hdr.ipv6.isValid() && hdr.udp.isValid() && hdr.udp.checksum == 0) {
+                zero_checksums.count((bit<32>)meta.to.tunnel_in);  // RFC 7510 3.1.
+            }
+        }
+
+        if (meta.ingress.reason == Reason.NONE) {
+            if (meta.pass == Pass.COPY) {
+                if (!meta.option.warning && GOES_BACK(meta.ingress, meta.to)) {
+                    if (meta.option.only_branch) {
+                        ingress_drops.count((bit<32>)(bit<8>)Reason.WRONG_INTERFACE);
+                    } else {
+                        replications.count(0);
+                    }
+                    mark_to_drop(std);
+                    return;
+                }
+            } else if (meta.to.tunnel != 0 && !meta.from_switch) {
+                TunnelWarning.apply(meta.option, meta.to);
+                if (meta.option.warning) {
+                    ingress_punts.execute_meter((bit<32>)(bit<8>)Reason.TUNNEL_WARNING, color);
+                    meta.option.copies = color == V1MODEL_METER_COLOR_RED ? 16w0 : 2;
+                }
+            }
+
+            if (meta.option.copies != 0) {
+                // Multicast group N has N replicas, numbered from 1, all for the CPU port.
+                replications.count((bit<32>)meta.option.copies);
+                std.mcast_grp = meta.option.copies;
+            } else {
+                std.egress_spec = meta.to.whole == 1 ? CPU_PORT : meta.ingress.out_port;
+            }
+            return;
+        }
+
+        if ((bit<8>)meta.ingress.reason < FIRST_DROP) {
+            ingress_punts.execute_meter((bit<32>)(bit<8>)meta.ingress.reason, color);
+        }
+        if (color == V1MODEL_METER_COLOR_RED) {
+            ingress_drops.count((bit<32>)(bit<8>)meta.ingress.reason);
+            mark_to_drop(std);
+        } else {
+            Punt.apply(hdr.packet_in, meta.ingress.reason, meta);
+            std.egress_spec = CPU_PORT;
+        }
+    }
+}
