@@ -1,0 +1,133 @@
+"""The ways to join the switch and Linux, each as both are configured for it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from testbed import (
+    GUEST,
+    GUEST_DIRECT,
+    GUEST_FAR,
+    GUEST_LABEL,
+    HOST,
+    PORTS,
+    SWITCH_DIRECT,
+    SWITCH_LOOPBACK,
+    VERSIONS,
+    VRF,
+    plain_switch,
+)
+
+SWITCH_LABEL = 1000100
+TUNNEL = "linux"
+DEVICE = "tunnel0"
+_GRE_KEY = 0x89ABCDEF
+_IP_HEADER = {4: 20, 6: 40}
+_LABEL, _UDP_HEADER, _GRE_WORD = 4, 8, 4
+
+
+@dataclass(frozen=True)
+class Encapsulation:
+    name: str
+    # The IP version of the outer header, or without a tunnel, of the next hop.
+    outer: int
+    # Bytes that the switch adds to a packet.
+    overhead: int
+    # The tunnel's keys in the network file, without its ends.
+    tunnel: dict[str, Any] = field(default_factory=dict)
+    # For `ip link add`: Linux's type of device, and its options.
+    device: str = ""
+    # If Linux carries IPv6 with another type.
+    device_for_ipv6: str = ""
+    # Lines for `ip -batch` that Linux needs besides, and those that undo them.
+    setup: tuple[str, ...] = ()
+    undo: tuple[str, ...] = ()
+    # It differs from another only in a header field, so it gets only the basic checks.
+    variant: bool = False
+
+    @property
+    def labelled(self) -> bool:
+        return self.tunnel.get("type") != "ipip"
+
+    def switch(self, inner: int) -> dict[str, Any]:
+        switch = plain_switch()
+        route: dict[str, Any] = {"prefix": GUEST[inner] + ("/32" if inner == 4 else "/128")}
+        if self.tunnel:
+            ends = {"local": SWITCH_LOOPBACK[self.outer], "remote": GUEST_FAR[self.outer]}
+            switch["tunnels"] = {TUNNEL: self.tunnel | ends}
+            route["tunnel"] = TUNNEL
+        else:
+            switch["interfaces"]["direct"]["mpls"] = True
+            route |= {"via": GUEST_DIRECT[self.outer], "interface": "direct"}
+        if self.labelled:
+            switch["labels"] = {SWITCH_LABEL: {"pop": True, "vrf": VRF}}
+            route["push"] = [GUEST_LABEL]
+        switch["routes"].append(route | {"vrf": VRF})
+        return switch
+
+    def counters(self) -> list[str]:
+        """Those of the switch that every packet to or from the guest moves."""
+        way = f"tunnel {TUNNEL}" if self.tunnel else f"port {PORTS['direct']}"
+        return [f"{way} sent", f"{way} received", *[f"label {SWITCH_LABEL}"] * self.labelled]
+
+    def linux(self, inner: int, device_options: str = "", route_options: str = "") -> list[str]:
+        """Lines for the guest's `ip -batch`."""
+        lines = list(self.setup)
+        if self.tunnel:
+            ends = f"local {GUEST_FAR[self.outer]} remote {SWITCH_LOOPBACK[self.outer]}"
+            device = self.device_for_ipv6 if inner == 6 and self.device_for_ipv6 else self.device
+            lines.append(f"link add name {DEVICE} up type {device} {ends} {device_options}")
+            way = f"dev {DEVICE}"
+        elif (inner, self.outer) == (6, 4):  # An IPv6 route takes an IPv4 next hop only so.
+            way = f"via ::ffff:{SWITCH_DIRECT[4]} dev eth1 onlink"
+        else:
+            way = f"via {'inet' if self.outer == 4 else 'inet6'} {SWITCH_DIRECT[self.outer]}"
+        push = f"encap mpls {SWITCH_LABEL}" if self.labelled else ""
+        return [*lines, f"route add {HOST[inner]} {push} {way} src {GUEST[inner]} {route_options}"]
+
+    def linux_undo(self, inner: int) -> list[str]:
+        return [f"link del {DEVICE}" if self.tunnel else f"route del {HOST[inner]}", *self.undo]
+
+
+def _gre(outer: int, *fields: str, variant: bool = False) -> Encapsulation:
+    ours = {"key": _GRE_KEY, "checksum": True, "sequence": True}
+    theirs = {"key": f"key {_GRE_KEY}", "checksum": "csum", "sequence": "seq"}
+    return Encapsulation(
+        "+".join(["mpls-gre", *fields]),
+        outer,
+        _IP_HEADER[outer] + _GRE_WORD * (1 + len(fields)) + _LABEL,
+        {"type": "mpls-gre"} | {name: ours[name] for name in fields},
+        " ".join(["gre" if outer == 4 else "ip6gre", *(theirs[name] for name in fields)]),
+        variant=variant,
+    )
+
+
+def _udp(outer: int, device: str, *, checksum: bool) -> Encapsulation:
+    listener = "port 6635" + " -6" * (outer == 6)
+    return Encapsulation(
+        "mpls-udp" + "+checksum" * checksum,
+        outer,
+        _IP_HEADER[outer] + _UDP_HEADER + _LABEL,
+        {"type": "mpls-udp", "udp_checksum": checksum},
+        f"{device} encap fou encap-sport auto encap-dport 6635 {'no' * (not checksum)}encap-csum",
+        setup=(f"fou add {listener} ipproto 137",),
+        undo=(f"fou del {listener}",),
+    )
+
+
+def _over(outer: int) -> Iterator[Encapsulation]:
+    for_mpls = "ipip mode mplsip" if outer == 4 else "ip6tnl mode any"
+    for_ip = ("ipip", "sit") if outer == 4 else ("ip6tnl mode ipip6", "ip6tnl mode ip6ip6")
+    yield Encapsulation("mpls", outer, _LABEL)
+    yield Encapsulation("mpls-ip", outer, _IP_HEADER[outer] + _LABEL, {"type": "mpls-ip"}, for_mpls)
+    yield _gre(outer)
+    yield _gre(outer, "key", variant=True)
+    yield _gre(outer, "checksum", variant=True)
+    yield _gre(outer, "key", "checksum")
+    yield _gre(outer, "key", "checksum", "sequence", variant=True)
+    yield _udp(outer, for_mpls, checksum=False)
+    yield _udp(outer, for_mpls, checksum=True)
+    yield Encapsulation("ipip", outer, _IP_HEADER[outer], {"type": "ipip", "vrf": VRF}, *for_ip)
+
+
+ENCAPSULATIONS = [each for outer in VERSIONS for each in _over(outer)]
