@@ -113,6 +113,17 @@ struct ingress_t {
     TARGET_INGRESS_FIELDS
 }
 
+// What a tunnel's head does beyond the usual.
+struct head_t {
+    bool    inherit_ttl;
+    bool    fragments;
+    bool    limited;
+    bit<16> port;
+    bit<16> gre_flags;
+    bit<16> gre_protocol;
+    bit<32> gre_key;
+}
+
 struct egress_t {
     Reason  reason;
     bit<16> mtu;

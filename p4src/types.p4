@@ -26,14 +26,10 @@ const bit<16> ETHERTYPE_IPV6     = 0x86DD;
 const bit<16> ETHERTYPE_MPLS     = 0x8847;
 const bit<16> ETHERTYPE_UPSTREAM = 0x8848;
 
-const bit<8> PROTO_HOP_BY_HOP   = 0;
-const bit<8> PROTO_ICMP         = 1;
 const bit<8> PROTO_IPV4         = 4;
 const bit<8> PROTO_TCP          = 6;
 const bit<8> PROTO_UDP          = 17;
 const bit<8> PROTO_IPV6         = 41;
-const bit<8> PROTO_ROUTING      = 43;
-const bit<8> PROTO_FRAGMENT     = 44;
 const bit<8> PROTO_GRE          = 47;
 const bit<8> PROTO_ICMPV6       = 58;
 const bit<8> PROTO_IPV6_OPTIONS = 60;
@@ -41,7 +37,6 @@ const bit<8> PROTO_SCTP         = 132;
 const bit<8> PROTO_MPLS         = 137;
 
 const bit<16> UDP_PORT_MPLS = 6635;
-const bit<16> UDP_PORT_DTLS = 6636;
 
 // What a reserved label at the end of the lookups asks for (RFC 3032 2.1).
 const bit<2> IPV4_NULL    = 1;

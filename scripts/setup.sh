@@ -1,11 +1,12 @@
 #!/bin/sh
 # Installs what is missing, and is quick when nothing is. Run it from the project's root.
+# Its arguments are more packages to install.
 set -eu
 
 # Without these nothing runs. python3-dev is for one of PTF's dependencies.
 ESSENTIAL="gcc libc6-dev python3 python3-dev python3-venv"
-# Only labs, and the tests that need root, use these.
-FOR_LABS="ethtool iproute2 iputils-ping mininet net-tools traceroute util-linux"
+# Only labs, and tests that skip without them, use these.
+FOR_LABS="ethtool iproute2 iputils-ping mininet net-tools traceroute util-linux $*"
 
 missing() {
     for package in "$@"; do

@@ -26,6 +26,7 @@ FIRST_RETRY_SECONDS = 0.02
 LAST_RETRY_SECONDS = 1.0
 # Punts a second of each kind that is not answered by an ICMP error.
 PUNT_RATE = 1000
+DISCOVERY_RATE_A_PORT = 300
 
 Clock = Callable[[], float]
 
@@ -136,11 +137,17 @@ class Agent:
             else:
                 log.warning("%s: standing by, since a higher election id leads", self.name)
 
-    def _punt_rates(self) -> dict[Reason, int | None]:
+    def _punt_rates(self) -> dict[tuple[str, int], int | None]:
         rate = self.plan.routing.switch.icmp.rate
         errors = None if rate == "unlimited" else rate
         answered = (*ANSWERED, Reason.TUNNEL_WARNING)
-        rates = {reason: errors if reason in answered else PUNT_RATE for reason in PUNTS}
+        rates: dict[tuple[str, int], int | None] = {
+            (meter, reason): errors if reason in answered else PUNT_RATE
+            for meter in ("ingress_punts", "egress_punts")
+            for reason in PUNTS
+        }
+        for port in self.plan.routing.ports():
+            rates["discovery_punts", port] = DISCOVERY_RATE_A_PORT
         return rates if self._metered else dict.fromkeys(rates)
 
     async def _serve_punts(self, session: Session) -> None:

@@ -132,6 +132,7 @@ def lab(
         str | None,
         typer.Option("--run", metavar="CMD", help="Run one Mininet command; return its status."),
     ] = None,
+    check: Annotated[bool, typer.Option("--check", help="Run the lab's own checks.")] = False,
     list_labs: Annotated[bool, typer.Option("--list", help="Name the labs.")] = False,
 ) -> None:
     """Start a network of hosts, routers and switches, and give the Mininet prompt. Needs root."""
@@ -145,7 +146,7 @@ def lab(
     loaded = _load(catalogue.find(name))
     from p4mpls.lab.prompt import run_lab
 
-    raise typer.Exit(run_lab(loaded, target, command))
+    raise typer.Exit(run_lab(loaded, target, command, check))
 
 
 @app.command()

@@ -55,7 +55,7 @@ NOT_TABLES = frozenset(("copies", "tunnel_rate"))
 # The tables of p4src/options/, which a target may lack.
 OPTIONAL_TABLES = frozenset(
     (
-        *("settings", "group", "member", "tunnel_group", "tunnel_member", "head_options"),
-        *("tunnel_warning", "from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
+        *("settings", "group", "member", "tunnel_group", "tunnel_member", "tunnel_warning"),
+        *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
     )
 )

@@ -7,7 +7,7 @@
 
 // CRC is linear, so a seed would leave two switches in a row splitting flows alike. A factor of its
 // own for each group does not.
-#define BUCKET(flow, factor) ((flow * factor)[31:22])
+#define BUCKET(flow, factor) ((bucket_t)(flow * factor)[31:22])
 
 control Group(inout ingress_t meta, inout options_t option, inout decision_t to) {
     bucket_t bucket = 0;
@@ -56,10 +56,10 @@ control Group(inout ingress_t meta, inout options_t option, inout decision_t to)
         group.apply();
         if (option.member != 0) {
             option.copies = 0;
-            bucket = (bucket_t)(option.member - 1);
+            bucket = option.member - 1;
         }
         if (option.copies == 0) {
-            option.member = (bit<16>)bucket + 1;
+            option.member = bucket + 1;
             member.apply();
         } else if (to.switched == 1) {
             to.payload = ETHERTYPE_MPLS;  // Each branch finds out for itself whether it needs IP.

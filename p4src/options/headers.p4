@@ -20,6 +20,13 @@ header gre_word_h {
     bit<32> value;
 }
 
+const bit<8> PROTO_HOP_BY_HOP   = 0;
+const bit<8> PROTO_ICMP         = 1;
+const bit<8> PROTO_ROUTING      = 43;
+const bit<8> PROTO_FRAGMENT     = 44;
+
+const bit<16> UDP_PORT_DTLS = 6636;
+
 const bit<16> GRE_CHECKSUM = 0x8000;
 const bit<16> GRE_KEYED    = 0x2000;
 const bit<16> GRE_SEQUENCE = 0x1000;
@@ -34,9 +41,9 @@ const bit<16> GRE_SEQUENCE = 0x1000;
 
 // What a punt must bring back to take the same way again. `member` is 1 more than the bucket of a
 // group, `space` is that of the top label, and `alerted` says that a router alert has been seen.
-#define TARGET_OUT_FIELDS           \
-    @id(21) bit<16> member;         \
-    @id(22) space_t space;          \
+#define TARGET_OUT_FIELDS            \
+    @id(21) bit<16> member;          \
+    @id(22) space_t space;           \
     @id(23) @padding bit<7> pad_out; \
     @id(24) bit<1> alerted;
 

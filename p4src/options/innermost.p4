@@ -5,8 +5,8 @@ control ReadInnermost(in headers_t hdr, in ingress_t meta, in bit<96> next, inou
 
 #define READ(v4, v6, l4)                                          \
     if (v4.isValid()) {                                           \
-        ip = { true, (bit<128>)v4.src, (bit<128>)v4.dst, v4.protocol, 0, \
-               v4.more_fragments == 1 || v4.offset != 0 };        \
+        ip = { true, (bit<128>)v4.src, (bit<128>)v4.dst,          \
+               v4.protocol, 0, v4.more_fragments == 1 || v4.offset != 0 }; \
         first = v4.offset == 0;                                   \
     } else if (v6.isValid()) {                                    \
         ip = { true, v6.src, v6.dst, v6.next_header, 0, false };  \

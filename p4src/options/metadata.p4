@@ -2,7 +2,8 @@
 //
 // Each file of this folder is a feature that a target may leave out. `check` refuses its keys there.
 
-typedef bit<10> bucket_t;
+// Whole bytes, since BMv2 counts a prefix from the top of its field's first byte.
+typedef bit<16> bucket_t;
 
 struct options_t {
     // From the parser: the 12 bytes after the last header that it read, as far as there are any.
@@ -38,15 +39,4 @@ struct innermost_t {
     bit<8>   protocol;
     bit<16>  udp_port;      // The destination port, also of a first fragment; or 0.
     bool     fragment;
-}
-
-// What a tunnel's head does beyond the usual.
-struct head_t {
-    bool    inherit_ttl;
-    bool    fragments;
-    bool    limited;
-    bit<16> port;
-    bit<16> gre_flags;
-    bit<16> gre_protocol;
-    bit<32> gre_key;
 }

@@ -1,7 +1,6 @@
-// What a tunnel's tail may take from the outer header (RFC 4023 5.2 and 5.3).
+// What a tunnel's tail may take from the outer header (RFC 4023 5.3).
 
 #define OUTER_DSCP (hdr.ipv4.isValid() ? hdr.ipv4.dscp : hdr.ipv6.dscp)
-#define OUTER_TTL (hdr.ipv4.isValid() ? hdr.ipv4.ttl : hdr.ipv6.hop_limit)
 
 // This comes before the labels are looked up.
 control UniformClass(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
@@ -14,16 +13,6 @@ control UniformClass(in headers_t hdr, inout ingress_t meta, inout decision_t to
         } else {
             meta.looked_up0.tc = dscp[5:3];
         }
-    }
-}
-
-// RFC 2003 3.1 leaves an inner IP header's TTL alone, so this is for labels only.
-control InheritTtl(in headers_t hdr, inout ingress_t meta) {
-    bit<8> ttl;
-
-    apply {
-        ttl = OUTER_TTL;
-        meta.in_ttl = ttl < meta.in_ttl ? ttl : meta.in_ttl;
     }
 }
 

@@ -16,6 +16,7 @@
 #include "../controls/strip.p4"
 #include "../controls/push.p4"
 #include "../controls/tunnel_head.p4"
+#include "../controls/head_options.p4"
 #include "../controls/link.p4"
 #include "metadata.p4"
 #include "parser.p4"
@@ -111,6 +112,8 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
             value = value + 1;
         }
     };
+    @id(3) Meter<tunnel_t>(TUNNELS, MeterType_t.BYTES) tunnel_rate;
+    bit<8> rate_color = MeterColor_t.GREEN;
     PUNT_METER(egress_punts, meta.shared.reason)
 
     @hidden
@@ -141,11 +144,16 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
         if (hdr.bridge.isValid() && hdr.bridge.to.origin != Origin.DIRECT) {
             // The headers go on while the size is tested. There are too few stages to wait.
             measure_frame();
+            HeadOptions.apply(meta.head, hdr.bridge.to);
+            if (meta.head.limited) {
+                rate_color = tunnel_rate.execute(hdr.bridge.to.tunnel);
+            }
             Size.apply(meta.shared, hdr.bridge.to);
             Push.apply(hdr.added, meta.shared, hdr.bridge.to);
             if (hdr.bridge.to.tunnel != 0) {
                 Entropy.apply(hdr.added, hdr.bridge.to, meta.shared);
                 TunnelHead.apply(hdr.added, meta.shared, hdr.bridge.to);
+                ConstantPort.apply(hdr.added, meta.head);
                 if (meta.shared.may_fragment) {
                     hdr.added.ipv4.identification = next_identification.execute(0);
                 }
@@ -156,6 +164,8 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
                 meta.shared.reason = Reason.BAD_IP_HEADER;
             } else if (UNFINISHED(meta.shared)) {
                 meta.shared.reason = Reason.NOT_PROGRAMMED;
+            } else if (rate_color == MeterColor_t.RED) {
+                meta.shared.reason = Reason.RATE_LIMIT;
             } else if (hdr.bridge.to.whole == 1) {
                 meta.shared.reason = Reason.OUTER_FRAGMENTATION;
             } else if (meta.shared.excess != 0) {

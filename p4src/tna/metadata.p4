@@ -31,5 +31,6 @@ struct egress_headers_t {
 
 struct egress_metadata_t {
     egress_t    shared;
+    head_t      head;
     MirrorId_t  session;
 }

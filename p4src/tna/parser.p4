@@ -114,6 +114,7 @@ parser EgressParse(packet_in pkt, out egress_headers_t hdr, out egress_metadata_
     state start {
         pkt.extract(chip);
         meta.shared = { ... };
+        meta.head = { ... };
         transition select(pkt.lookahead<bit<8>>()) {
             0: bridged;
             default: accept;

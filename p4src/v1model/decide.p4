@@ -10,6 +10,7 @@
 #include "../options/reserved_labels.p4"
 #include "../options/settings.p4"
 #include "../options/tail.p4"
+#include "../options/inherit_ttl.p4"
 #include "../options/multicast.p4"
 #include "../options/groups.p4"
 #include "../options/innermost.p4"
@@ -41,7 +42,7 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
                 meta.fault.ip = Reason.NOT_IP;
             }
             if (meta.inherit_ttl) {
-                InheritTtl.apply(hdr, meta);
+                TtlInward.apply(hdr, meta);
             }
             if (option.pipe) {
                 PipeBeforeVerdict.apply(meta, to);

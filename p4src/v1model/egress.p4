@@ -45,7 +45,11 @@ control Encapsulate(inout added_t added, inout metadata_t meta) {
             AddGreFields.apply(added, meta.egress, meta.head);
         }
         TunnelHead.apply(added, meta.egress, meta.to);
-        AmendHead.apply(added, meta.head, meta.to);
+        AmendGre.apply(added, meta.head);
+        ConstantPort.apply(added, meta.head);
+        if (meta.head.inherit_ttl) {
+            TtlOutward.apply(added, meta.to);
+        }
         if (meta.egress.may_fragment) {
             @atomic {
                 identification.read(added.ipv4.identification, 0);

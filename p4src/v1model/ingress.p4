@@ -8,7 +8,9 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
     @id(8) counter(MAX_COPIES + 1, CounterType.packets_and_bytes) replications;
     // One for each reason, so that a flood of one kind starves no other.
     @id(1) meter(FIRST_DROP, MeterType.packets) ingress_punts;
-    bit<2> color = V1MODEL_METER_COLOR_RED;
+    // And before that one for each port, so that an ARP storm on one link silences no other.
+    @id(4) meter(PORTS, MeterType.packets) discovery_punts;
+    bit<2> color = V1MODEL_METER_COLOR_GREEN;
 
     apply {
         if (!meta.from_switch) {
@@ -65,7 +67,12 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             return;
         }
 
-        if ((bit<8>)meta.ingress.reason < FIRST_DROP) {
+        if ((bit<8>)meta.ingress.reason >= FIRST_DROP) {
+            color = V1MODEL_METER_COLOR_RED;
+        } else if (meta.ingress.reason == Reason.NEIGHBOR_DISCOVERY) {
+            discovery_punts.execute_meter((bit<32>)meta.to.in_port, color);
+        }
+        if (color != V1MODEL_METER_COLOR_RED) {
             ingress_punts.execute_meter((bit<32>)(bit<8>)meta.ingress.reason, color);
         }
         if (color == V1MODEL_METER_COLOR_RED) {

@@ -20,7 +20,8 @@
 #include "../controls/push.p4"
 #include "../controls/tunnel_head.p4"
 #include "../controls/link.p4"
-#include "../options/head.p4"
+#include "../controls/head_options.p4"
+#include "../options/gre.p4"
 #include "../options/soft_state.p4"
 
 control Punt(inout packet_in_h punt, in Reason reason, in metadata_t meta) {

@@ -99,8 +99,6 @@ class G2NoTunnelPortGoesOut(SwitchTest):
 
 @rows("G3")
 class G3RateLimit(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
             # At 125 bytes a second, only the burst gets through: three frames like this.

@@ -107,14 +107,15 @@ class I5Silence(SwitchTest):
             six / IPv6ExtHdrDestOpt(nh=58) / Raw(bytes(errors[-3])[40:]),
             outbound(ttl=1, flags=0, frag=9),
             six / IPv6ExtHdrFragment(nh=17, offset=9) / Raw(b"x" * 40),
-            datagram(HOST[4], "224.0.0.9", ttl=1),
-            datagram(HOST[4], "255.255.255.255", ttl=1),
-            datagram(HOST[4], "10.1.0.255", ttl=1),
-            datagram(HOST[6], "ff05::9", ttl=1),
             datagram("10.1.0.255", FAR[4], ttl=1),
             datagram(GATEWAY[4], FAR[4], ttl=1),
         ):
             self.expect_drop(SITE, packet, "ttl_expired")
+        for many in ("224.0.0.9", "255.255.255.255", "10.1.0.255", "ff05::9"):
+            packet = datagram(HOST[6 if ":" in many else 4], many, ttl=1)
+            self.expect_drop(SITE, packet, "not_unicast")
+            if many != "10.1.0.255":  # In mid-path, the switch knows no subnets.
+                self.expect_drop(WEST, labelled([TRANSIT], 1, packet), "ttl_expired")
         for source in ("0.0.0.0", "127.0.0.1", "224.0.0.1", "255.255.255.255", "::", "ff02::1"):
             packet = datagram(source, FAR[6 if ":" in source else 4], ttl=1)
             self.expect_drop(SITE, packet, "martian_address")

@@ -10,6 +10,7 @@ from base import NO_ROOM, SwitchTest, rows
 from fragment_rig import pieces
 from gre import in_gre
 from icmp_rig import TOO_BIG, error
+from neighbors import answer, question, without_neighbors
 from rig import (
     CORE,
     EAST,
@@ -38,6 +39,8 @@ from rig import (
     leaving,
     outbound,
     over_lsp,
+    own_mac,
+    peer_mac,
     switch,
     to_remote,
 )
@@ -115,8 +118,8 @@ class M3SmallIpv6WithAFragmentHeader(SwitchTest):
             leave = [labelled([SWAPPED], 8, each) for each in cut]
             self.expect_all(WEST, labelled([TRANSIT], 9, piece(body, offset, more)), {EAST: leave})
         for large in (piece(body + b"!", 0, 0), inbound(6, size=1280)):
-            answer = labelled([SWAPPED], 255, error(TOO_BIG, WEST_SIDE, large, 996, largest=996))
-            self.expect(WEST, labelled([TRANSIT], 9, large), EAST, answer, too_big=1)
+            refusal = labelled([SWAPPED], 255, error(TOO_BIG, WEST_SIDE, large, 996, largest=996))
+            self.expect(WEST, labelled([TRANSIT], 9, large), EAST, refusal, too_big=1)
 
 
 class IntoTunnelTest(SwitchTest):
@@ -279,3 +282,19 @@ class M6OverlapsAndTime(SwitchTest):
             stranger = first.copy()
             stranger.src = FAR[outer]
             self.expect_drop(CORE, stranger, "needs_reassembly")
+
+
+@rows("M6", "M2", "I4")
+class M6AReassembledPacketGoesThroughTheControllerAgain(SwitchTest):
+    def runTest(self):
+        for kind, outer in product(KINDS, FAMILIES):
+            config = with_mtu(switch(kind, outer, reassemble=True), site=1000)
+            self.configure(without_neighbors(config, "site"))
+            packet = for_our_site(
+                kind, outer, inbound(size=1400, **FREE), **({} if outer == 6 else FREE)
+            )
+            first, last = pieces(packet, 800)
+            self.absorbed(CORE, first)
+            self.expect(CORE, last, SITE, question(own_mac(SITE), GATEWAY[4], HOST[4]))
+            reply = answer(peer_mac(SITE), HOST[4], own_mac(SITE), GATEWAY[4])
+            self.expect_all(SITE, reply, {SITE: pieces(inbound(size=1400, ttl=63, **FREE), 1000)})

@@ -12,6 +12,7 @@ from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.tables import Entries, call, key
 
 BUCKET_BITS = 10
+_FIELD_BITS = 16
 
 
 def hop_entries(names: Names, hop: Hop) -> Entries:
@@ -117,5 +118,5 @@ def _prefixes(owners: Sequence[int]) -> Iterator[tuple[tuple[int, int], int]]:
         end = start + len(list(run))
         while start < end:
             size = min(start & -start or 1 << BUCKET_BITS, 1 << (end - start).bit_length() - 1)
-            yield (start, BUCKET_BITS + 1 - size.bit_length()), owner
+            yield (start, _FIELD_BITS + 1 - size.bit_length()), owner
             start += size

@@ -63,9 +63,8 @@ def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
             **only_v4,
         ),
         **mtu_entries(names, name, {}),
+        **_options(number, tunnel),
     }
-    if "head_options" in names.sizes:
-        entries |= _options(number, tunnel)
     if hops := names.routing.hops_under(name):
         way, labels, _ = hops[0]
         if len(hops) == 1 and isinstance(way, Neighbor) and not labels:

@@ -2,6 +2,8 @@
 
 import logging
 import shutil
+import socket
+import struct
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,6 +17,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
 from p4mpls.model.load import NetworkFile
+from p4mpls.model.values import Address
 from p4mpls.processes import SwitchProcess, require_target, switch_process
 
 FIRST_P4RUNTIME_PORT = 9559
@@ -80,6 +83,8 @@ def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[Runnin
         for name, machine in lab.machines.items():
             with inside(mininet[name].pid):
                 _configure(name, machine)
+                for group in machine.groups:
+                    stack.enter_context(_joined(group, next(iter(machine.interfaces))))
             for interface in mininet[name].intfList():
                 interface.updateIP()
 
@@ -124,6 +129,7 @@ def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]
                 mtus.append(interface.mtu)
             nodes.append(mininet[name])
             devices.append(device)
+        mtus = [lab.mtus[end] for end in link if end in lab.mtus] or mtus
         mininet.addLink(*nodes, intfName1=devices[0], intfName2=devices[1])
         for node, device in zip(nodes, devices, strict=True):
             with inside(node.pid):
@@ -144,6 +150,20 @@ def _configure(name: str, machine: Machine) -> None:
         run_tool("ip", "-batch", "-", lines=lines)
     except P4mplsError as error:
         raise P4mplsError(f"cannot set up {name}: {error}") from None
+
+
+def _joined(group: Address, device: str) -> socket.socket:
+    """The machine is a member, and answers the group's pings, while the socket is open."""
+    set_kernel({"net/ipv4/icmp_echo_ignore_broadcasts": 0})
+    index = struct.pack("i", socket.if_nametoindex(device))
+    if group.version == 4:
+        member = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        request = group.packed + bytes(4) + index
+        member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    else:
+        member = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+        member.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, group.packed + index)
+    return member
 
 
 def _route(route: LinuxRoute, machine: Machine) -> str:

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, isolated
 from p4mpls.lab.network import require_lab, running_lab, say
 from p4mpls.model.load import NetworkFile
@@ -13,12 +14,18 @@ from p4mpls.model.load import NetworkFile
 UNKNOWN_COMMAND = 127
 
 
-def run_lab(file: NetworkFile, target: str, command: str | None) -> int:
-    require_lab(file)
+def run_lab(file: NetworkFile, target: str, command: str | None, check: bool = False) -> int:
+    checks = require_lab(file).checks
+    if check and command is not None:
+        raise P4mplsError("--check and --run: give only one")
+    if check and not checks:
+        raise P4mplsError(f"{file.path} has no lab.checks, which lists the commands to run")
 
     def work(folder: Path) -> int:
         with running_lab(file, target, folder) as lab:
             prompt = _prompt(lab.mininet)
+            if check:
+                return _run_checks(prompt, checks)
             if command is not None:
                 return _run_one(prompt, command)
             if not sys.stdin.isatty():
@@ -47,6 +54,17 @@ class _Errors(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.count += record.levelno >= logging.ERROR
+
+
+def _run_checks(prompt: Any, checks: tuple[str, ...]) -> int:
+    failed = 0
+    for line in checks:
+        say(line)
+        if status := _run_one(prompt, line):
+            failed += 1
+            say(f"FAILED, with status {status}")
+    say(f"{len(checks) - failed} checks held, {failed} did not")
+    return int(failed > 0)
 
 
 def _run_one(prompt: Any, line: str) -> int:

@@ -3,7 +3,17 @@
 from typing import Annotated
 
 from p4mpls.model.section import Section, keyed_by
-from p4mpls.model.values import Host, InterfaceAddress, Many, Name, Prefix, Text, read_name
+from p4mpls.model.values import (
+    Group,
+    Host,
+    InterfaceAddress,
+    Many,
+    Name,
+    Prefix,
+    Text,
+    integer,
+    read_name,
+)
 
 
 class LinuxRoute(Section):
@@ -15,6 +25,7 @@ class LinuxRoute(Section):
 class Machine(Section):
     interfaces: Annotated[dict[Name, Many[InterfaceAddress]], keyed_by(read_name)]
     routes: Many[LinuxRoute] = ()
+    groups: Many[Group] = ()
 
 
 class Lab(Section):
@@ -22,6 +33,8 @@ class Lab(Section):
     hosts: Annotated[dict[Name, Machine], keyed_by(read_name)] = {}
     routers: Annotated[dict[Name, Machine], keyed_by(read_name)] = {}
     links: Many[Many[Text]] = ()
+    mtus: Annotated[dict[Text, Annotated[int, integer(68, 16000)]], keyed_by(str)] = {}
+    checks: Many[Text] = ()
 
     @property
     def machines(self) -> dict[str, Machine]:

@@ -33,6 +33,7 @@ def lab_faults(network: Network, lab: Lab) -> Iterator[Fault]:
             if isinstance(node, Machine):
                 yield from _machine(at, node)
 
+    ports: dict[tuple[str, int], str] = {}
     linked: set[tuple[str, str]] = set()
     for index, link in enumerate(lab.links):
         at = ("lab", "links", index)
@@ -46,7 +47,15 @@ def lab_faults(network: Network, lab: Lab) -> Iterator[Fault]:
                 yield Fault(at, f"{end!r}: {name} has no interface named {interface!r}")
             elif (name, interface) in linked:
                 yield Fault(at, f"{end!r} is in more than one link")
+            elif name in network.switches:
+                port = network.switches[name].interfaces[interface].port
+                if (other := ports.setdefault((name, port), interface)) != interface:
+                    cause = f"{end!r} shares port {port} with {other!r}, which has a link already"
+                    yield Fault(at, cause)
             linked.add((name, interface))
+    for end in lab.mtus:
+        if split_end(end) not in linked:
+            yield Fault(("lab", "mtus", end), f"{end!r} is no end of a link")
     for name, machine in lab.machines.items():
         for interface in machine.interfaces:
             if (name, interface) not in linked:
@@ -57,6 +66,8 @@ def _machine(at: KeyPath, machine: Machine) -> Iterator[Fault]:
     for name in machine.interfaces:
         if not _DEVICE.fullmatch(name):
             yield Fault((*at, "interfaces", name), f"{name!r} cannot name a Linux interface")
+    if machine.groups and not machine.interfaces:
+        yield Fault((*at, "groups"), "a machine needs an interface to join a group")
     addresses = [own for group in machine.interfaces.values() for own in group]
     for index, route in enumerate(machine.routes):
         here = (*at, "routes", index)

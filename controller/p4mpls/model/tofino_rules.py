@@ -60,7 +60,7 @@ def _left_out(switch: Switch) -> Iterator[tuple[KeyPath, str]]:
         yield from _not_default(("labels", str(label)), entry, *keys)
     for name, tunnel in switch.tunnels.items():
         at = ("tunnels", name)
-        yield from _not_default(at, tunnel, "key", "checksum", "sequence", "qos", "rate_limit")
+        yield from _not_default(at, tunnel, "key", "checksum", "sequence", "qos")
         if tunnel.ttl == "inherit":
             yield (*at, "ttl"), "'inherit'"
         if tunnel.has_group:

@@ -137,6 +137,13 @@ def read_host_or_group(value: Any) -> Address:
     return address if address.is_multicast else read_host(value)
 
 
+def read_group(value: Any) -> Address:
+    address = _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+    if not address.is_multicast:
+        raise ValueError(f"{_text(value)!r} is not a multicast address")
+    return address
+
+
 def is_link_scoped(prefix: Subnet) -> bool:
     """Whether all of a multicast prefix stays on one link (RFC 5771 4, RFC 4291 2.7)."""
     start = prefix.network_address.packed
@@ -183,6 +190,7 @@ Name = Annotated[str, PlainValidator(read_name)]
 Vrf = Annotated[str, PlainValidator(read_vrf)]
 Mac = Annotated[bytes, PlainValidator(read_mac)]
 Host = Annotated[Address, PlainValidator(read_host)]
+Group = Annotated[Address, PlainValidator(read_group)]
 Loopback = Annotated[Address, PlainValidator(read_loopback)]
 InterfaceAddress = Annotated[OwnAddress, PlainValidator(read_own_address)]
 Prefix = Annotated[Subnet, PlainValidator(read_prefix)]

@@ -28,10 +28,11 @@ def fill_rate(entity: p4r.Entity, meter: int, where: Key, action: Call | None) -
         config.cburst = config.pburst = arguments["burst"]
 
 
-def to_read(entries: Entries, meter: int) -> list[p4r.Entity]:
+def to_read(entries: Entries, meter: int, has_groups: bool) -> list[p4r.Entity]:
     """All multicast groups, and the few cells of the meter that an entry uses."""
-    wanted = [p4r.Entity()]
-    wanted[0].packet_replication_engine_entry.multicast_group_entry.SetInParent()
+    wanted = [p4r.Entity()] if has_groups else []
+    for entity in wanted:
+        entity.packet_replication_engine_entry.multicast_group_entry.SetInParent()
     for where, action in entries.items():
         if where.table == "head_options" and dict(action.arguments)["limited"]:
             wanted.append(p4r.Entity())

@@ -10,11 +10,11 @@ import grpc
 from finsy.p4client import P4RpcStatus
 from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
-from p4mpls.codes import Reason
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime import externs, ports
 from p4mpls.p4runtime.codec import Codec
+from p4mpls.p4runtime.updates import fill_update
 from p4mpls.pipeline import Pipeline
 from p4mpls.reconciler import Update
 from p4mpls.slowpath.punt import PacketOut, Punt
@@ -145,18 +145,9 @@ class Session:
             raise _failure(error) from None
 
     async def write(self, updates: Sequence[Update]) -> dict[int, str]:
-        request, codec = self._write_request(), self._codec
-        for key, old, new in updates:
-            kind = p4r.Update.INSERT if not old else p4r.Update.MODIFY if new else p4r.Update.DELETE
-            # Meters and default entries are always there, and go back to what they were at first.
-            is_fixed = key.table == "tunnel_rate" or not key.match
-            entity = request.updates.add(type=p4r.Update.MODIFY if is_fixed else kind).entity
-            if key.table == "copies":
-                externs.fill_copies(entity, key, new, self._cpu_port)
-            elif key.table == "tunnel_rate":
-                externs.fill_rate(entity, codec.meters[key.table], key, new)
-            else:
-                codec.fill(entity.table_entry, key, new)
+        request = self._write_request()
+        for update in updates:
+            fill_update(request.updates.add(), update, self._codec, self._cpu_port)
         return await self._write(request)
 
     async def read(self) -> Entries:
@@ -167,18 +158,18 @@ class Session:
             key, call = codec.key(entity.table_entry), codec.call(entity.table_entry)
             if key.match or any(value for _, value in call.arguments):
                 entries[key] = call
-        if "group" in codec.tables:
-            async for entity in self._read(externs.to_read(entries, codec.meters["tunnel_rate"])):
+        if others := externs.to_read(entries, codec.meters["tunnel_rate"], "group" in codec.tables):
+            async for entity in self._read(others):
                 entries |= externs.read(entity, self._cpu_port)
         return entries
 
-    async def set_up_punts(self, rates: Mapping[Reason, int | None]) -> None:
-        """Lead clones to the CPU port, and set each reason's meter in packets a second."""
+    async def set_up_punts(self, rates: Mapping[tuple[str, int], int | None]) -> None:
+        """Lead clones to the CPU port, and set meters' cells in packets a second."""
         request = self._write_request()
-        for meter in (self._codec.meters[name] for name in ("ingress_punts", "egress_punts")):
-            for reason, rate in rates.items():
+        for (meter, index), rate in rates.items():
+            if meter in self._codec.meters:
                 entry = request.updates.add(type=p4r.Update.MODIFY).entity.meter_entry
-                entry.meter_id, entry.index.index = meter, reason
+                entry.meter_id, entry.index.index = self._codec.meters[meter], index
                 if rate is not None:
                     config = entry.config
                     config.cir = config.pir = config.cburst = config.pburst = max(rate, 1)

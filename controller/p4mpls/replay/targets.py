@@ -143,7 +143,7 @@ class _Bmv2Ports:
 
 @asynccontextmanager
 async def bench(
-    plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver
+    plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver, metered: bool = True
 ) -> AsyncIterator[Bench]:
     """The sockets are in a private folder, so nothing else can reach the switch."""
     made, cpu_port = Bench(), plan.routing.switch.p4runtime.punt_port
@@ -152,7 +152,8 @@ async def bench(
         address, frames = f"unix:{folder}/p4runtime", f"unix:{folder}/frames"
         settings = {"address": address, "device_id": 1, "election_id": 1}
         reach = plan.routing.switch.p4runtime.model_copy(update=settings)
-        agent = Agent(plan, pipeline, reach, clock=lambda: made.now, metered=target == "builtin")
+        metered = metered and target == "builtin"
+        agent = Agent(plan, pipeline, reach, clock=lambda: made.now, metered=metered)
         if target == "builtin":
             switch = await stack.enter_async_context(running_switch(address, cpu_port=cpu_port))
         else:

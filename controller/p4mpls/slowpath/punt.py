@@ -32,7 +32,9 @@ class Punt:
 
     def resume(self, frame: bytes | None = None) -> "PacketOut":
         """The frame, or one like it, starts again as it first came. So its TTL drops only once."""
-        way = self.port, self.vrf, self.member, self.space, self.alerted
+        # An unwrapped packet came in `default`, wherever its labels then led.
+        vrf = 0 if self.origin == Origin.UNWRAPPED else self.vrf
+        way = self.port, vrf, self.member, self.space, self.alerted
         return PacketOut(frame or self.frame, self.origin, *way)
 
 

@@ -121,6 +121,9 @@ class Controls:
             value = Expressions(self._layout)({"type": "field", "value": field["target"]})
             if field.get("mask"):
                 raise Unsupported(f"the masked or sliced key of table {table['name']}")
+            if field["match_type"] == "lpm" and value.high.bit_length() % 8:
+                # BMv2 takes such a key, and counts its padding as part of each prefix.
+                raise Unsupported(f"the lpm key of table {table['name']}: it is not whole bytes")
             key.append((field.get("name", ""), field["match_type"], value.high.bit_length()))
             parts.append((value.c, value.high.bit_length()))
         if sum(width for _, width in parts) > MAX_KEY_BITS:
