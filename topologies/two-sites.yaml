@@ -140,3 +140,6 @@ lab:
     - [r3.to-r4, r4.to-r3]
     - [r4.to-pe2, pe2.core]
     - [pe2.site, h2.eth0]
+  checks:
+    - h1 for n in 1 2 3 4; do ping -c 1 -w 10 10.2.0.$n || exit; done
+    - h1 for n in 1 2 3 4; do ping -c 1 -w 10 2001:db8:2::$n || exit; done
