@@ -6,10 +6,11 @@ export DEVICE_ID ?= 1
 export PORTS ?=
 export PIPELINE ?=
 export CPU_PORT ?=
+export JUNIT ?=
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
-.PHONY: help setup demo test ptf bench pipeline tofino lint lock
+.PHONY: help setup demo test ptf interop oracle fuzz floods bench pipeline tofino lint lock
 
 help: ## Name these targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -20,12 +21,26 @@ setup: ## Install the system packages, and make .venv/bin/p4mpls
 demo: setup ## Show two sites talking over each type of tunnel [TARGET=bmv2]
 	@$(BIN)/p4mpls demo --target "$$TARGET"
 
-test: setup ## Run all tests; those that need p4c or BMv2 skip without them
+test: ## Run all tests; those that need p4c or BMv2 skip without them
+	@sh scripts/setup.sh tshark
 	$(BIN)/pytest -n 2
 
 ptf: setup ## Run the conformance suite [TARGET=bmv2] [ROWS=T3,M1]; see docs/testing.md for more
 	@$(BIN)/python ptf_tests/run.py --target "$$TARGET" --rows "$$ROWS" --address "$$ADDRESS" \
-		--device-id "$$DEVICE_ID" --ports "$$PORTS" --pipeline "$$PIPELINE" --cpu-port "$$CPU_PORT"
+		--device-id "$$DEVICE_ID" --ports "$$PORTS" --pipeline "$$PIPELINE" --cpu-port "$$CPU_PORT" \
+		--junit "$$JUNIT"
+
+interop: setup ## Talk to Debian's own kernel under QEMU, over every tunnel [TARGET=bmv2]
+	@$(BIN)/python interop/run.py --target "$$TARGET"
+
+oracle: setup ## Compare the built-in switch with BMv2 at length [PACKETS=100000]
+	ORACLE_PACKETS=$(or $(PACKETS),100000) $(BIN)/pytest -n 2 tests/test_oracle.py
+
+fuzz: setup ## Fuzz the generated C, the slow path and the capture reader [DURATION=120] [SEED=N]
+	@$(BIN)/python tests/fuzz.py --seconds $(or $(DURATION),120) $(if $(SEED),--seed $(SEED))
+
+floods: setup ## Watch the controller's memory under each kind of punt flood [DURATION=60]
+	@$(BIN)/python tests/floods.py --seconds $(or $(DURATION),60)
 
 bench: setup ## Measure the packet rate of the built-in switch and of BMv2
 	@$(BIN)/python bench/forwarding.py

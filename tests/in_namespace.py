@@ -1,5 +1,6 @@
 """Scenarios that need interfaces. Each runs in namespaces of its own: `python FILE NAME`."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -8,7 +9,20 @@ from contextlib import contextmanager, suppress
 from p4mpls.controller import agents_for, in_background
 from p4mpls.lab.isolation import add_veth_pairs, isolated, run_tool
 from p4mpls.processes import switch_process
-from rig import EAST, SWAPPED, TRANSIT, WEST, arriving, inbound, labelled, leaving, switch
+from rig import (
+    CORE,
+    CORE_ROUTER,
+    EAST,
+    EASTWARD,
+    SWAPPED,
+    TRANSIT,
+    WEST,
+    arriving,
+    inbound,
+    labelled,
+    leaving,
+    switch,
+)
 from support import P4MPLS, ROOT, assert_refused, network_file, p4mpls, wait_for
 
 LINKS = {"west": "to-west", "east": "to-east"}
@@ -88,13 +102,50 @@ def ptf_on_a_switch_started_separately(folder, target):
         "# site, core, west, east\n" + "".join(f"{n}@t{n}\n" for n in numbers)
     )
     ports = {port: f"s{port}" for port in numbers}
-    command = [sys.executable, ROOT / "ptf_tests/run.py", "--target", target, "--rows", "T3,m1,I4"]
+    command = [sys.executable, ROOT / "ptf_tests/run.py", "--target", target, "--rows", "T3,l12,T9"]
     command += ["--address", "127.0.0.1:50001", "--device-id", "7", "--ports", folder / "ports"]
+    command += ["--junit", folder / "junit.xml"]
     with switch_process(target, "127.0.0.1:50001", ports, folder / "s.log", device_id=7):
         done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0 and "Ran 15 tests" in done.stderr + done.stdout, (
-        done.stderr + done.stdout
+    table = re.findall(r"(?m)^([A-Z][0-9]+) .* pass ", done.stdout)
+    assert done.returncode == 0 and table == ["L12", "T3", "T9"], done.stderr + done.stdout
+
+
+def a_path_leaves_while_its_port_is_down(folder):
+    """The neighbours are static, so only the port's state can tell."""
+    add_veth_pairs({name: f"to-{name}" for name in ("west", "east", "core")})
+    paths = [{"swap": [SWAPPED], **EASTWARD}, {"swap": [SWAPPED], "via": CORE_ROUTER[4]}]
+    agents = agents_for(
+        network_file(switch(labels={TRANSIT: {"paths": paths}})), {"s": "127.0.0.1:9559"}
     )
+    ports = {WEST: "to-west", EAST: "to-east", CORE: "to-core"}
+
+    def share_of_core():
+        with (
+            socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as west,
+            socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as core,
+        ):
+            west.bind(("west", 0))
+            core.bind(("core", 0x8847))
+            core.settimeout(0.2)
+            for port in range(1, 41):
+                west.send(arriving(WEST, labelled([TRANSIT], 9, inbound(sport=port))))
+            count = 0
+            with suppress(TimeoutError):
+                while core.recv(2000):
+                    count += 1
+            return count
+
+    with (
+        switch_process("builtin", "127.0.0.1:9559", ports, folder / "s.log") as process,
+        in_background(agents, process.require_alive),
+    ):
+        healthy = wait_for(lambda: (count := share_of_core()) < 32 and count, "both paths", 10)
+        for name in ("east", "to-east"):
+            run_tool("ip", "link", "set", name, "down")
+            wait_for(lambda: share_of_core() == 40, f"all flows to leave {name}", 10)
+            run_tool("ip", "link", "set", name, "up")
+            wait_for(lambda: share_of_core() == healthy, f"the flows to return to {name}", 10)
 
 
 if __name__ == "__main__":

@@ -83,12 +83,14 @@ def planned(switch):
     return plan_switch(network_file(switch), "s")
 
 
-def on_bench(switch, work, target="builtin"):
+def on_bench(switch, work, target="builtin", **options):
     """Run `work(bench, sent)`, where `sent` collects the ports and frames that leave."""
 
     async def main():
         sent = []
-        async with bench(*planned(switch), target, lambda *frame: sent.append(frame)) as running:
+        async with bench(
+            *planned(switch), target, lambda *frame: sent.append(frame), **options
+        ) as running:
             return await work(running, sent)
 
     return loops.run(main())

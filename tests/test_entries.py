@@ -1,11 +1,18 @@
-import pytest
+from pathlib import Path
 
-from p4mpls.entries import Plan
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from p4mpls.entries.ids import Ids
+from p4mpls.entries.next_hops import share_buckets
+from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
-from p4mpls.ids import Ids
+from p4mpls.model.load import NetworkFile, validate
 from p4mpls.model.routing import Neighbor, Routing
 from p4mpls.model.values import read_host
-from rig import EASTWARD, FAR_NET, switch
+from p4mpls.planning import plan_switch
+from rig import EASTWARD, FAR_NET, LOCAL, REMOTE, switch
 from support import network_file, planned
 
 
@@ -66,3 +73,24 @@ def test_ids_are_unique_until_they_run_out():
     freed = ids.of(7)
     ids.release(7)
     assert (ids.of("one more"), ids.key(freed)) == (freed, "one more")
+
+
+@given(st.lists(st.tuples(st.integers(1, 65535), st.booleans()), min_size=1, max_size=64))
+def test_buckets_follow_the_weights_and_only_a_dead_paths_move(paths):
+    weights, alive = zip(*paths, strict=True)
+    healthy, now = share_buckets(weights, [True] * len(paths)), share_buckets(weights, alive)
+    for path, weight in enumerate(weights):
+        share = 1024 * weight / sum(weights)
+        assert healthy.count(path) and abs(healthy.count(path) - share) <= 2 + share / 16
+    assert len(now) == 1024 and (all(alive[path] for path in now) or not any(alive))
+    assert all(old == new or not alive[old] for old, new in zip(healthy, now, strict=True))
+
+
+def test_a_boundary_keeps_out_the_other_switches_endpoints_too():
+    edge = {"interfaces": {"out": {"port": 1, "boundary": True, "addresses": "192.0.2.1/24"}}}
+    inner = switch()
+    inner["tunnels"]["anyone"] = {"type": "ipip", "local": LOCAL[4], "remote": "0.0.0.0/0"}
+    network, _ = validate({"version": 1, "switches": {"edge": edge, "inner": inner}})
+    plan, _ = plan_switch(NetworkFile(Path("test"), network, []), "edge")
+    refused = {dict(key.match)["address"] for key in plan.entries if key.table == "to_endpoint"}
+    assert refused == {(int(read_host(ends[4])), 128) for ends in (LOCAL, REMOTE)}

@@ -60,7 +60,7 @@ def lab(tmp_path):
 
 def test_list():
     done = p4mpls("lab", "--list")
-    assert done.returncode == 0 and done.stdout.startswith("two-sites  Two sites")
+    assert done.returncode == 0 and "\ntwo-sites      Two sites" in done.stdout
     assert_refused(p4mpls("lab", "three-sites"), "'three-sites'", "two-sites")
     assert_refused(p4mpls("lab"), "two-sites")
 
@@ -80,6 +80,8 @@ def test_a_shipped_lab_draws_no_warning(name):
         ("    - [h1.eth0, pe1.site]\n", "", "no link has this interface"),
         ("via: 10.1.0.254, source: 10.1.0.1", "via: 10.9.0.254", "no connected subnet"),
         ("source: 10.1.0.1}", "source: 10.1.0.9}", "not this machine's address"),
+        ("  links:", "  mtus: {r1.eth9: 1300}\n  links:", "'r1.eth9' is no end of a link"),
+        ("core: {port: 2,", "core: {port: 1, vlan: 5,", "shares port 1 with 'site'"),
         ("h1", "h1+x", "a node's name is"),
         ("h1", "pe2", "another node is named 'pe2'"),
     ],
@@ -106,6 +108,26 @@ def test_a_faulty_lab(tmp_path, old, new, words):
 def test_run_returns_the_status(lab, command, status, output):
     done = lab.run("two-sites", "--run", command)
     assert done.returncode == status and output in done.stdout + done.stderr, done.stderr
+
+
+@needs_mininet
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("name", catalogue.labs())
+def test_a_labs_own_checks_hold(lab, name, target):
+    done = lab.run(name, "--check", "--target", target)
+    assert done.returncode == 0 and " held, 0 did not" in done.stderr, done.stdout + done.stderr
+
+
+@needs_mininet
+def test_a_check_fails_when_a_vpn_leaks(lab, tmp_path):
+    text = (
+        catalogue.find("two-vpns")
+        .read_text()
+        .replace("pop: true, vrf: blue}", "pop: true, vrf: red}")
+    )
+    (tmp_path / "lab.yaml").write_text(text.replace("-w 10", "-w 2"))
+    done = lab.run(tmp_path / "lab.yaml", "--check")
+    assert done.returncode == 1 and "2 did not" in done.stderr, done.stdout + done.stderr
 
 
 @needs_mininet

@@ -159,6 +159,52 @@ FAULTY = [
     ("[301]", "*gone", 19, "*gone"),
     ("[301]", "[" * 100, 19, "nested"),
     ("mpls: true", "mpls: \x01", 9, "0x1"),
+    ("mpls: true", "vlan: 4095", 9, "from 1 to 4094"),
+    ("mpls: true", "space: up", 9, "no label space named 'up'"),
+    ("    labels:", "    max_initially_labeled: 67\n    labels:", 17, "not 0, or from 68"),
+    (
+        "    labels:",
+        "    label_spaces: {up: {16: {swap: 17}}}\n    labels:",
+        17,
+        "needs a next hop",
+    ),
+    (TUNNEL, TUNNEL + ", key: 4294967296", 13, "from 0 to 4294967295"),
+    ("mpls-gre", "mpls-ip, key: 0", 13, "'0' is for mpls-gre"),
+    ("mpls-gre", "mpls-ip, sequence: true", 13, "'true' is for mpls-gre"),
+    ("mpls-gre", "mpls-udp, upstream: true", 13, "needs a group"),
+    (TUNNEL, TUNNEL + ", rate_limit: nan", 13, "'nan' is not a number"),
+    (TUNNEL, TUNNEL + ", rate_limit: 0", 13, "from 0.001"),
+    (TUNNEL, TUNNEL + ", interface: core", 13, "is for a group as remote"),
+    (TUNNEL, "remote: 232.0.0.1, upstream: false", 13, "needs interface"),
+    (TUNNEL, "remote: 232.0.0.1, interface: core", 13, "needs upstream: true or false"),
+    (TUNNEL, "remote: 232.0.0.1, interface: site, upstream: no", 13, "not in the VRF 'default'"),
+    (TUNNEL, "remote: 232.0.0.0/8", 13, "a range of groups"),
+    ("local: 10.255.0.1", "local: 232.0.0.1, upstream: false", 16, "its local is a group"),
+    ("0.0.0.0/0", "232.0.0.0/8", 15, "needs replicate"),
+    ("0.0.0.0/0, via: 192.0.2.2", "224.0.0.5, replicate: {interface: core}", 15, "on one link"),
+    ("0.0.0.0/0, via: 192.0.2.2", "0.0.0.0/0, replicate: {interface: core}", 15, "not multicast"),
+    (
+        "0.0.0.0/0, via: 192.0.2.2",
+        "232.0.0.0/8, from: site, replicate: {interface: core}",
+        15,
+        "'red'",
+    ),
+    ("0.0.0.0/0,", "0.0.0.0/0, from: core,", 15, "for a route with replicate"),
+    ("0.0.0.0/0,", "0.0.0.0/0, form: core,", 15, "did you mean 'from'?"),
+    ("0, via: 192.0.2.2", "0, paths: []", 15, "needs 1 to 64"),
+    ("0, via: 192.0.2.2", "0, paths: [{interface: core}]", 15, "'core' needs via"),
+    ("0, via: 192.0.2.2", "0, paths: [{via: 192.0.2.2, weight: 0}]", 15, "from 1 to 65535"),
+    ("0, via: 192.0.2.2", "0, push: 20, paths: {via: 192.0.2.2}", 15, "belongs in each path"),
+    ("0, via: 192.0.2.2", "0, paths: [{via: 192.0.2.2}, {push: 20, tunnel: t}]", 13, "t > t"),
+    ("swap: [301], via: 192.0.2.2", "paths: [{via: 192.0.2.2}]", 19, "either swap or pop"),
+    ("swap: [301], via: 192.0.2.2", "replicate: [{pop: true}]", 19, "a branch needs a next hop"),
+    (
+        "swap: [301], via: 192.0.2.2",
+        "replicate: {swap: 20, tunnel: t, upstream: yes}",
+        19,
+        "no via",
+    ),
+    ("[301],", "[301], payload: ethernet,", 19, "not one of ip, opaque"),
 ]
 
 
@@ -168,22 +214,7 @@ def test_one_fault_has_one_message(read, old, new, line, words):
     assert (fault.line, words in fault.cause) == (line, True), fault
 
 
-UNBUILT = {
-    "version: 1": ["vpns: {}"],
-    "    labels:": [
-        "label_spaces: {}",
-        "ttl_mode: pipe",
-        "max_initially_labeled: 1400",
-        "p4runtime: {tls: {}}",
-    ],
-    "        mpls: true": ["vlan: 7", "space: up", "boundary: true"],
-    TUNNEL: [
-        *("key: 7", "interface: core", "space: up", "rate_limit: 5", "ttl: inherit"),
-        *("qos: uniform", "reassemble: true", "checksum: true", "sequence: true", "upstream: true"),
-    ],
-    "push: [200]": ["paths: []", "replicate: []", "from: site"],
-    "pop: true": ["paths: []", "replicate: []", "space: up", "payload: opaque"],
-}
+UNBUILT = {"version: 1": ["vpns: {}"], "    labels:": ["p4runtime: {tls: {}}"]}
 
 
 @pytest.mark.parametrize("at, key", [(at, key) for at, keys in UNBUILT.items() for key in keys])
@@ -234,7 +265,11 @@ def test_a_file_that_is_no_network(read, content, words):
         ("mpls-gre", "mpls-udp", "RFC 7510 6"),
         ("true, vrf: red", "true, vrf: Red", "'Red' has no interface, and no route"),
         ("red, push", "rde, push", "'rde' has no interface, and no label"),
-        (TUNNEL, TUNNEL + ", fragment: inner", "dropped and counted"),
+        (
+            TUNNEL,
+            TUNNEL + ", mtu: 1283}\n    label_spaces: {a: {16: {swap: 17, tunnel: t}}",
+            "1279 bytes",
+        ),
         ("0.0.0.0/0", "10.8.0.0/16", "no route to '10.255.0.2'"),
         (
             "    routes:",
@@ -279,7 +314,9 @@ ANYTHING = st.recursive(
     st.sampled_from([None, True, 0, 2, 1.5, "", "t", "core", "10.255.0.1", "192.0.2.2", "::/0"]),
     lambda inner: (
         st.lists(inner, max_size=2)
-        | st.dictionaries(st.sampled_from(["port", "via", "Routes", "16", ""]), inner, max_size=2)
+        | st.dictionaries(
+            st.sampled_from(["port", "via", "Routes", "16", "", "paths", "pop"]), inner, max_size=2
+        )
     ),
     max_leaves=3,
 )

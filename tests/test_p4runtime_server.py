@@ -231,3 +231,18 @@ def test_counters_meters_and_clone_sessions(shared):
         "ALREADY_EXISTS",
     ]
     assert shared.read(clone) == [clone]
+
+
+def test_multicast_groups(shared):
+    def group(number, *replicas):
+        listed = " ".join(f"replicas {{egress_port: {p} instance: {i}}}" for p, i in replicas)
+        text = f"multicast_group_entry {{multicast_group_id: {number} {listed}}}"
+        return entity(f"packet_replication_engine_entry {{{text}}}")
+
+    first, second = group(7, (1, 1)), group(7, (255, 2))
+    assert shared.write(
+        *((MODIFY, first), (DELETE, first), (INSERT, group(7, (1, 1), (1, 1)))),
+        *((INSERT, first), (INSERT, first), (MODIFY, second)),
+    ) == ["NOT_FOUND", "NOT_FOUND", "INVALID_ARGUMENT", "OK", "ALREADY_EXISTS", "OK"]
+    assert shared.read(group(0)) == shared.read(first) == [second]
+    assert shared.write((DELETE, first)) == ["OK"] and shared.read(group(0)) == []

@@ -2,10 +2,12 @@ import re
 import subprocess
 import sys
 import unittest
+from xml.etree import ElementTree
 
 import pytest
 from ptf import testutils
 
+import report
 import tunnels
 from support import AS_ROOT, ROOT, TARGETS, assert_refused, in_namespace, needs_namespaces
 
@@ -15,11 +17,36 @@ TAGS = re.findall(r"(?m)^@rows\((.*)\)", SOURCE)
 
 @needs_namespaces
 @pytest.mark.parametrize("target", TARGETS)
-def test_the_suite_passes(target):
+def test_the_suite_passes(target, tmp_path):
     command = [*AS_ROOT, sys.executable, ROOT / "ptf_tests/run.py", "--target", target]
+    command += ["--junit", tmp_path / "junit.xml"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     output = done.stdout + done.stderr
     assert done.returncode == 0 and f"Ran {len(TAGS)} tests" in output, output[-8000:]
+    totals = ElementTree.parse(tmp_path / "junit.xml").getroot().attrib
+    assert (totals["tests"], totals["failures"], totals["skipped"]) == (str(len(TAGS)), "0", "0")
+
+
+def test_a_failure_shows_in_the_table_and_in_junit():
+    def result(rows, outcome):
+        return {
+            "module": "m",
+            "name": "n",
+            "rows": rows,
+            "outcome": outcome,
+            "detail": "<why>",
+            "seconds": 1,
+        }
+
+    results = [result(["L1", "L2"], "passed"), result(["L2"], "failed"), result(["L3"], "skipped")]
+    lines = report.table(results, ["L1", "L2", "L3", "L4"]).splitlines()[1:]
+    assert [re.split("  +", line)[1:] for line in lines] == [
+        ["3032 2.1", "pass 1 passed"],
+        ["3032 2.4", "FAIL 1 failed, 1 passed"],
+        ["3032 2.4.2", "skip 1 skipped"],
+        ["3032 2.2", "not run"],
+    ]
+    assert b"<failure>&lt;why&gt;</failure>" in ElementTree.tostring(report.as_junit(results, "t"))
 
 
 @needs_namespaces
@@ -57,3 +84,8 @@ def test_what_a_target_lacks_is_skipped_by_name(monkeypatch):
 def test_the_manual_and_the_suite_have_the_same_rows():
     described = re.findall(r"(?m)^\| ([A-Z][0-9]+) \|", (ROOT / "docs/behaviour.md").read_text())
     assert set(described) == set(re.findall(r"[A-Z][0-9]+", "".join(TAGS)))
+
+
+def test_the_conformance_page_names_real_tests():
+    named = set(re.findall(r"`([A-Z][0-9]+[A-Z]\w+)`", (ROOT / "docs/conformance.md").read_text()))
+    assert len(named) > 50 and named <= set(re.findall(r"(?m)^class (\w+)", SOURCE))

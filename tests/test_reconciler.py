@@ -12,6 +12,16 @@ NETWORKS = [
     switch(),
     switch("ipip", 6),
     over_lsp(switch(labels={400: {"pop": True, **EASTWARD}}), [7]),
+    switch(
+        "mpls-gre",
+        labels={
+            400: {"paths": [{"pop": True, **EASTWARD}, {"swap": 41, "tunnel": "t"}]},
+            500: {"replicate": [{"pop": True, "interface": "site"}, {"swap": 51, **EASTWARD}] * 2},
+        },
+        key=7,
+        rate_limit=8,
+    )
+    | {"ttl_mode": "pipe"},
 ]
 # The tables in which an argument's value must have an entry.
 REFERENTS = {
@@ -43,7 +53,8 @@ class Switch:
                 refused[index] = "full"
             for action in self.entries.values():
                 for name, value in action.arguments:
-                    for table in REFERENTS.get(name, ()):
+                    is_group = name == "next_hop" and value >> 23
+                    for table in ["group"] if is_group else REFERENTS.get(name, ()):
                         assert key(table, **{name: value}) in self.entries, (where, table)
         return refused
 
@@ -59,7 +70,7 @@ def test_nothing_dangles_on_the_way(first, second):
 
 def test_a_full_table():
     def labels(*numbers):
-        return {key("label", label=n): call("end_lsp", vrf=0) for n in numbers}
+        return {key("label", label=n): call("end_lsp", vrf=0, opaque=0) for n in numbers}
 
     tables = Switch(labels(16, 17), room=2)
     assert loops.run(Reconciler(labels(18, 19)).audit(tables)) == []
@@ -71,7 +82,7 @@ def test_a_full_table():
 def test_a_then_b_then_a_on_a_real_switch(target):
     async def work(bench, _):
         session = bench.agent.session
-        for config in (*NETWORKS, NETWORKS[0]):
+        for config in (*NETWORKS, NETWORKS[0], NETWORKS[-1]):
             wanted = planned(config)[0].entries
             assert await Reconciler(wanted).audit(session) == []
             assert await session.read() == wanted

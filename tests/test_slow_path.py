@@ -8,21 +8,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scapy.utils import checksum as scapy_checksum
 
+from fragmentation import cut_up
 from icmp_rig import echo
 from neighbors import answer, question, without_neighbors
-from p4mpls.codes import Origin, Reason
-from p4mpls.model.routing import Neighbor
+from p4mpls.codes import PUNTS, Origin, Reason
+from p4mpls.model.routing import Hop, Neighbor
 from p4mpls.model.values import read_host
-from p4mpls.slowpath import neighbors, packets
+from p4mpls.slowpath import frames, neighbors, packets, reassembly
 from p4mpls.slowpath.budget import Budget
 from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.punt import Punt
+from p4mpls.slowpath.timers import Timers
 from rig import (
     CORE,
     FAR,
     GATEWAY,
     HOST,
     SITE,
+    THEIRS,
     TRANSIT,
     WEST,
     arriving,
@@ -107,6 +110,64 @@ def test_the_oldest_host_makes_room(monkeypatch):
         "10.1.0.1",
         "10.1.0.3",
     ]
+    assert slow.status()["neighbors_evicted"] == 1
+
+
+def test_held_packets_have_a_bound_in_bytes(monkeypatch):
+    monkeypatch.setattr(neighbors, "MAX_HELD_BYTES", 3 * 114)
+    _, slow = wide_site()
+    for n in range(1, 6):
+        slow.handle(for_host(f"10.1.0.{n}"), 0)
+    assert (slow.status()["held"], slow.drops) == (3, {"neighbor_queue_full": 2})
+
+
+def test_without_probing_a_neighbour_is_forgotten_in_silence():
+    _, slow = wide_site()
+    learned = slow.handle(heard(question(peer_mac(SITE), HOST[4], GATEWAY[4])), 0).put
+    assert slow.next_timer() == neighbors.UNPROBED_SECONDS
+    effects = slow.tick(neighbors.UNPROBED_SECONDS)
+    assert (effects.packets, set(effects.remove), slow.next_timer()) == ([], set(learned), None)
+
+
+def piece(packet):
+    return Punt(arriving(CORE, packet), Reason.REASSEMBLY, port=CORE)
+
+
+def reassembling():
+    return SlowPath(planned(switch("mpls-ip", reassemble=True))[0])
+
+
+@pytest.mark.parametrize("bound, value", [("MAX_PACKETS", 4), ("MAX_BYTES", 4 * 596)])
+def test_the_oldest_fragments_make_room(monkeypatch, bound, value):
+    monkeypatch.setattr(reassembly, bound, value)
+    slow = reassembling()
+    for number in range(10):
+        slow.handle(piece(cut_up("mpls-ip", 4, number=number)[0]), 0)
+    assert (slow.status()["held"], slow.drops) == (4, {"reassembly_full": 6})
+    rest = [slow.handle(piece(each), 0) for each in cut_up("mpls-ip", 4, number=9)[1:]]
+    assert len(rest[-1].packets) == 1
+
+
+def test_a_packet_of_too_many_fragments():
+    slow, cut = reassembling(), cut_up("mpls-ip", 4, most=28)[: reassembly.MAX_PIECES]
+    assert not any(slow.handle(piece(each), 0).packets for each in cut)
+    assert (slow.status()["held"], slow.drops) == (0, {"reassembly_full": len(cut)})
+
+
+@pytest.mark.parametrize("marks, whole", [((2, 3, 2), 3), ((1, 1, 1), 1), ((0, 3, 0), None)])
+def test_a_congestion_mark_survives_reassembly(marks, whole):
+    slow, cut = reassembling(), cut_up("mpls-ip", 4)
+    for each, mark in zip(cut, marks, strict=True):
+        each.tos = mark
+        sent = slow.handle(piece(each), 0).packets
+    assert [packet.frame[15] for packet in sent] == ([] if whole is None else [whole])
+
+
+def test_timers_take_no_more_memory_for_being_set_again():
+    timers = Timers()
+    for step in range(10_000):
+        timers.set(step % 3, 10_000 - step)
+    assert len(timers._heap) < 100 and list(timers.expired(2)) == [0, 2]
 
 
 def test_what_is_not_learned():
@@ -150,7 +211,7 @@ SEEDS = [
 ]
 
 
-@pytest.mark.parametrize("reason", [reason for reason in Reason if 0 < reason < 16])
+@pytest.mark.parametrize("reason", PUNTS)
 @given(st.data())
 def test_no_punt_breaks_it_and_no_error_answers_an_error(reason, data):
     frame = bytearray(data.draw(st.sampled_from(SEEDS)))
@@ -160,11 +221,13 @@ def test_no_punt_breaks_it_and_no_error_answers_an_error(reason, data):
         frame[at] = value
     frame = frame[: data.draw(st.sampled_from([None, None, 14, 30, 50, 70]))]
     flags = {name: data.draw(st.integers(0, 1)) for name in ("tunnel_in", "pops", "switched")}
-    slow = SlowPath(PLAN)
-    effects = slow.handle(Punt(bytes(frame), reason, port=WEST, vrf=RED, room=500, **flags), 0)
+    slow, hop = SlowPath(PLAN), PLAN.next_hops.of(Hop("t", (THEIRS,)))
+    effects = slow.handle(
+        Punt(bytes(frame), reason, port=WEST, vrf=RED, room=500, next_hop=hop, **flags), 0
+    )
     assert slow.drops.total() <= 1
     for sent in effects.packets if slow.errors.counts["sent"] else ():
-        made = packets.read_frame(sent.frame, False).datagram
+        made = frames.read_frame(sent.frame, False).datagram
         assert len(made.data) <= {4: 576, 6: 1280}[made.version] and made.payload_sum_ok
         # As another switch would meet it, on its last hop.
         again = Punt(sent.frame, Reason.TTL_EXPIRED, Origin.WIRE, WEST, switched=True)

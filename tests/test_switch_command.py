@@ -65,3 +65,8 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
 def test_help(command):
     done = p4mpls(command, "--help")
     assert done.returncode == 0 and f"Usage: p4mpls {command}" in done.stdout
+
+
+@needs_namespaces
+def test_a_path_leaves_while_its_port_is_down():
+    in_namespace("a_path_leaves_while_its_port_is_down")

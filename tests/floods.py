@@ -1,0 +1,188 @@
+"""Floods a running switch with each kind of punt, and watches its controller's memory.
+
+Meanwhile a labelled packet and an ARP request are sent by another port, ten times a second. It
+fails if memory grows in the second half of a flood, or if either kind of probe goes unanswered.
+"""
+
+import argparse
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parent.parent / "ptf_tests/suite"))
+
+from fragment_rig import pieces
+from icmp_rig import NO_ROUTE, echo
+from inside import from_the_core
+from neighbors import question
+from p4mpls.errors import P4mplsError
+from p4mpls.lab.isolation import add_veth_pairs, isolated
+from p4mpls.processes import switch_process
+from p4mpls.slowpath.packets import with_payload
+from rig import (
+    CORE,
+    EAST,
+    FAR,
+    GATEWAY,
+    HOST,
+    NOWHERE,
+    OURS,
+    SITE,
+    SWAPPED,
+    TRANSIT,
+    WEST,
+    WEST_SIDE,
+    arriving,
+    datagram,
+    for_our_site,
+    inbound,
+    labelled,
+    leaving,
+    outbound,
+    peer_mac,
+    switch,
+)
+from support import P4MPLS, wait_for, write_network
+
+RATE = 5000  # Five times what a punt meter lets through.
+MOST_GROWTH = 1.02
+LEAST_ANSWERED = 0.98
+ADDRESS = "127.0.0.1:9559"
+
+
+def same(port, *packets):
+    frames = [arriving(port, packet) for packet in packets]
+    return lambda n: (port, frames[n % len(frames)])
+
+
+def counting(port, packet, at):
+    """Two bytes of the frame count up, and an IPv4 header is summed again."""
+    frame = arriving(port, packet)
+
+    def make(n):
+        made = frame[:at] + (2 + n % 60000).to_bytes(2) + frame[at + 2 :]
+        return port, made if frame[13] else made[:14] + with_payload(made[14:34], made[34:])
+
+    return make
+
+
+ERROR, INTO_TUNNEL = same(CORE, from_the_core(NO_ROUTE, "mpls-gre", 4)), same(SITE, outbound())
+FLOODS = {
+    "neighbor_discovery": counting(SITE, question(peer_mac(SITE), HOST[4], GATEWAY[4]), 30),
+    "for_switch": same(SITE, echo(HOST[4], GATEWAY[4])),
+    "neighbor_unresolved": counting(SITE, datagram(FAR[4], HOST[4], 1400), 32),
+    "ttl_expired": same(SITE, outbound(ttl=1)),
+    "no_route": same(SITE, datagram(HOST[4], NOWHERE[4])),
+    "too_big": same(SITE, datagram(HOST[4], "10.3.0.1", 1500)),
+    "router_alert": same(EAST, labelled([1, OURS], 9, inbound())),
+    "fragmentation": same(SITE, datagram(HOST[4], "10.3.0.1", 1500, flags=0)),
+    "outer_fragmentation": same(SITE, outbound(size=1500)),
+    "reassembly": counting(
+        CORE, pieces(for_our_site("mpls-gre", 4, inbound(size=3000), flags=0), 1500)[0], 18
+    ),
+    "error_for_switch": ERROR,
+    "tunnel_warning": lambda n: (INTO_TUNNEL if n % 1000 else ERROR)(n),
+}
+
+
+def network():
+    config = switch("mpls-gre", fragment="outer", reassemble=True)
+    config["interfaces"]["site"]["addresses"] = [f"{GATEWAY[4]}/16"]
+    config["routes"].append({"prefix": "10.3.0.0/24", "vrf": "red", "push": 20, "via": HOST[4]})
+    return config | {"p4runtime": {"address": ADDRESS}}
+
+
+def raw_socket(port, ethertype=0):
+    made = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    made.bind((f"t{port}", ethertype))
+    made.setblocking(False)
+    return made
+
+
+def waiting(listener):
+    with suppress(BlockingIOError):
+        while True:
+            yield listener.recv(2048)
+
+
+def megabytes(process):
+    return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+
+
+def flood(make, seconds, controller):
+    """The memory at the start, the middle and the end; and the share of each probe answered."""
+    senders = {port: raw_socket(port) for port in (SITE, CORE, WEST, EAST)}
+    labels, arp = raw_socket(EAST, 0x8847), raw_socket(WEST, 0x0806)
+    probes = [
+        labelled([TRANSIT], 9, inbound()),
+        question(peer_mac(WEST), "172.16.3.2", WEST_SIDE[4]),
+    ]
+    probes, expected = (
+        [arriving(WEST, each) for each in probes],
+        leaving(EAST, labelled([SWAPPED], 8, inbound())),
+    )
+
+    def probe():
+        for each in probes:
+            senders[WEST].send(each)
+
+    wait_for(lambda: probe() or list(waiting(arp)), "the controller")
+    time.sleep(0.2)
+    list(waiting(labels)), list(waiting(arp))
+    memory, forwarded, answered, start = [], 0, 0, time.monotonic()
+    for step in range(100 * seconds):
+        if step % (50 * seconds) == 0:
+            memory.append(megabytes(controller))
+        for port, frame in map(make, range(step * RATE // 100, (step + 1) * RATE // 100)):
+            senders[port].send(frame)
+        if step % 10 == 0:
+            probe()
+        forwarded += list(waiting(labels)).count(expected)
+        answered += len(list(waiting(arp)))
+        time.sleep(max(0, start + (step + 1) / 100 - time.monotonic()))
+    memory.append(megabytes(controller))
+    time.sleep(1)
+    forwarded += list(waiting(labels)).count(expected)
+    answered += len(list(waiting(arp)))
+    return memory, forwarded / (10 * seconds), answered / (10 * seconds)
+
+
+def main(folder, seconds, kinds):
+    ports = {port: f"s{port}" for port in (SITE, CORE, WEST, EAST)}
+    add_veth_pairs({name: f"t{port}" for port, name in ports.items()})
+    command, failed = [*P4MPLS, "run", write_network(folder / "net.json", network())], False
+    print(f"{'Flood':22}MB: start  middle     end   ratio  forwarded     ARP")
+    with switch_process("builtin", ADDRESS, ports, folder / "s.log"):
+        for kind in kinds:
+            with subprocess.Popen(command, stderr=subprocess.DEVNULL) as controller:
+                try:
+                    memory, *shares = flood(FLOODS[kind], seconds, controller)
+                finally:
+                    controller.kill()
+            ratio = memory[2] / memory[1]
+            bad = ratio > MOST_GROWTH or min(shares) < LEAST_ANSWERED
+            numbers = "".join(f"{each:8.1f}" for each in memory)
+            print(
+                f"{kind:23}{numbers}{ratio:8.3f}{shares[0]:11.1%}{shares[1]:8.1%}{'  FAIL' * bad}",
+                flush=True,
+            )
+            failed |= bad
+    return int(failed)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("--only", choices=FLOODS, action="append")
+    options = parser.parse_args()
+    if options.seconds < 1:
+        parser.error("--seconds must be at least 1")
+    try:
+        sys.exit(
+            isolated(lambda at: main(at, options.seconds, options.only or FLOODS), "make floods")
+        )
+    except P4mplsError as error:
+        sys.exit(str(error))

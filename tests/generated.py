@@ -1,0 +1,178 @@
+"""Seeded networks that use every key, and frames for them: good ones, and mutated ones."""
+
+import random
+from itertools import product
+
+from scapy.layers.inet import IPOption
+from scapy.utils import checksum
+
+from fragment_rig import pieces
+from gre import in_gre
+from icmp_rig import HOST_UNREACHABLE, NO_ROUTE, TIME_EXCEEDED, TOO_BIG, echo
+from inside import from_the_core
+from links import tagged
+from multicast import GROUP, GROUPS, ip_multicast, to_all
+from neighbors import answer, question
+from rig import (
+    CORE,
+    CORE_ROUTER,
+    EAST,
+    EAST_ROUTER,
+    EASTWARD,
+    FAMILIES,
+    FAR,
+    GATEWAY,
+    HOST,
+    KINDS,
+    LABELS,
+    LOCAL,
+    OURS,
+    REMOTE,
+    SITE,
+    TRANSIT,
+    UPSTREAM,
+    WEST,
+    arriving,
+    datagram,
+    framed,
+    from_remote,
+    inbound,
+    labelled,
+    outbound,
+    own_mac,
+    peer_mac,
+    switch,
+)
+
+ENDS = list(product(KINDS, FAMILIES))
+LABEL_COUNT = 24
+
+
+def network(seed):
+    """Tunnel N is of the Nth kind. Labels from 400, and routes to 10.3.0.N, do anything."""
+    dice = random.Random(seed)
+    pick = dice.choice
+
+    def sometimes(**options):
+        return {key: value for key, value in options.items() if dice.random() < 0.35}
+
+    def hop(is_label, tunnels=True):
+        labels = [dice.randrange(16, 1 << 20) for _ in range(pick((0, 1, 1, 2, 4)))]
+        ways = [EASTWARD, {"via": CORE_ROUTER[4], "interface": "core"}]
+        way = pick(ways + [{"tunnel": f"t{dice.randrange(len(ENDS))}"}] * 3 * tunnels)
+        if "tunnel" in way:
+            is_ipip = ENDS[int(way["tunnel"][1:])][0] == "ipip"
+            labels = [] if is_ipip else labels or [] if is_label else labels or [20]
+        if not labels:
+            return way | ({"pop": True} if is_label else {})
+        return way | {"swap" if is_label else "push": labels} | sometimes(mtu=380)
+
+    def branches(is_label):
+        # BMv2 makes copies in several threads, so two in tunnels might swap their serial numbers.
+        on_link = hop(is_label, False) | {"via": None, "interface": pick(("site", "west", "east"))}
+        on_link["upstream"] = bool(is_label or "push" in on_link) and pick((True, False))
+        return [hop(is_label), hop(is_label, False), on_link][: pick((1, 3, 3))]
+
+    def unicast(is_label):
+        paths = [hop(is_label) | {"weight": pick((1, 2, 7))} for _ in range(pick((2, 3)))]
+        return pick((hop(is_label), hop(is_label), {"paths": paths}))
+
+    def label():
+        ending = pick(({}, {"vrf": "red"}, {"space": "up"})) | {"pop": True}
+        entry = pick((ending, unicast(True), unicast(True), {"replicate": branches(True)}))
+        return entry | {"payload": pick(("ip",) * 5 + ("opaque",))}
+
+    config = switch(labels={400 + n: label() for n in range(LABEL_COUNT)})
+    config["label_spaces"] = {"up": {400 + n: label() for n in range(LABEL_COUNT)}}
+    config["tunnels"] = {}
+    for n, (kind, outer) in enumerate(ENDS):
+        tunnel = {"type": kind, "local": LOCAL[outer], "remote": REMOTE[outer]}
+        tunnel |= {"fragment": pick(("never", "inner", "outer")), "reassemble": pick((True, False))}
+        tunnel |= sometimes(mtu=400, ttl="inherit", dscp=11, qos="uniform", entropy=False)
+        if kind == "mpls-gre":
+            tunnel |= sometimes(key=7, checksum=True, sequence=True)
+        if kind == "mpls-udp":
+            tunnel["udp_checksum"] = pick((True, True, False))
+        config["tunnels"][f"t{n}"] = tunnel | ({"vrf": "red"} if kind == "ipip" else {})
+    prefixes = [route["prefix"] for route in config["routes"][:2]]
+    prefixes += [f"10.3.0.{n}" for n in range(12)]
+    config["routes"][:2] = [{"prefix": p, "vrf": "red", **unicast(False)} for p in prefixes]
+    for prefix in GROUPS.values():
+        route = {"prefix": prefix, "vrf": "red", "replicate": branches(False)}
+        config["routes"].append(route | sometimes(**{"from": "site"}))
+    paths = [{"via": CORE_ROUTER[4]}, EASTWARD | sometimes(push=77)]
+    config["routes"].append({"prefix": REMOTE[pick(FAMILIES)], "paths": paths})
+
+    interfaces = config["interfaces"]
+    interfaces["west"]["space"] = "up"
+    interfaces["tagged"] = {"port": WEST, "vlan": 7, "mac": own_mac(WEST), "mpls": True}
+    interfaces["site"] |= sometimes(boundary=True, mtu=390)
+    interfaces["east"] |= sometimes(boundary=True, vlan=9, mtu=300)
+    config |= sometimes(ttl_mode="pipe", max_initially_labeled=350)
+    return config | {"icmp": {"rate": "unlimited", **sometimes(transit="route")}}
+
+
+def good_frames(seed):
+    """Ports and frames, all well-formed."""
+    dice, frames = random.Random(seed), []
+    packets = [
+        inbound(4),
+        inbound(6),
+        inbound(options=[IPOption(b"\x88\x04\x12\x34")] * 2),
+        inbound(tos=0xBA),
+    ]
+    packets += [inbound(size=399), inbound(size=499, flags=0, id=999), inbound(6, size=420)]
+    packets += [datagram(FAR[f], GROUP[f]) for f in FAMILIES]
+    packets += [pieces(inbound(6, size=900), 500)[0], from_remote("ipip", 4, inbound())]
+
+    def stack():
+        numbers = [*range(400, 400 + LABEL_COUNT), OURS, OURS, TRANSIT, 0, 1, 2, 7]
+        labels = dice.choices(numbers, k=dice.choice((1, 1, 1, 2, 2, 3, 4, 9)))
+        ttl, packet = dice.choice((1, 2, 9, 9, 9, 9)), dice.choice(packets)
+        return labelled(labels, ttl, packet, dice.randrange(8))
+
+    for n, size in product(range(13), (51, 396, 700)):
+        header = {
+            "flags": dice.choice((0, "DF")),
+            "id": len(frames),
+            "sport": dice.randrange(1000, 2000),
+        }
+        frames.append((SITE, datagram(HOST[4], f"10.3.0.{n}", size, **header)))
+    for f in FAMILIES:
+        frames += [(SITE, outbound(f, size=size)) for size in (100, 420, 1500)]
+        frames += [(SITE, echo(HOST[f], GATEWAY[f])), (SITE, outbound(f, ttl=1))]
+        frames += [(SITE, ip_multicast(SITE, datagram(HOST[f], GROUP[f], s))) for s in (60, 450)]
+        frames.append((SITE, question(peer_mac(SITE), HOST[f], GATEWAY[f])))
+    frames.append((EAST, answer(peer_mac(EAST), EAST_ROUTER, own_mac(EAST), "172.16.4.1")))
+    for _ in range(25):
+        frames += [(WEST, stack()), (WEST, stack()), (WEST, tagged(arriving(WEST, stack()), 7))]
+        frames.append((WEST, to_all(WEST, dice.choice((LABELS, UPSTREAM)), stack())))
+    for _ in range(6):
+        snap = bytes.fromhex("aaaa030000008847") + bytes(stack())
+        frames.append((WEST, framed(own_mac(WEST), WEST, len(snap), snap, sender=peer_mac)))
+    for kind, outer in ENDS:
+        for _ in range(7):
+            payload = dice.choice(packets) if kind == "ipip" else stack()
+            header = {"ttl": dice.choice((1, 5, 64)), "tos": dice.choice((0, 0, 0xB8, 3))}
+            frames.append((CORE, from_remote(kind, outer, payload, **header)))
+        whole = from_remote(kind, outer, payload, **({"flags": 0} if outer == 4 else {}))
+        frames += [(CORE, piece) for piece in pieces(whole, 104)]
+        news = dice.choice((TOO_BIG, TOO_BIG, NO_ROUTE, HOST_UNREACHABLE, TIME_EXCEEDED))
+        frames.append((CORE, from_the_core(news, kind, outer, 1300 * (news is TOO_BIG))))
+    for outer, *fields in product(FAMILIES, (0, 1), (None, 7), (None, 3)):
+        frames.append((CORE, in_gre(REMOTE[outer], LOCAL[outer], stack(), *fields)))
+    return [(port, arriving(port, packet)) for port, packet in frames]
+
+
+def mutated(frame, dice):
+    frame = bytearray(frame)
+    for _ in range(dice.choice((0, 1, 1, 2)) * (len(frame) > 12)):
+        frame[dice.randrange(12, min(len(frame), 110))] ^= dice.choice((1, 2, 4, 16, 64, 128, 255))
+    # Or few would get past the first check.
+    if frame[12:14] == b"\x08\0" and len(frame) >= 34 and dice.random() < 0.8:
+        frame[24:26] = b"\0\0"
+        frame[24:26] = checksum(bytes(frame[14 : 14 + 4 * (frame[14] & 15)])).to_bytes(2)
+    ending = dice.random()
+    if ending < 0.1:
+        return bytes(frame[: dice.randint(1, len(frame))])
+    return bytes(frame) + dice.randbytes(dice.randrange(1, 30) * (ending > 0.8))
