@@ -1,4 +1,4 @@
-"""Runs an agent for every switch of a network."""
+"""Runs an agent for every switch of a fixed network, with no store and no REST."""
 
 import asyncio
 import time
@@ -9,7 +9,7 @@ from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile
-from p4mpls.planning import plan_switch
+from p4mpls.planning import plan_switch, usable_reach
 
 READY_SECONDS = 120
 
@@ -18,17 +18,9 @@ def agents_for(file: NetworkFile, addresses: Mapping[str, str] | None = None) ->
     """All are planned before any connects, so a network that does not fit changes no switch."""
     agents = {}
     for name, switch in file.network.switches.items():
-        address = (addresses or {}).get(name, switch.p4runtime.address)
-        if address is None:
-            raise P4mplsError(
-                f"{file.path}: switch {name!r} needs p4runtime: {{address: HOST:PORT}}"
-            )
-        if switch.p4runtime.target == "tofino" and switch.p4runtime.pipeline is None:
-            raise P4mplsError(
-                f"{file.path}: switch {name!r} needs p4runtime: {{pipeline: FOLDER}},"
-                " with a folder that `make tofino` wrote"
-            )
-        reach = switch.p4runtime.model_copy(update={"address": address})
+        written = switch.p4runtime
+        given = {"address": addresses[name]} if addresses and name in addresses else {}
+        reach = usable_reach(name, written.model_copy(update=given), file.path)
         agents[name] = Agent(*plan_switch(file, name), reach)
     return agents
 
@@ -58,14 +50,22 @@ def in_background(
 
     task = run_in_background(start())
     try:
-        deadline = time.monotonic() + READY_SECONDS
-        while waiting := [agent for agent in agents.values() if not agent.ready.is_set()]:
-            while_waiting()
-            for agent in waiting:
-                if agent.refusal or time.monotonic() > deadline or task.done():
-                    cause = agent.refusal or "it does not answer"
-                    raise P4mplsError(f"switch {agent.name!r} could not be programmed: {cause}")
-            time.sleep(0.005)
+        wait_until_ready(agents, while_waiting, task.done)
         yield
     finally:
         run_in_background(stop())
+
+
+def wait_until_ready(
+    agents: Mapping[str, Agent],
+    while_waiting: Callable[[], None],
+    has_failed: Callable[[], bool] = bool,
+) -> None:
+    deadline = time.monotonic() + READY_SECONDS
+    while waiting := [agent for agent in agents.values() if not agent.ready.is_set()]:
+        while_waiting()
+        for agent in waiting:
+            if agent.refusal or time.monotonic() > deadline or has_failed():
+                cause = agent.refusal or "it does not answer"
+                raise P4mplsError(f"switch {agent.name!r} could not be programmed: {cause}")
+        time.sleep(0.005)

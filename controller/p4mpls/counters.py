@@ -1,11 +1,17 @@
 """A switch's counters, by the names that the network file uses."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.p4runtime.session import Session
+from p4mpls.tables import key
+
+K = TypeVar("K")
+
+_LABEL_TABLES = ("first_pop", "second_pop", "label")
 
 
 async def pipeline_drops(session: Session) -> Counter[str]:
@@ -16,32 +22,56 @@ async def pipeline_drops(session: Session) -> Counter[str]:
     return drops
 
 
+async def _read(session: Session, names: dict[int, K], **columns: str) -> dict[K, dict[str, int]]:
+    counts = {title: await session.read_counter(name, names) for title, name in columns.items()}
+    return {
+        name: {title: column.get(index, 0) for title, column in counts.items()}
+        for index, name in names.items()
+    }
+
+
+async def of_ports(session: Session, ports: Iterable[int]) -> dict[int, dict[str, int]]:
+    return await _read(session, {port: port for port in ports}, received="port_in", sent="port_out")
+
+
+async def of_tunnels(
+    session: Session, plan: Plan, names: Iterable[str]
+) -> dict[str, dict[str, int]]:
+    numbers = {plan.tunnels.of(name): name for name in names}
+    columns = {"received": "tunnel_in", "sent": "tunnel_out", "zero_checksum": "zero_checksums"}
+    return await _read(session, numbers, **columns)
+
+
+async def of_labels(
+    session: Session, plan: Plan, only: Iterable[tuple[str | None, int]] | None = None
+) -> Counter[tuple[str | None, int]]:
+    """By space and label."""
+    keys = [key(table) for table in _LABEL_TABLES]
+    if only is not None:
+        matches = [{"space": plan.spaces.of(space), "label": label} for space, label in only]
+        keys = [key("label", **match) for match in matches]
+        keys += [key(table, **match, bottom=0) for table in _LABEL_TABLES[:2] for match in matches]
+        keys = [each for each in keys if each in plan.entries]
+    counts: Counter[tuple[str | None, int]] = Counter()
+    for where, count in (await session.read_hits(keys)).items():
+        match: dict[str, Any] = dict(where.match)
+        counts[plan.spaces.key(match.get("space", 0)), match["label"]] += count
+    return counts
+
+
 async def traffic(session: Session, plan: Plan) -> dict[str, Any]:
     """Packets by port, tunnel and label. One of a label space is SPACE/LABEL.
 
     Whatever saw none is left out.
     """
-
-    async def read(names: dict[int, str], **columns: str) -> dict[str, dict[str, int]]:
-        counts = {title: await session.read_counter(name, names) for title, name in columns.items()}
-        rows = {
-            name: {title: column.get(index, 0) for title, column in counts.items()}
-            for index, name in names.items()
-        }
-        return {name: row for name, row in rows.items() if any(row.values())}
-
-    ports = {port: str(port) for port in plan.routing.ports()}
-    tunnels = {plan.tunnels.of(name): name for name in plan.routing.switch.tunnels}
-    labels: Counter[tuple[str, Any]] = Counter()
-    for table in ("first_pop", "second_pop", "label"):
-        for key, count in (await session.read_hits(table)).items():
-            match: dict[str, Any] = dict(key.match)
-            space = plan.spaces.key(match.get("space", 0))
-            labels[f"{space}/" if space else "", match["label"]] += count
+    ports = await of_ports(session, plan.routing.ports())
+    tunnels = await of_tunnels(session, plan, plan.routing.switch.tunnels)
+    labels = [
+        (f"{s}/" if s else "", n, count)
+        for (s, n), count in (await of_labels(session, plan)).items()
+    ]
     return {
-        "ports": await read(ports, received="port_in", sent="port_out"),
-        "tunnels": await read(
-            tunnels, received="tunnel_in", sent="tunnel_out", zero_checksum="zero_checksums"
-        ),
-        "labels": {f"{space}{label}": count for (space, label), count in sorted(labels.items())},
+        "ports": {str(port): row for port, row in ports.items() if any(row.values())},
+        "tunnels": {name: row for name, row in tunnels.items() if any(row.values())},
+        "labels": {f"{space}{label}": count for space, label, count in sorted(labels)},
     }

@@ -3,8 +3,8 @@
 import asyncio
 import signal
 import threading
-from collections.abc import Coroutine
-from contextlib import suppress
+from collections.abc import Coroutine, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -30,6 +30,15 @@ def run(work: Coroutine[Any, Any, T]) -> T:
 def run_in_background(work: Coroutine[Any, Any, T]) -> T:
     """Wait for work in another thread's loop, where the tasks that it starts go on running."""
     return asyncio.run_coroutine_threadsafe(work, _background()).result()
+
+
+@contextmanager
+def entered_in_background(manager: AbstractAsyncContextManager[T]) -> Iterator[T]:
+    value = run_in_background(manager.__aenter__())
+    try:
+        yield value
+    finally:
+        run_in_background(manager.__aexit__(None, None, None))
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:

@@ -1,13 +1,16 @@
 """From a network file to what one of its switches needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from ipaddress import ip_network
+from pathlib import Path
 
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
+from p4mpls.model.network import P4Runtime, Switch
 from p4mpls.model.routing import Routing
 from p4mpls.model.values import Subnet
+from p4mpls.pem import read_pem
 from p4mpls.pipeline import Pipeline, pipeline_for
 
 
@@ -16,12 +19,29 @@ def plan_switch(file: NetworkFile, name: str) -> tuple[Plan, Pipeline]:
     switch = file.switch(name)
     try:
         pipeline = pipeline_for(switch.p4runtime, file.path)
-        return Plan(Routing(name, switch), pipeline.sizes, _endpoints(file)), pipeline
+        return Plan(Routing(name, switch), pipeline.sizes, endpoints(file.switches)), pipeline
     except P4mplsError as error:
         raise P4mplsError(f"{file.path}: switches.{name}: {error}") from None
 
 
-def _endpoints(file: NetworkFile) -> Iterator[Subnet]:
-    for switch in file.network.switches.values():
+def endpoints(switches: Mapping[str, Switch]) -> Iterator[Subnet]:
+    for switch in switches.values():
         for tunnel in switch.tunnels.values():
             yield from (ip_network(tunnel.local), tunnel.remote)
+
+
+def usable_reach(name: str, reach: P4Runtime, network_file: Path) -> P4Runtime:
+    """With its files' names made whole. Raises P4mplsError if it lacks what connecting needs."""
+    if reach.address is None:
+        raise P4mplsError(f"switch {name!r} needs p4runtime: {{address: HOST:PORT}}")
+    if reach.target == "tofino" and reach.pipeline is None:
+        raise P4mplsError(
+            f"switch {name!r} needs p4runtime: {{pipeline: FOLDER}},"
+            " with a folder that `make tofino` wrote"
+        )
+    if reach.tls is None:
+        return reach
+    files = {key: str(network_file.parent / each) for key, each in reach.tls if each}
+    for each in files.values():
+        read_pem(each)
+    return reach.model_copy(update={"tls": reach.tls.model_copy(update=files)})

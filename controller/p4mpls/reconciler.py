@@ -1,7 +1,7 @@
 """Makes a switch's tables equal to the wanted entries, with as few writes as it can."""
 
 import asyncio
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from p4mpls.tables import RANKS, Call, Entries, Key
@@ -10,6 +10,7 @@ from p4mpls.tables import RANKS, Call, Entries, Key
 BATCH = 1000
 
 _RANK = {table: rank for rank, tables in enumerate(RANKS) for table in tables}
+_FIRST_USER = _RANK["route_v4"]
 
 
 class Update(NamedTuple):
@@ -37,39 +38,71 @@ def batches(updates: Iterable[Update]) -> Iterator[list[Update]]:
 
 
 class Reconciler:
-    def __init__(self, wanted: Entries) -> None:
+    """`grace` is how long a packet may take from ingress to egress.
+
+    What entries referred to is deleted only that long after they have changed.
+    """
+
+    def __init__(self, wanted: Entries, grace: float = 0) -> None:
         self.wanted = dict(wanted)
         self.writes = 0
+        # The entries that the switch would not take as they are wanted, each with its cause.
+        self.refused: dict[Key, str] = {}
+        self._grace = grace
         self._installed: Entries = {}
         self._lock = asyncio.Lock()
 
-    async def audit(self, tables: Tables) -> list[str]:
+    def want(self, put: Entries, remove: Iterable[Key] = ()) -> set[Key]:
+        """Return the keys to `write`."""
+        keys = {*put, *remove}
+        for key in keys - put.keys():
+            self.wanted.pop(key, None)
+        self.wanted |= put
+        return keys
+
+    async def audit(
+        self, tables: Tables, on_read: Callable[[Entries], None] = lambda found: None
+    ) -> list[str]:
         """Read the switch and repair it. Return what it refused."""
         async with self._lock:
             self._installed = await tables.read()
+            on_read(self._installed)
+            self.refused.clear()
             keys = self.wanted.keys() | self._installed.keys()
             refusals = await self._write(tables, keys)
             # Deletions come last, and may have made the room that was lacking.
             return await self._write(tables, keys) if refusals else []
 
-    async def change(self, tables: Tables, put: Entries, remove: Sequence[Key] = ()) -> list[str]:
-        for key in remove:
-            self.wanted.pop(key, None)
-        self.wanted |= put
+    async def write(self, tables: Tables, keys: Iterable[Key], whole: bool = False) -> list[str]:
+        """With `whole`, a refusal stops the rest, which may depend on what was refused."""
         async with self._lock:
-            return await self._write(tables, {*put, *remove})
+            return await self._write(tables, keys, whole)
 
-    async def _write(self, tables: Tables, keys: Iterable[Key]) -> list[str]:
-        installed, refusals = self._installed, []
-        updates = (Update(key, installed.get(key), self.wanted.get(key)) for key in keys)
-        for batch in batches(update for update in updates if update.old != update.new):
+    async def change(self, tables: Tables, put: Entries, remove: Iterable[Key] = ()) -> list[str]:
+        return await self.write(tables, self.want(put, remove))
+
+    async def _write(self, tables: Tables, keys: Iterable[Key], whole: bool = False) -> list[str]:
+        installed, refusals, updates, grace = self._installed, [], [], 0.0
+        for key in keys:
+            self.refused.pop(key, None)
+            if (old := installed.get(key)) != (new := self.wanted.get(key)):
+                updates.append(Update(key, old, new))
+        for batch in batches(updates):
+            if batch[0].new or _RANK[batch[0].key.table] >= _FIRST_USER:
+                grace = self._grace
+            elif grace:
+                await asyncio.sleep(grace)
+                grace = 0
             causes = await tables.write(batch)
             self.writes += len(batch) - len(causes)
             for index, (key, _, new) in enumerate(batch):
                 if index in causes:
+                    self.refused[key] = causes[index]
                     refusals.append(f"{key}: {causes[index]}")
                 elif new:
                     installed[key] = new
                 else:
                     del installed[key]
+            if refusals and whole:
+                break
         return refusals

@@ -2,7 +2,7 @@
 
 import ctypes
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ctypes import c_bool, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from functools import cache
 from typing import Any
@@ -22,6 +22,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "engine_free": (None, _P),
     "engine_reset": (c_bool, _P, _U, _P, _U, _U, _U),
     "engine_start": (None, _P, _P),
+    "engine_trace": (None, _P, _P),
     "engine_insert": (_P, _P, _U, _P, c_int64, _U, _P, _U),
     "engine_modify": (None, _P, _P, _U, _P, _U),
     "engine_delete": (None, _P, _U, _P, _P),
@@ -38,6 +39,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "ports_stop": (None, _P),
     "ports_free": (None, _P),
 }
+_TRACE = ctypes.CFUNCTYPE(None, _U, ctypes.POINTER(ctypes.c_uint64), _P)
 _RECORD = struct.Struct("=II")
 
 
@@ -113,6 +115,25 @@ class Engine:
         """What the switch sends for a frame. It is good until the next call."""
         self.c.engine_process(self.pointer, ctypes.byref(self._out), port, frame, len(frame))
         return self._out
+
+    def trace(
+        self,
+        tables: Sequence[TableShape],
+        hear: Callable[[TableShape, list[int], int | None], None],
+    ) -> None:
+        """From now on, tell of each lookup: its table, the key's fields, and the entry hit."""
+
+        def call(index: int, words: Any, handle: int | None) -> None:
+            table, values = tables[index], []
+            joined = sum(words[i] << 64 * (table.key_words - 1 - i) for i in range(table.key_words))
+            spare = 64 * table.key_words
+            for _, _, width in table.key:
+                spare -= width
+                values.append(joined >> spare & (1 << width) - 1)
+            hear(table, values, handle)
+
+        self._tracer = _TRACE(call)  # It has to live for as long as the engine may call it.
+        self.c.engine_trace(self.pointer, ctypes.cast(self._tracer, c_void_p))
 
     def set_time(self, seconds: float) -> None:
         self.c.engine_set_time(self.pointer, seconds)

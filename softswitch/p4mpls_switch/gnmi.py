@@ -11,6 +11,7 @@ import socket
 import struct
 import time
 from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import grpc
@@ -18,7 +19,7 @@ from finsy.proto import gnmi
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
-POLL_SECONDS = 0.1
+_LINK_NEWS = 1  # RTMGRP_LINK
 _GET_FLAGS, _RUNNING = 0x8913, 0x40
 
 
@@ -46,14 +47,17 @@ class PortStates:
         wanted = (await anext(aiter(requests), gnmi.SubscribeRequest())).subscribe
         paths = (subscription.path for subscription in wanted.subscription)
         leaves = await self._leaves(wanted.prefix, paths, context)
-        known = [self._read(*leaf) for leaf in leaves]
-        yield gnmi.SubscribeResponse(update=_notify(known))
-        yield gnmi.SubscribeResponse(sync_response=True)
-        while wanted.mode == gnmi.SubscriptionList.STREAM:
-            await asyncio.sleep(POLL_SECONDS)
-            before, known = known, [self._read(*leaf) for leaf in leaves]
-            if changed := [new for old, new in zip(before, known, strict=True) if new != old]:
-                yield gnmi.SubscribeResponse(update=_notify(changed))
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK) as news:
+            news.bind((0, _LINK_NEWS))
+            known = [self._read(*leaf) for leaf in leaves]
+            yield gnmi.SubscribeResponse(update=_notify(known))
+            yield gnmi.SubscribeResponse(sync_response=True)
+            while wanted.mode == gnmi.SubscriptionList.STREAM:
+                with suppress(OSError):  # If some news was lost, there is all the more to look at.
+                    await asyncio.get_running_loop().sock_recv(news, 1)
+                before, known = known, [self._read(*leaf) for leaf in leaves]
+                if changed := [new for old, new in zip(before, known, strict=True) if new != old]:
+                    yield gnmi.SubscribeResponse(update=_notify(changed))
 
     async def Set(self, _: object, context: Context) -> NoReturn:
         await context.abort(grpc.StatusCode.UNIMPLEMENTED, "only Get and Subscribe are served")

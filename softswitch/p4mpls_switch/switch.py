@@ -6,6 +6,7 @@ import os
 import socket
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from typing import NamedTuple
 
 import grpc
 from finsy.proto import gnmi_grpc, p4r_grpc
@@ -24,6 +25,14 @@ _SERVER_OPTIONS = (
     ("grpc.so_reuseport", 0),  # Or two switches could share a port, and each get some calls.
     ("grpc.max_receive_message_length", 256 << 20),
 )
+
+
+class Tls(NamedTuple):
+    """In PEM form. With a `ca`, a client must have a certificate from it."""
+
+    cert: bytes
+    key: bytes
+    ca: bytes | None
 
 
 class Switch:
@@ -66,6 +75,7 @@ async def running_switch(
     device_id: int = 1,
     interfaces: Mapping[int, str] | None = None,
     cpu_port: int = CPU_PORT,
+    tls: Tls | None = None,
 ) -> AsyncIterator[Switch]:
     """`listen` is HOST:PORT or unix:PATH. Port 0 takes a free one: see `Switch.address`."""
     async with AsyncExitStack() as stack:
@@ -81,9 +91,14 @@ async def running_switch(
         p4r_grpc.add_P4RuntimeServicer_to_server(switch.service, server)  # type: ignore[arg-type]
         gnmi_grpc.add_gNMIServicer_to_server(PortStates(interfaces or {}), server)  # type: ignore[arg-type]
         try:
-            port = server.add_insecure_port(listen)
+            if tls:
+                keys = grpc.ssl_server_credentials([(tls.key, tls.cert)], tls.ca, bool(tls.ca))
+                port = server.add_secure_port(listen, keys)
+            else:
+                port = server.add_insecure_port(listen)
         except RuntimeError:
-            raise SwitchError(f"cannot listen on {listen}") from None
+            hint = "; do the certificate and the key belong together?" * bool(tls)
+            raise SwitchError(f"cannot listen on {listen}{hint}") from None
         is_unix = listen.startswith("unix:")
         switch.address = listen if is_unix else f"{listen.rpartition(':')[0]}:{port}"
         await server.start()
@@ -92,9 +107,13 @@ async def running_switch(
 
 
 async def serve_for_ever(
-    listen: str, device_id: int, interfaces: Mapping[int, str], cpu_port: int
+    listen: str,
+    device_id: int,
+    interfaces: Mapping[int, str],
+    cpu_port: int,
+    tls: Tls | None = None,
 ) -> None:
-    async with running_switch(listen, device_id, interfaces, cpu_port) as switch:
+    async with running_switch(listen, device_id, interfaces, cpu_port, tls) as switch:
         log.info("device %d serves P4Runtime on %s", device_id, switch.address)
         await asyncio.Event().wait()
 

@@ -4,7 +4,6 @@ import struct
 from ipaddress import ip_address
 from pathlib import Path
 
-from p4mpls.demo.decode import layers
 from p4mpls.demo.report import TUNNELS, Report, host
 from p4mpls.model.load import NetworkFile
 from p4mpls.model.network import Interface
@@ -13,6 +12,7 @@ from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
 from p4mpls.replay.command import replay
 from p4mpls.slowpath import discovery, packets
 from p4mpls.slowpath.frames import payload
+from p4mpls.trace.decode import layers
 
 FLOWS = 200
 _LAYERS = {

@@ -1,6 +1,6 @@
 """What the demo prints, and whether all of it held."""
 
-from p4mpls.demo.decode import layers
+from p4mpls.trace.decode import layers
 
 # The last part of a host's address in the two-site lab, by the tunnel that leads to it.
 TUNNELS = {"mpls-udp": 1, "mpls-gre": 2, "mpls-ip": 3, "ipip": 4}

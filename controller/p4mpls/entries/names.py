@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from ipaddress import ip_network
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from p4mpls.entries.ids import Ids
 from p4mpls.model.routing import Hop, Neighbor, Routing
@@ -12,7 +12,10 @@ from p4mpls.tables import Key, key
 # The label space of a tunnel that is upstream-assigned and names none. It has no labels.
 EMPTY_SPACE = ""
 # The top bit of a next hop's id says that it is a group.
-_GROUP_BIT = 1 << 23
+GROUP_BIT = 1 << 23
+
+# By kind, and then by the text of the key.
+Numbering = Mapping[str, Mapping[str, int]]
 
 
 class Member(NamedTuple):
@@ -31,9 +34,9 @@ class Group(NamedTuple):
 
 
 class Names:
-    """`sizes` has the size of each table that the pipeline has."""
+    """`sizes` has the size of each table that the pipeline has. `earlier` has ids to keep."""
 
-    def __init__(self, routing: Routing, sizes: Mapping[str, int]) -> None:
+    def __init__(self, routing: Routing, sizes: Mapping[str, int], earlier: Numbering) -> None:
         self.routing = routing
         self.sizes = sizes
         self.vrfs = Ids[str]("VRFs", 1 << 16)
@@ -46,9 +49,28 @@ class Names:
         self.neighbors = Ids[Neighbor]("neighbours", sizes["neighbor_mac"])
         self.next_hops = Ids[Hop]("next hops", sizes["next_hop"])
         self.groups = Ids[Group]("sets of paths or branches", sizes.get("group", 1))
+        self.kinds: dict[str, Ids[Any]] = {
+            "vrf": self.vrfs,
+            "space": self.spaces,
+            "interface": self.interfaces,
+            "tunnel": self.tunnels,
+            "neighbor": self.neighbors,
+            "next_hop": self.next_hops,
+            "group": self.groups,
+        }
+        for kind, numbers in earlier.items():
+            self.kinds[kind].reserve(numbers)
+
+    def numbering(self) -> Numbering:
+        return {kind: ids.numbers() for kind, ids in self.kinds.items()}
+
+    def settle(self) -> None:
+        """The switch no longer needs the ids that were kept and not taken up."""
+        for ids in self.kinds.values():
+            ids.settle()
 
     def group_id(self, group: Group) -> int:
-        return _GROUP_BIT | self.groups.of(group)
+        return GROUP_BIT | self.groups.of(group)
 
     def route(self, vrf: str, to: Subnet | Address) -> Key:
         prefix = ip_network(to) if isinstance(to, Address) else to

@@ -65,14 +65,15 @@ def group_entries(names: Names, group: Group) -> Entries:
 
 
 def member_entries(
-    names: Names, group: Group, dead: Set[Neighbor], under_tunnel: bool = False
+    names: Names, group: Group, dead: Set[Neighbor | str], under_tunnel: bool = False
 ) -> Entries:
-    """`dead` has the neighbours that are out of reach."""
+    """`dead` has the neighbours that are out of reach, and the tunnels that are shut."""
     members, entries = group.members, Entries()
     if group.replicates:
         owners = list(range(len(members)))
     else:
-        alive = [bool(names.routing.exits(member.hop.way) - dead) for member in members]
+        ways = (member.hop.way for member in members)
+        alive = [way not in dead and bool(names.routing.exits(way) - dead) for way in ways]
         owners = share_buckets([member.weight for member in members], alive)
     for buckets, owner in _prefixes(owners):
         (hop, _, swaps, upstream), match = members[owner], {"group": names.group_id(group)}

@@ -6,15 +6,15 @@ from ipaddress import ip_network
 
 from p4mpls.codes import Reason
 from p4mpls.entries import guards, labels, links, next_hops, tunnels
-from p4mpls.entries.names import Group, Names
-from p4mpls.errors import P4mplsError
+from p4mpls.entries.names import Group, Names, Numbering
+from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.network import LabelEntry, Route, Tunnel
 from p4mpls.model.routing import Hop, Link, Neighbor, Routing
 from p4mpls.model.values import DEFAULT_VRF, Subnet
 from p4mpls.tables import NOT_TABLES, Entries, Key, call, key
 
 # Every VRF has these, so that its default route does not catch them.
-_RESERVED = {
+RESERVED = {
     ip_network("0.0.0.0/8"): Reason.MARTIAN_ADDRESS,
     ip_network("127.0.0.0/8"): Reason.MARTIAN_ADDRESS,
     ip_network("169.254.0.0/16"): Reason.MARTIAN_ADDRESS,
@@ -29,28 +29,46 @@ class Plan(Names):
     """`endpoints` are those of all the network's tunnels, which a boundary keeps out."""
 
     def __init__(
-        self, routing: Routing, sizes: Mapping[str, int], endpoints: Iterable[Subnet] = ()
+        self,
+        routing: Routing,
+        sizes: Mapping[str, int],
+        endpoints: Iterable[Subnet] = (),
+        earlier: Numbering | None = None,
     ) -> None:
-        super().__init__(routing, sizes)
+        super().__init__(routing, sizes, earlier or {})
         self.entries: Entries = {}
         # The neighbours that routes, labels and tunnels lead to, and those that the file lists.
         self.gateways: set[Neighbor] = set()
-        # The neighbours that paths lead to, each with the groups that depend on it.
-        self.watched: dict[Neighbor, set[Group]] = {}
-        self._hops: set[Hop] = set()
+        # The neighbours and tunnels that paths lead to, each with the groups that depend on it.
+        self.watched: dict[Neighbor | str, set[Group]] = {}
+        # How many things use each next hop, each neighbour or tunnel, and each VRF.
+        self.hop_users: Counter[Hop] = Counter()
+        self.way_users: Counter[Neighbor | str] = Counter()
+        self.vrf_users = routing.vrf_users()
         self._under_tunnels: set[Group] = set()
         try:
             self._add_all(endpoints)
-            used = Counter(entry.table for entry in self.entries if entry.table not in NOT_TABLES)
-            for table, count in used.items():
-                if count > (size := sizes.get(table, 0)):
-                    raise P4mplsError(f"{table} needs {count:,} entries, and has {size:,}")
+            self.used = Counter(entry.table for entry in self.entries)
+            self.require_room()
         except P4mplsError as error:
-            raise P4mplsError(f"switch {routing.name!r} does not fit: {error}") from None
-        # Each learned neighbour takes an entry in these. Gateways must always find theirs.
+            raise DoesNotFit(f"switch {routing.name!r} does not fit: {error}") from None
+
+    def require_room(self) -> None:
+        for table, count in self.used.items():
+            if table not in NOT_TABLES and count > (size := self.sizes.get(table, 0)):
+                raise P4mplsError(f"{table} needs {count:,} entries, and has {size:,}")
+
+    @property
+    def room_for_hosts(self) -> int:
+        """Each learned neighbour takes an entry in these tables. Gateways must find theirs."""
+        sizes, used = self.sizes, self.used
         spare = min(sizes[table] - used[table] for table in ("route_v4", "route_v6", "next_hop"))
-        unlearned = len(self.gateways) - used["neighbor_mac"]
-        self.room_for_hosts = max(0, spare - unlearned)
+        return max(0, spare - len(self.gateways) + used["neighbor_mac"])
+
+    def keep_hosts(self, hosts: Set[Neighbor]) -> None:
+        """Free the ids of all other learned neighbours."""
+        for neighbor in self.neighbors.keys() - self.gateways - hosts:
+            self.forget_neighbor(neighbor)
 
     def neighbor_entries(self, neighbor: Neighbor, mac: bytes) -> Entries:
         return links.neighbor_entries(self, neighbor, mac)
@@ -60,19 +78,19 @@ class Plan(Names):
         keys = [each for each in self.neighbor_entries(neighbor, b"") if each not in self.entries]
         if neighbor not in self.gateways:
             self.neighbors.release(neighbor)
-        if Hop(neighbor) not in self._hops:
+        if Hop(neighbor) not in self.hop_users:
             self.next_hops.release(Hop(neighbor))
         return keys
 
-    def member_entries(self, group: Group, dead: Set[Neighbor]) -> Entries:
+    def member_entries(self, group: Group, dead: Set[Neighbor | str]) -> Entries:
         return next_hops.member_entries(self, group, dead, group in self._under_tunnels)
 
     def _add_all(self, endpoints: Iterable[Subnet]) -> None:
         routing, switch, entries = self.routing, self.routing.switch, self.entries
-        for vrf in sorted(routing.vrfs()):
-            for prefix, reason in _RESERVED.items():
+        for vrf in sorted(self.vrf_users):
+            for prefix, reason in RESERVED.items():
                 entries[self.route(vrf, prefix)] = call("discard", reason=reason)
-        for route in switch.routes:
+        for route in routing.routes():
             forward = call("forward", next_hop=self._next_hop(route, route.vrf))
             entries[self.route(route.vrf, route.prefix)] = forward
         for link in routing.links.values():
@@ -81,7 +99,7 @@ class Plan(Names):
             entries[self.route(DEFAULT_VRF, address)] = call("deliver")
         for space in (None, *switch.label_spaces):
             entries |= labels.reserved_label_entries(self, space)
-        for space, label, entry in switch.all_labels():
+        for (space, label), entry in routing.labels.items():
             hop = 0 if entry.ends_here else self._next_hop(entry, DEFAULT_VRF)
             entries |= labels.label_entries(self, space, label, entry, hop)
         for name, tunnel in switch.tunnels.items():
@@ -100,20 +118,21 @@ class Plan(Names):
         for own in link.addresses:
             self.entries[self.route(link.config.vrf, own.ip)] = call("deliver")
         for address, mac in link.config.neighbors.items():
-            self.gateways.add(Neighbor(link.name, address))
+            self._add_way(Neighbor(link.name, address))
             self.entries |= self.neighbor_entries(Neighbor(link.name, address), mac)
 
     def _add_way(self, way: Neighbor | str) -> None:
+        self.way_users[way] += 1
         if isinstance(way, Neighbor):
             self.gateways.add(way)
             if way.address.is_multicast:
                 self.entries |= self.neighbor_entries(way, links.group_mac(way.address))
 
     def _add_hop(self, hop: Hop) -> int:
-        if hop not in self._hops:
-            self._hops.add(hop)
+        if hop not in self.hop_users:
             self._add_way(hop.way)
             self.entries |= next_hops.hop_entries(self, hop)
+        self.hop_users[hop] += 1
         return self.next_hops.of(hop)
 
     def _next_hop(self, entry: Route | LabelEntry, vrf: str) -> int:
@@ -123,8 +142,9 @@ class Plan(Names):
         if group not in self.groups:
             for member in group.members:
                 self._add_hop(member.hop)
-                for neighbor in () if group.replicates else self.routing.exits(member.hop.way):
-                    self.watched.setdefault(neighbor, set()).add(group)
+                way = member.hop.way
+                for each in () if group.replicates else (way, *self.routing.exits(way)):
+                    self.watched.setdefault(each, set()).add(group)
             self.entries |= next_hops.group_entries(self, group)
             self.entries |= self.member_entries(group, set())
         return self.group_id(group)

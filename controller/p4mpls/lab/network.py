@@ -12,13 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from p4mpls.agent import Agent
-from p4mpls.controller import agents_for, in_background
+from p4mpls.controller import wait_until_ready
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
+from p4mpls.loops import entered_in_background
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
 from p4mpls.model.load import NetworkFile
 from p4mpls.model.values import Address
+from p4mpls.planning import plan_switch
 from p4mpls.processes import SwitchProcess, require_target, switch_process
+from p4mpls.service.startup import running_service
+from p4mpls.service.store import open_store
 
 FIRST_P4RUNTIME_PORT = 9559
 
@@ -53,15 +57,25 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[RunningLab]:
-    """Call this inside `isolated`, which also takes the lab down."""
+def running_lab(
+    file: NetworkFile, target: str, folder: Path, outside: socket.socket | None = None
+) -> Iterator[RunningLab]:
+    """Call this inside `isolated`, which also takes the lab down.
+
+    REST is served on `outside`, a listener of the caller's network, and at the same address inside.
+    """
     file = file.in_software()
     lab, switches = require_lab(file), file.network.switches
     require_target(target)
     if missing := [package for tool, package in _PACKAGES.items() if not shutil.which(tool)]:
         raise P4mplsError(f"a lab needs these packages: apt-get install {' '.join(missing)}")
     addresses = {name: f"127.0.0.1:{FIRST_P4RUNTIME_PORT + i}" for i, name in enumerate(switches)}
-    agents = agents_for(file, addresses)
+    for name in switches:
+        plan_switch(file, name)
+    given = {
+        name: switch.p4runtime.model_copy(update={"address": addresses[name], "target": target})
+        for name, switch in switches.items()
+    }
     logging.basicConfig(format="%(message)s")
 
     say(f"Making {len(lab.machines) + len(switches)} nodes and {len(lab.links)} links")
@@ -92,8 +106,18 @@ def running_lab(file: NetworkFile, target: str, folder: Path) -> Iterator[Runnin
             for each in started:
                 each.require_alive()
 
-        with in_background(agents, require_alive):
-            yield RunningLab(mininet, agents)
+        store = stack.enter_context(open_store(None))
+        service = stack.enter_context(
+            entered_in_background(running_service(file, store, None, given))
+        )
+        wait_until_ready(service.fleet.agents, require_alive)
+        if outside:
+            from p4mpls.rest import server
+
+            listeners = [outside, server.listen(outside.getsockname())]
+            stack.enter_context(entered_in_background(server.serving(service, listeners)))
+            say(f"REST and the web page are at {server.url_of(outside)}")
+        yield RunningLab(mininet, service.fleet.agents)
 
 
 def require_lab(file: NetworkFile) -> Lab:

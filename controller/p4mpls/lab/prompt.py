@@ -1,6 +1,8 @@
 """`p4mpls lab`: the Mininet prompt, or one command at it."""
 
 import logging
+import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -21,8 +23,13 @@ def run_lab(file: NetworkFile, target: str, command: str | None, check: bool = F
     if check and not checks:
         raise P4mplsError(f"{file.path} has no lab.checks, which lists the commands to run")
 
+    # A socket stays in the network where it was made.
+    outside = socket.create_server(("127.0.0.1", 0))
+    os.environ["P4MPLS_URL"] = f"http://127.0.0.1:{outside.getsockname()[1]}"
+    os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:{Path(sys.executable).parent}"
+
     def work(folder: Path) -> int:
-        with running_lab(file, target, folder) as lab:
+        with running_lab(file, target, folder, outside) as lab:
             prompt = _prompt(lab.mininet)
             if check:
                 return _run_checks(prompt, checks)

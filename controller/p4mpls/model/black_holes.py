@@ -10,9 +10,9 @@ LEAST_IPV6_MTU = 1280
 
 def labels_on_ipv6(routing: Routing) -> dict[str, int]:
     """For each tunnel that may carry IPv6, the most labels that the switch puts in front of it."""
-    switch, most = routing.switch, dict[str, int]()
-    hops: list[NextHop] = [h for r in switch.routes if r.prefix.version == 6 for h in r.hops]
-    hops += [h for _, _, entry in switch.all_labels() if entry.payload == "ip" for h in entry.hops]
+    most: dict[str, int] = {}
+    hops: list[NextHop] = [h for r in routing.routes() if r.prefix.version == 6 for h in r.hops]
+    hops += [h for entry in routing.labels.values() if entry.payload == "ip" for h in entry.hops]
     for hop in hops:
         if hop.tunnel:
             most[hop.tunnel] = max(most.get(hop.tunnel, 0), len(hop.labels))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 from p4mpls.model.faults import Fault, KeyPath
-from p4mpls.model.network import Switch
 from p4mpls.model.routing import Routing
 
 Faults = Iterator[Fault]
@@ -18,9 +17,9 @@ class Checking:
     follow from their absence.
     """
 
-    def __init__(self, name: str, switch: Switch, left_out: set[KeyPath]) -> None:
-        self.switch = switch
-        self.routing = Routing(name, switch)
+    def __init__(self, routing: Routing, left_out: set[KeyPath]) -> None:
+        self.switch = routing.switch
+        self.routing = routing
         self.left_out = left_out
         lost = {path[0] for path in left_out}
         self.addresses_known = not lost & {"interfaces", "loopbacks"}

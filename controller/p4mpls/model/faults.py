@@ -14,12 +14,16 @@ class Fault:
     warning: bool = False
     line: int | None = None
 
+    @property
+    def key(self) -> str:
+        return "".join(_step(step) for step in self.path).removeprefix(".")
+
     def describe(self, source: str) -> str:
         parts = [source if self.line is None else f"{source}:{self.line}"]
         if self.warning:
             parts.append("warning")
         if self.path:
-            parts.append("".join(_step(step) for step in self.path).removeprefix("."))
+            parts.append(self.key)
         return ": ".join([*parts, self.cause])
 
 

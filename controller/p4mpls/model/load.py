@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,9 @@ from pydantic_core import ErrorDetails
 from p4mpls.errors import P4mplsError
 from p4mpls.model import source
 from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
-from p4mpls.model.lab_rules import lab_faults
 from p4mpls.model.network import Network, P4Runtime, Switch
-from p4mpls.model.rules import switch_faults
+from p4mpls.model.network_rules import faults_of_switch, network_faults
+from p4mpls.model.vpns import expand
 
 _COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "label_spaces", "loopbacks")
 
@@ -24,21 +25,31 @@ class NetworkFile:
     network: Network
     warnings: list[str]
 
+    @cached_property
+    def switches(self) -> dict[str, Switch]:
+        """With the tunnels, labels and routes that `vpns` stands for."""
+        return expand(self.network, {}).switches
+
     def switch(self, name: str) -> Switch:
         if name not in self.network.switches:
             names = ", ".join(self.network.switches)
             raise P4mplsError(f"{self.path} has no switch named {name!r}; it has {names}")
-        return self.network.switches[name]
+        return self.switches[name]
 
     def in_software(self) -> "NetworkFile":
-        """For labs and `replay`, where a software switch stands in for each Tofino."""
+        """For labs and `replay`, where a software switch stands in for each Tofino.
+
+        Those are reached in private, with no TLS.
+        """
         switches = {
-            name: switch.model_copy(update={"p4runtime": P4Runtime()})
-            if switch.p4runtime.target == "tofino"
-            else switch
+            name: switch.model_copy(update={"p4runtime": _in_software(switch.p4runtime)})
             for name, switch in self.network.switches.items()
         }
         return replace(self, network=self.network.model_copy(update={"switches": switches}))
+
+
+def _in_software(reach: P4Runtime) -> P4Runtime:
+    return P4Runtime() if reach.target == "tofino" else reach.model_copy(update={"tls": None})
 
 
 def load(path: Path) -> NetworkFile:
@@ -66,15 +77,20 @@ def load(path: Path) -> NetworkFile:
 
 def validate(data: Any) -> tuple[Network | None, list[Fault]]:
     """Return the network, if it has the right form, and all its faults and warnings."""
+    network, faults = validate_form(data)
+    return network, list(network_faults(network, expand(network, {}))) if network else faults
+
+
+def validate_form(data: Any) -> tuple[Network | None, list[Fault]]:
+    """Return the network if it has the right form, or else all the faults that can be found."""
     try:
-        network = Network.model_validate(data)
+        return Network.model_validate(data), []
     except ValidationError as error:
-        faults = [_explain(details) for details in error.errors()]
+        faults = [explain(details) for details in error.errors()]
         return None, faults + list(_faults_in_the_rest(data, faults))
-    return network, list(_network_faults(network))
 
 
-def _explain(error: ErrorDetails) -> Fault:
+def explain(error: ErrorDetails) -> Fault:
     path = tuple(step for step in error["loc"] if step != "[key]")
     if error["type"] == "value_error":
         return Fault(path, str(error["ctx"]["error"]))
@@ -84,26 +100,6 @@ def _explain(error: ErrorDetails) -> Fault:
         shown = repr(error["input"])
         return Fault(path, f"{shown[:60]}{'...' * (len(shown) > 60)} is not a map of keys")
     return Fault(path, error["msg"])
-
-
-def _network_faults(network: Network) -> Iterator[Fault]:
-    if not network.switches:
-        yield Fault(("switches",), "there is no switch")
-    devices: dict[object, str] = {}
-    for name, switch in network.switches.items():
-        yield from _switch_faults(name, switch, set())
-        reach = switch.p4runtime
-        first = devices.setdefault((reach.address, reach.device_id), name)
-        if reach.address and first != name:
-            cause = f"switch {first!r} is device {reach.device_id} at {reach.address!r} too"
-            yield Fault(("switches", name, "p4runtime", "address"), cause)
-    if network.lab:
-        yield from lab_faults(network, network.lab)
-
-
-def _switch_faults(name: str, switch: Switch, left_out: set[KeyPath]) -> Iterator[Fault]:
-    for fault in switch_faults(name, switch, left_out):
-        yield replace(fault, path=("switches", name, *fault.path))
 
 
 def _faults_in_the_rest(data: Any, known: list[Fault]) -> Iterator[Fault]:
@@ -122,7 +118,7 @@ def _faults_in_the_rest(data: Any, known: list[Fault]) -> Iterator[Fault]:
             for key, value in _folded(switch).items()
             if key in _COLLECTIONS and (key,) not in left_out
         }
-        faults = _switch_faults(str(name), Switch.model_validate(rest), left_out)
+        faults = faults_of_switch(str(name), Switch.model_validate(rest), left_out)
         yield from (fault for fault in faults if not fault.warning)
 
 

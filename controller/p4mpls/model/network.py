@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sized
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from p4mpls.model.lab import Lab
 from p4mpls.model.section import Section, keyed_by
@@ -14,6 +14,7 @@ from p4mpls.model.values import (
     MAX_LABEL,
     ROUTER_ALERT,
     Address,
+    FileName,
     Flag,
     Host,
     InterfaceAddress,
@@ -34,6 +35,7 @@ from p4mpls.model.values import (
     read_integer,
     read_name,
     read_prefix,
+    text_of,
 )
 
 MAX_PUSH = 4
@@ -64,7 +66,7 @@ def _check_swap(labels: tuple[int, ...]) -> tuple[int, ...]:
     return labels if labels == (IMPLICIT_NULL,) else _check_push(labels)
 
 
-def _read_incoming_label(value: Any) -> int | str:
+def read_incoming_label(value: Any) -> int | str:
     return read_integer(value, 16, MAX_LABEL)
 
 
@@ -94,7 +96,7 @@ def _between_1_and(most: int) -> AfterValidator:
 
 
 def _check_endpoint(address: str) -> str:
-    if not address.startswith("unix:"):
+    if not (address.startswith("unix:") and address.isprintable()):
         found = re.fullmatch(r"(?:\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})", address)
         if not found or not 0 < int(found[1]) < 65536:
             raise ValueError(f"{address!r} is not HOST:PORT, with a port from 1 to 65535")
@@ -102,21 +104,26 @@ def _check_endpoint(address: str) -> str:
 
 
 Label = Annotated[int, integer(0, MAX_LABEL)]
-IncomingLabel = Annotated[int, PlainValidator(_read_incoming_label)]
+IncomingLabel = Annotated[int, PlainValidator(read_incoming_label)]
 Port = Annotated[int, integer(0, 510)]
 Mtu = Annotated[int, integer(68, MAX_MTU)]
 Weight = Annotated[int, integer(1, 65535)]
 
 
-class P4Runtime(Section):
-    unbuilt_keys = ("tls",)
+class Tls(Section):
+    ca: FileName
+    cert: FileName | None = None
+    key: FileName | None = None
 
+
+class P4Runtime(Section):
     address: Annotated[Text, AfterValidator(_check_endpoint)] | None = None
     device_id: Annotated[int, integer(0, 2**64 - 1)] = 1
     target: Annotated[str, keyword("builtin", "bmv2", "tofino")] = "builtin"
-    pipeline: Text | None = None
+    pipeline: FileName | None = None
     cpu_port: Port | None = None
     election_id: Annotated[int, integer(1, 2**128 - 1)] | None = None
+    tls: Tls | None = None
 
     @property
     def punt_port(self) -> int:
@@ -144,10 +151,17 @@ class Interface(Section):
     neighbors: Annotated[dict[Host, Mac], keyed_by(read_host)] = {}
 
 
+class Breaker(Section):
+    loss: Annotated[float, number(1, 99)] = 50
+    seconds: Annotated[int, integer(2, 86400)] = 30
+    packets: Annotated[int, integer(1, 10**9)] = 100
+    hold: Annotated[int, integer(1, 10**7)] | None = None
+
+
 class Tunnel(Section):
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
-    local: Annotated[Address, PlainValidator(read_host_or_group)]
-    remote: Annotated[Subnet, PlainValidator(_read_remote)]
+    local: Annotated[Address, text_of(read_host_or_group, "10.255.0.1")]
+    remote: Annotated[Subnet, text_of(_read_remote, "10.255.0.2")]
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
     reassemble: Flag = False
@@ -164,6 +178,7 @@ class Tunnel(Section):
     upstream: Flag | None = None
     space: Name | None = None
     rate_limit: Annotated[float, number(0.001, 10_000_000)] | None = None
+    breaker: Breaker | None = None
 
     @property
     def destination(self) -> Address | None:
@@ -278,7 +293,7 @@ class LabelEntry(Swapping):
         return not (self.via or self.tunnel or self.paths or self.replicate)
 
 
-LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(_read_incoming_label)]
+LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(read_incoming_label)]
 
 
 class Switch(Section):
@@ -302,9 +317,22 @@ class Switch(Section):
             yield from ((space, label, entry) for label, entry in table.items())
 
 
-class Network(Section):
-    unbuilt_keys = ("vpns",)
+class Site(Section):
+    switch: Name
+    local: Host | None = None
 
+
+def _as_site(value: Any) -> Any:
+    return {"switch": value} if isinstance(value, str | int) else value
+
+
+class Vpn(Section):
+    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
+    sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
+
+
+class Network(Section):
     version: Annotated[int, integer(1, 1)]
     switches: Annotated[dict[Name, Switch], keyed_by(read_name)]
+    vpns: Annotated[dict[Name, Vpn], keyed_by(read_name)] = {}
     lab: Lab | None = None

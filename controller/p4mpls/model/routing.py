@@ -1,8 +1,11 @@
 """Answers questions about one switch: whose address is this, and which way lies that one?"""
 
 import hashlib
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from ipaddress import IPv4Address, IPv6Interface
 from typing import NamedTuple
 
@@ -61,6 +64,8 @@ def make_link(switch: str, name: str, config: Interface) -> Link:
 
 
 class Routing:
+    """Routes and labels may be changed in place, so `switch` is good for everything but those."""
+
     def __init__(self, name: str, switch: Switch) -> None:
         self.name = name
         self.switch = switch
@@ -81,6 +86,27 @@ class Routing:
                     self._add(vrf, own.network, link)
         for route in switch.routes:
             self._add(route.vrf, route.prefix, route)
+        self.labels = {(space, label): entry for space, label, entry in switch.all_labels()}
+        # How often a route or a label has been changed.
+        self.edits = 0
+
+    def routes(self) -> Iterator[Route]:
+        for lengths in self._prefixes.values():
+            for targets in lengths.values():
+                yield from (target for target in targets.values() if isinstance(target, Route))
+
+    def set_route(self, vrf: str, prefix: Subnet, route: Route | None) -> None:
+        lengths = self._prefixes.setdefault((vrf, prefix.version), {})
+        lengths.get(prefix.prefixlen, {}).pop(int(prefix.network_address), None)
+        if route:
+            self._add(vrf, prefix, route)
+        self.edits += 1
+
+    def set_label(self, space: str | None, label: int, entry: LabelEntry | None) -> None:
+        self.labels.pop((space, label), None)
+        if entry:
+            self.labels[space, label] = entry
+        self.edits += 1
 
     def _add(self, vrf: str, prefix: Subnet, target: Route | Link) -> None:
         lengths = self._prefixes.setdefault((vrf, prefix.version), {})
@@ -99,11 +125,10 @@ class Routing:
                 return found
         return None
 
-    def vrfs(self) -> set[str]:
-        switch = self.switch
-        users: list[Tunnel | Route | LabelEntry] = [*switch.tunnels.values(), *switch.routes]
-        users += (entry for _, _, entry in switch.all_labels())
-        return {DEFAULT_VRF, *self._links_in, *(user.vrf for user in users)}
+    def vrf_users(self) -> Counter[str]:
+        users: list[Tunnel | Route | LabelEntry] = [*self.switch.tunnels.values(), *self.routes()]
+        users += self.labels.values()
+        return Counter([DEFAULT_VRF, *self._links_in, *(user.vrf for user in users)])
 
     def ports(self) -> list[int]:
         return sorted({port for port, _ in self.by_port})
@@ -145,6 +170,17 @@ class Routing:
         if elsewhere := [link.name for link in self.links.values() if link.facing(via)]:
             cause += f"; to leave that VRF, add interface: {elsewhere[0]}"
         raise ValueError(cause)
+
+    def has_remote_in(self, prefix: Subnet) -> bool:
+        """Whether a tunnel sends to an address in this prefix."""
+        at = bisect_left(self._remotes, (prefix.version, int(prefix.network_address)))
+        last = prefix.version, int(prefix.broadcast_address)
+        return at < len(self._remotes) and self._remotes[at] <= last
+
+    @cached_property
+    def _remotes(self) -> list[tuple[int, int]]:
+        ends = (tunnel.destination for tunnel in self.switch.tunnels.values())
+        return sorted((end.version, int(end)) for end in ends if end)
 
     def underlay(self, tunnel: Tunnel) -> Route | Link | None:
         """What the route to the tunnel's remote end is."""

@@ -12,7 +12,7 @@ from p4mpls.model.values import DEFAULT_VRF
 
 
 def switch_faults(name: str, switch: Switch, left_out: set[KeyPath]) -> list[Fault]:
-    check = Checking(name, switch, left_out)
+    check = Checking(Routing(name, switch), left_out)
     faults = list(_faults(check))
     if not left_out and all(fault.warning for fault in faults):
         faults += _black_holes(check.routing)
@@ -25,6 +25,8 @@ def _label_path(space: str | None, label: int) -> KeyPath:
 
 def _faults(check: Checking) -> Faults:
     switch = check.switch
+    if (tls := switch.p4runtime.tls) and bool(tls.cert) != bool(tls.key):
+        yield Fault(("p4runtime", "tls"), "'cert' and 'key' go together: give both, or neither")
     for link in check.routing.links.values():
         yield from _interface(check, ("interfaces", link.name), link)
     places = (i for i in range(1 << 62) if ("routes", i) not in check.left_out)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from difflib import get_close_matches
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 from pydantic import (
     BaseModel,
@@ -39,9 +39,6 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    # Keys of the file format that this version refuses by name.
-    unbuilt_keys: ClassVar[tuple[str, ...]] = ()
-
     @model_validator(mode="wrap")
     @classmethod
     def _read_keys(cls, data: Any, handler: ValidatorFunctionWrapHandler) -> Any:
@@ -56,8 +53,6 @@ class Section(BaseModel):
                 causes[written] = f"the key {written!r} is repeated"
             elif key in fields:
                 known[key] = value
-            elif key in cls.unbuilt_keys:
-                causes[written] = f"the key {written!r} is not built yet"
             elif close := get_close_matches(key, fields, 1):
                 causes[written] = f"unknown key {written!r}; did you mean {close[0]!r}?"
             else:

@@ -52,6 +52,8 @@ def _options(at: KeyPath, tunnel: Tunnel) -> Faults:
         value = getattr(tunnel, key)
         if tunnel.type != "mpls-gre" and value is not None and value is not False:
             yield Fault((*at, key), f"'{str(value).lower()}' is for mpls-gre, not {tunnel.type}")
+    if tunnel.breaker and (tunnel.destination is None or tunnel.has_group):
+        yield Fault((*at, "breaker"), "'breaker' needs a tunnel that sends to one address")
     if tunnel.rate_limit and tunnel.destination is None:
         cause = f"'{tunnel.rate_limit:g}' limits what is sent, and this tunnel only receives"
         yield Fault((*at, "rate_limit"), cause)

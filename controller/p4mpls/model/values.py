@@ -12,9 +12,9 @@ from ipaddress import (
     ip_address,
     ip_interface,
 )
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BeforeValidator, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 Address = IPv4Address | IPv6Address
 Subnet = IPv4Network | IPv6Network
@@ -58,7 +58,9 @@ def read_integer(value: Any, low: int, high: int, words: tuple[str, ...] = ()) -
 
 
 def integer(low: int, high: int, *words: str) -> PlainValidator:
-    return PlainValidator(lambda value: read_integer(value, low, high, words))
+    form: Any = Annotated[int, Field(ge=low, le=high)]
+    form = form | Literal[words] if words else form
+    return PlainValidator(lambda value: read_integer(value, low, high, words), form)
 
 
 def number(low: float, high: float) -> PlainValidator:
@@ -68,7 +70,7 @@ def number(low: float, high: float) -> PlainValidator:
             return float(text)
         raise ValueError(f"{text!r} is not a number from {low} to {high}")
 
-    return PlainValidator(read)
+    return PlainValidator(read, Annotated[float, Field(ge=low, le=high)])
 
 
 def keyword(*choices: str) -> PlainValidator:
@@ -77,7 +79,7 @@ def keyword(*choices: str) -> PlainValidator:
             return text
         raise ValueError(f"{_text(value)!r} is not one of {', '.join(choices)}")
 
-    return PlainValidator(read)
+    return PlainValidator(read, Literal[choices])
 
 
 def read_flag(value: Any) -> bool:
@@ -126,19 +128,23 @@ def is_host(address: Address) -> bool:
 
 
 def read_host(value: Any) -> Address:
-    address = _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+    address = read_address(value)
     if not is_host(address):
         raise ValueError(f"{_text(value)!r} is not a unicast address")
     return address
 
 
+def read_address(value: Any) -> Address:
+    return _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+
+
 def read_host_or_group(value: Any) -> Address:
-    address = _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+    address = read_address(value)
     return address if address.is_multicast else read_host(value)
 
 
 def read_group(value: Any) -> Address:
-    address = _read_ip(ip_address, value, "an IPv4 or IPv6 address")
+    address = read_address(value)
     if not address.is_multicast:
         raise ValueError(f"{_text(value)!r} is not a multicast address")
     return address
@@ -180,18 +186,29 @@ def read_prefix(value: Any) -> Subnet:
     return own.network
 
 
+def read_path(value: Any) -> str:
+    if not (text := _text(value)) or not text.isprintable():
+        raise ValueError(f"{text!r} is not a file's name")
+    return text
+
+
+def text_of(read: Callable[[Any], Any], example: str) -> PlainValidator:
+    return PlainValidator(read, Annotated[str, Field(examples=[example])])
+
+
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
-Flag = Annotated[bool, PlainValidator(read_flag)]
-Text = Annotated[str, PlainValidator(_text)]
-Name = Annotated[str, PlainValidator(read_name)]
-Vrf = Annotated[str, PlainValidator(read_vrf)]
-Mac = Annotated[bytes, PlainValidator(read_mac)]
-Host = Annotated[Address, PlainValidator(read_host)]
-Group = Annotated[Address, PlainValidator(read_group)]
-Loopback = Annotated[Address, PlainValidator(read_loopback)]
-InterfaceAddress = Annotated[OwnAddress, PlainValidator(read_own_address)]
-Prefix = Annotated[Subnet, PlainValidator(read_prefix)]
+Flag = Annotated[bool, PlainValidator(read_flag, bool)]
+Text = Annotated[str, PlainValidator(_text, str)]
+FileName = Annotated[str, PlainValidator(read_path, str)]
+Name = Annotated[str, PlainValidator(read_name, str)]
+Vrf = Annotated[str, PlainValidator(read_vrf, str)]
+Mac = Annotated[bytes, text_of(read_mac, "02:00:00:00:00:01")]
+Host = Annotated[Address, text_of(read_host, "192.0.2.2")]
+Group = Annotated[Address, text_of(read_group, "232.1.1.1")]
+Loopback = Annotated[Address, text_of(read_loopback, "10.255.0.1")]
+InterfaceAddress = Annotated[OwnAddress, text_of(read_own_address, "192.0.2.1/24")]
+Prefix = Annotated[Subnet, text_of(read_prefix, "203.0.113.0/24")]
 Many = Annotated[tuple[T, ...], BeforeValidator(_as_list)]

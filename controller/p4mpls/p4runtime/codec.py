@@ -1,6 +1,7 @@
 """Translates between the controller's plain values and P4Runtime messages, by name."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from finsy.proto import p4i, p4r
@@ -138,3 +139,8 @@ class Codec:
             for number, name in self._out_fields.items()
         )
         return p4r.PacketOut(payload=packet.frame, metadata=metadata)
+
+
+@lru_cache(maxsize=8)
+def codec_for(pipeline: Pipeline) -> Codec:
+    return Codec(pipeline)

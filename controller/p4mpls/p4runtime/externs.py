@@ -1,4 +1,4 @@
-"""Multicast groups and rate limits, as entries of the tables `copies` and `tunnel_rate`."""
+"""Meters and replication. Multicast groups and rate limits pass for `copies` and `tunnel_rate`."""
 
 from finsy.proto import p4r
 
@@ -50,3 +50,35 @@ def read(entity: p4r.Entity, cpu_port: int) -> Entries:
     is_ours = found == {(cpu_port, index + 1) for index in range(len(found))}
     count = len(found) if is_ours else 0
     return {key("copies", group=group.multicast_group_id): call("replicate", count=count)}
+
+
+def punt_meter(meter: int, index: int, rate: int | None) -> p4r.Entity:
+    entity = p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=meter, index=p4r.Index(index=index)))
+    if rate is not None:
+        config = entity.meter_entry.config
+        config.cir = config.pir = config.cburst = config.pburst = max(rate, 1)
+    return entity
+
+
+def clone_session(number: int, port: int | None) -> p4r.Entity:
+    entity = p4r.Entity()
+    session = entity.packet_replication_engine_entry.clone_session_entry
+    session.SetInParent()
+    session.session_id = number
+    if port is not None:
+        session.replicas.add(egress_port=port)  # Stratum wants instance 0.
+    return entity
+
+
+def summary(entity: p4r.Entity) -> tuple[object, object]:
+    """What a meter's cell or a clone session is, and how it is set."""
+    if entity.HasField("meter_entry"):
+        cell, config = entity.meter_entry, entity.meter_entry.config
+        return (cell.meter_id, cell.index.index), (
+            config.cir,
+            config.cburst,
+            config.pir,
+            config.pburst,
+        )
+    session = entity.packet_replication_engine_entry.clone_session_entry
+    return session.session_id, [int.from_bytes(r.port) or r.egress_port for r in session.replicas]

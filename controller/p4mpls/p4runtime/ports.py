@@ -21,8 +21,8 @@ def _interface(notification: gnmi.Notification, update: gnmi.Update) -> str:
     return next((step.key["name"] for step in steps if "name" in step.key), "")
 
 
-async def states(channel: grpc.aio.Channel) -> AsyncIterator[tuple[int, bool]]:
-    """Each port's state, and then each change. It ends if the switch has no gNMI, or goes away."""
+async def states(channel: grpc.aio.Channel) -> AsyncIterator[dict[int, bool]]:
+    """Whether each port is up, and again at each change. It ends if the switch has no gNMI."""
     stub: Any = gnmi_grpc.gNMIStub(channel)  # type: ignore[arg-type, unused-ignore]
     with suppress(grpc.RpcError):
         question = gnmi.GetRequest(path=[_leaf("*", "ifindex")], encoding=gnmi.PROTO)
@@ -35,7 +35,10 @@ async def states(channel: grpc.aio.Channel) -> AsyncIterator[tuple[int, bool]]:
             wanted.subscription.add(path=_leaf(name, "oper-status"), mode=gnmi.ON_CHANGE)
         stream = stub.Subscribe()
         await stream.write(gnmi.SubscribeRequest(subscribe=wanted))
+        known, complete = {}, False
         async for message in stream:
             for update in message.update.update:
                 if (name := _interface(message.update, update)) in ports:
-                    yield ports[name], update.val.string_val == "UP"
+                    known[ports[name]] = update.val.string_val == "UP"
+            if complete := complete or message.sync_response:
+                yield dict(known)

@@ -15,6 +15,7 @@ from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime import externs, ports
 from p4mpls.p4runtime.codec import Codec
 from p4mpls.p4runtime.updates import fill_update
+from p4mpls.pem import read_pem
 from p4mpls.pipeline import Pipeline
 from p4mpls.reconciler import Update
 from p4mpls.slowpath.punt import PacketOut, Punt
@@ -39,10 +40,21 @@ class Disconnected(Exception):
     """The switch is away, or no longer obeys this controller. Trying again may help."""
 
 
+class Deposed(Disconnected):
+    """Another controller leads."""
+
+
 @asynccontextmanager
 async def connect(reach: P4Runtime, codec: Codec) -> AsyncIterator["Session"]:
     assert reach.address is not None
-    async with grpc.aio.insecure_channel(reach.address, _CHANNEL_OPTIONS) as channel:
+    if reach.tls:
+        # Read anew for each connection, so that certificates can be replaced.
+        files = (reach.tls.ca, reach.tls.key, reach.tls.cert)
+        credentials = grpc.ssl_channel_credentials(*(read_pem(n) if n else None for n in files))
+        channel = grpc.aio.secure_channel(reach.address, credentials, _CHANNEL_OPTIONS)
+    else:
+        channel = grpc.aio.insecure_channel(reach.address, _CHANNEL_OPTIONS)
+    async with channel:
         yield Session(channel, reach, codec)
 
 
@@ -51,7 +63,7 @@ def _failure(error: grpc.RpcError) -> Exception:
     cause = f"{status.code.name}: {status.message}"
     if status.code.name in ("INVALID_ARGUMENT", "UNIMPLEMENTED", "NOT_FOUND"):
         return P4mplsError(cause)
-    return Disconnected(cause)
+    return Deposed(cause) if status.code.name == "PERMISSION_DENIED" else Disconnected(cause)
 
 
 class Session:
@@ -164,25 +176,21 @@ class Session:
         return entries
 
     async def set_up_punts(self, rates: Mapping[tuple[str, int], int | None]) -> None:
-        """Lead clones to the CPU port, and set meters' cells in packets a second."""
-        request = self._write_request()
-        for (meter, index), rate in rates.items():
-            if meter in self._codec.meters:
-                entry = request.updates.add(type=p4r.Update.MODIFY).entity.meter_entry
-                entry.meter_id, entry.index.index = self._codec.meters[meter], index
-                if rate is not None:
-                    config = entry.config
-                    config.cir = config.pir = config.cburst = config.pburst = max(rate, 1)
-        causes = await self._write(request)
-        for kind in (p4r.Update.INSERT, p4r.Update.MODIFY):
-            request = self._write_request()
-            clone = request.updates.add(type=kind).entity.packet_replication_engine_entry
-            clone.clone_session_entry.session_id = CPU_CLONE_SESSION
-            # Stratum wants instance 0.
-            clone.clone_session_entry.replicas.add(egress_port=self._cpu_port)
-            if not (refused := await self._write(request)):
-                break
-        for cause in [*causes.values(), *refused.values()]:
+        """Lead clones to the CPU port, and set meters' cells in packets a second, where need be."""
+        meters = self._codec.meters
+        cells = [
+            externs.punt_meter(meters[m], i, rate) for (m, i), rate in rates.items() if m in meters
+        ]
+        clone = externs.clone_session(CPU_CLONE_SESSION, self._cpu_port)
+        found = [entity async for entity in self._read([*cells, externs.clone_session(0, None)])]
+        request, known = self._write_request(), dict(map(externs.summary, found))
+        for entity in (*cells, clone):
+            name, value = externs.summary(entity)
+            if known.get(name) != value:
+                is_new = entity is clone and name not in known
+                kind = p4r.Update.INSERT if is_new else p4r.Update.MODIFY
+                request.updates.add(type=kind, entity=entity)
+        for cause in (await self._write(request) if request.updates else {}).values():
             raise P4mplsError(f"the switch refused the set-up of punts: {cause}")
 
     async def read_counter(self, name: str, indexes: Iterable[int]) -> dict[int, int]:
@@ -195,19 +203,24 @@ class Session:
         entries = [entity.counter_entry async for entity in self._read(wanted)] if wanted else []
         return {e.index.index: e.data.packet_count for e in entries if e.data.packet_count}
 
-    async def read_hits(self, table: str) -> dict[Key, int]:
-        """The packet counts that are not 0, of one of the label tables."""
-        wanted = p4r.Entity()  # Stratum reads all direct counters only along with their entries.
-        wanted.table_entry.table_id = self._codec.tables[table].id
-        wanted.table_entry.counter_data.SetInParent()
-        entries = [entity.table_entry async for entity in self._read([wanted])]
+    async def read_hits(self, keys: Iterable[Key]) -> dict[Key, int]:
+        """Label entries' packet counts that are not 0. A key with no match is a whole table."""
+        wanted = []
+        for key in keys:  # Stratum reads all direct counters only along with their entries.
+            entry = p4r.TableEntry(
+                table_id=self._codec.tables[key.table].id, counter_data=p4r.CounterData()
+            )
+            if key.match:
+                self._codec.fill(entry, key, None)
+            wanted.append(p4r.Entity(table_entry=entry))
+        entries = [entity.table_entry async for entity in self._read(wanted)] if wanted else []
         return {
             self._codec.key(entry): entry.counter_data.packet_count
             for entry in entries
             if entry.counter_data.packet_count
         }
 
-    def port_states(self) -> AsyncIterator[tuple[int, bool]]:
+    def port_states(self) -> AsyncIterator[dict[int, bool]]:
         return ports.states(self._channel)
 
     async def send(self, packet: PacketOut) -> None:
@@ -226,4 +239,4 @@ class Session:
             elif message.HasField("error"):
                 log.warning("the switch refused a packet: %s", message.error.message)
             elif message.arbitration.status.code != rpc_code.OK:
-                raise Disconnected("another controller became primary")
+                raise Deposed("another controller became primary")

@@ -42,6 +42,20 @@ class SlowPath:
         self._reassembly = Reassembly(ends, self.drops)
         self._tunnel_errors = TunnelErrors(plan, ends, self.tunnels, self.errors)
 
+    def adopt(self, plan: Plan) -> Effects:
+        """Go on under another plan. Return how what has been learned changes its entries."""
+        effects, ends = Effects(), Ends(plan.routing.switch)
+        self._plan = self._oversize.plan = plan
+        self._reassembly.ends = ends
+        self._tunnel_errors = TunnelErrors(plan, ends, self.tunnels, self.errors)
+        self.errors.adopt(plan)
+        self.drops += Counter(
+            {Reason.NEIGHBOR_UNRESOLVED.text: self.neighbors.adopt(plan, effects)}
+        )
+        self.paths.adopt(plan, effects)
+        self.tunnels.adopt(plan, effects)
+        return effects
+
     def handle(self, punt: Punt, now: float) -> Effects:
         try:
             return self._handle(punt, now)
@@ -67,14 +81,15 @@ class SlowPath:
 
     def status(self) -> dict[str, Any]:
         tunnels = self._plan.routing.switch.tunnels
+        heads = {name: self.tunnels.status(name) for name, t in tunnels.items() if t.destination}
+        return self.summary() | {"tunnel_status": heads}
+
+    def summary(self) -> dict[str, Any]:
         return {
             "held": self.neighbors.held + self._reassembly.held,
             "icmp_errors": dict(sorted(self.errors.counts.items())),
             "neighbors_evicted": self.neighbors.evicted,
             "router_alerts": {"count": self._alerts.count, "latest": list(self._alerts.latest)},
-            "tunnel_status": {
-                n: self.tunnels.status(n) for n, t in tunnels.items() if t.destination
-            },
         }
 
     def _handle(self, punt: Punt, now: float) -> Effects:

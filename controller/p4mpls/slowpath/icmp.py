@@ -1,9 +1,10 @@
 """ICMP errors: whether one may be sent, what it says, and which way it goes."""
 
 import struct
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import replace
 from enum import Enum
+from typing import NamedTuple
 
 from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
@@ -23,6 +24,8 @@ LARGEST_ERROR = {4: 576, 6: 1280}
 # RFC 4884 5.5: tools that predate its length field look for the extension after exactly this much.
 EXTENDED_QUOTE = 128
 
+REMEMBERED = 32
+
 _HEADERS = {4: 20 + 8, 6: 40 + 8}
 _V4_QUERIES = frozenset((0, 8, 9, 10, 13, 14, 15, 16, 17, 18, 42, 43))
 _V6_REDIRECT = 137
@@ -37,6 +40,15 @@ class Error(Enum):
     TOO_BIG = (3, 4), (2, 0)
     TIME_EXCEEDED = (11, 0), (3, 0)
     PARAMETER_PROBLEM = (12, 0), (4, 0)
+
+
+class Sent(NamedTuple):
+    time: float
+    error: Error
+    vrf: str
+    source: Address  # These two are of the packet that it was about.
+    destination: Address
+    mtu: int
 
 
 def error_message(error: Error, about: Datagram, word: int, labels: bytes, limit: int) -> bytes:
@@ -77,10 +89,14 @@ def own_packet(packet: bytes, vrf: int, labels: bytes = b"") -> PacketOut:
 
 class Errors:
     def __init__(self, plan: Plan) -> None:
+        self.counts: Counter[str] = Counter()
+        self.latest: deque[Sent] = deque(maxlen=REMEMBERED)
+        self.adopt(plan)
+
+    def adopt(self, plan: Plan) -> None:
         self._plan = plan
         self._config = plan.routing.switch.icmp
         self._budget = None if self._config.rate == "unlimited" else Budget(self._config.rate)
-        self.counts: Counter[str] = Counter()
 
     def answer(
         self, error: Error, punt: Punt, arrival: Arrival, now: float, mtu: int = 0
@@ -104,6 +120,7 @@ class Errors:
         if source is None or not self._may_send(error, now):
             return []
 
+        self.latest.append(Sent(now, error, vrf, about.src, about.dst, mtu))
         limit = LARGEST_ERROR[about.version]
         if along_lsp and error is Error.TOO_BIG:
             limit = max(min(limit, mtu), 2 * _HEADERS[about.version])  # It takes the same way.
@@ -128,6 +145,8 @@ class Errors:
         source = self._source(way if isinstance(way, Link) else None, vrf, about)
         if source is None or not self._may_send(error, now):
             return []
+        mtu = word * (error is Error.TOO_BIG)
+        self.latest.append(Sent(now, error, vrf, about.src, about.dst, mtu))
         message = error_message(error, about, word, b"", LARGEST_ERROR[about.version])
         packet = packets.icmp_packet(source, about.src, message, ERROR_TTL, ERROR_TOS)
         return [own_packet(packet, self._plan.vrfs.of(vrf))]

@@ -37,13 +37,38 @@ class Neighbors:
         self.learned: dict[Neighbor, bytes] = {}
         self.evicted = 0
         self.next_timer = self._timers.next_due
-        for neighbor in plan.watched if probing else ():
-            if not self._is_static(neighbor):
-                self._timers.set(neighbor, 0)
+        self.adopt(plan, Effects())
+
+    def adopt(self, plan: Plan, effects: Effects) -> int:
+        """Return how many held packets were for neighbours that can no longer be."""
+        self._plan, lost = plan, 0
+        for neighbor in {*self.learned, *self._unanswered, *self._paths.silent}:
+            if not self.is_learnable(neighbor):
+                self.learned.pop(neighbor, None)
+                self._forget(neighbor, effects)
+                lost += len(self._release(neighbor))
+        hosts = (*self._hosts, *self.learned)
+        self._hosts = dict.fromkeys(
+            n for n in hosts if n in self.learned and n not in plan.gateways
+        )
+        plan.keep_hosts(self.learned.keys())
+        for neighbor, mac in self.learned.items():
+            effects.change(plan.neighbor_entries(neighbor, mac))
+        for way in plan.watched if self._probing else ():
+            if isinstance(way, Neighbor) and self.is_learnable(way) and way not in self._unanswered:
+                self._timers.set(way, 0)
+        return lost
+
+    def is_learnable(self, neighbor: Neighbor) -> bool:
+        link = self._plan.routing.links.get(neighbor.interface)
+        return bool(link and link.facing(neighbor.address)) and not self._is_static(neighbor)
 
     @property
     def held(self) -> int:
         return sum(map(len, self._held.values()))
+
+    def awaited(self) -> list[Neighbor]:
+        return list(self._held)
 
     def resolve(self, neighbor: Neighbor, punt: Punt, now: float) -> Effects:
         """Hold a packet, and ask for the neighbour that it needs."""
@@ -91,7 +116,7 @@ class Neighbors:
                 sought = neighbor in self._unanswered or neighbor in self._paths.silent
                 believe = message.stated and (sought or (for_us and useful))
             if believe:
-                self._learn(neighbor, message.mac, now, effects)
+                self.learn(neighbor, message.mac, now, effects)
         return effects
 
     def tick(self, now: float, effects: Effects) -> list[Punt]:
@@ -141,7 +166,7 @@ class Neighbors:
         self._held_bytes -= sum(len(punt.frame) for punt in held)
         return held
 
-    def _learn(self, neighbor: Neighbor, mac: bytes, now: float, effects: Effects) -> None:
+    def learn(self, neighbor: Neighbor, mac: bytes, now: float, effects: Effects) -> None:
         if neighbor not in self._plan.gateways:
             if neighbor not in self._hosts and not self._make_room(effects):
                 return

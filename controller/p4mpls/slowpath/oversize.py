@@ -20,14 +20,14 @@ class Oversize:
     """`path_mtus` has what tunnels have learned."""
 
     def __init__(self, plan: Plan, path_mtus: Mapping[str, int]) -> None:
-        self._plan = plan
+        self.plan = plan
         self._path_mtus = path_mtus
         self._identification: int | None = None
 
     def cure(self, punt: Punt, arrival: Arrival) -> list[PacketOut] | int:
         """The packets to send in its place; or else the MTU to tell its sender."""
         packet, tunnel = arrival.datagram, self._tunnel(punt)
-        hop = self._plan.next_hops.key(punt.next_hop)
+        hop = self.plan.next_hops.key(punt.next_hop)
         if hop is None:
             raise Drop(Reason.NOT_PROGRAMMED)
         kept = len(arrival.labels) - 4 * punt.pops
@@ -36,7 +36,7 @@ class Oversize:
         size = len(packet.data if packet and is_bared else arrival.beneath)
         may_cut = packet is not None and not packet.dont_fragment
 
-        most = self._plan.routing.switch.max_initially_labeled
+        most = self.plan.routing.switch.max_initially_labeled
         if may_cut and hop.labels and not punt.switched and 0 < most < size:
             return self._inner(punt, arrival, room)
         if tunnel is None:
@@ -53,7 +53,7 @@ class Oversize:
 
     def outer(self, punt: Punt, now: float) -> list[PacketOut]:
         """The pipeline has encapsulated a packet whole. Send it in fragments."""
-        name, tunnel = self._plan.tunnels.key(punt.tunnel_out), self._tunnel(punt)
+        name, tunnel = self.plan.tunnels.key(punt.tunnel_out), self._tunnel(punt)
         packet = packets.read_ip(frames.payload(punt.frame))
         if packet and tunnel and tunnel.sums_udp and not any(packet.payload[6:8]):
             packet = packets.read_ip(checksums.with_udp_checksum(packet))
@@ -62,13 +62,13 @@ class Oversize:
         # Starting from the time keeps a restart from using the last numbers again.
         last = int(now * 10_000) if self._identification is None else self._identification
         self._identification = (last + 1) % (1 << 32)
-        most = self._plan.routing.tunnel_mtu(name, self._path_mtus) + tunnel.overhead
+        most = self.plan.routing.tunnel_mtu(name, self._path_mtus) + tunnel.overhead
         if not (pieces := fragments.split(packet, most, self._identification)):
             raise Drop(Reason.TOO_BIG)
-        return [checksums.send_finished(punt, self._plan, piece) for piece in pieces]
+        return [checksums.send_finished(punt, self.plan, piece) for piece in pieces]
 
     def _tunnel(self, punt: Punt) -> Tunnel | None:
-        return self._plan.routing.switch.tunnels.get(self._plan.tunnels.key(punt.tunnel_out) or "")
+        return self.plan.routing.switch.tunnels.get(self.plan.tunnels.key(punt.tunnel_out) or "")
 
     def _inner(self, punt: Punt, arrival: Arrival, room: int) -> list[PacketOut] | int:
         """Each fragment starts as the packet did, so the pipeline treats them all alike."""

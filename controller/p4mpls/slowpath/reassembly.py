@@ -33,7 +33,7 @@ class Reassembly:
     """Each fragment that is thrown away is counted in `drops`."""
 
     def __init__(self, ends: Ends, drops: Counter[str]) -> None:
-        self._ends = ends
+        self.ends = ends
         self._drops = drops
         self._partials: dict[Hashable, _Partial] = {}
         self._bytes = 0
@@ -51,7 +51,7 @@ class Reassembly:
 
     def add(self, fragment: Datagram, now: float) -> bytes | None:
         """Return the whole packet, once this fragment completes it."""
-        piece, tunnels = fragments.read_piece(fragment), self._ends.between(*_ends(fragment))
+        piece, tunnels = fragments.read_piece(fragment), self.ends.between(*_ends(fragment))
         if not any(
             tunnel.reassemble
             and piece.protocol in (*PROTOCOLS[tunnel.type], packets.DESTINATION_OPTIONS)
@@ -105,7 +105,7 @@ class Reassembly:
         data = packets.with_payload(header, body)
         data = packets.with_ecn(data, _CE) if _CE in partial.marks else data
         if (whole := packets.read_ip(data)) and not whole.fragment:
-            tunnels = self._ends.between(*_ends(whole)).values()
+            tunnels = self.ends.between(*_ends(whole)).values()
             if next((t.reassemble for t in tunnels if could_be_of(t, whole)), False):
                 self._remove(key)
                 return data

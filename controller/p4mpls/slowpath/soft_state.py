@@ -6,6 +6,7 @@ from typing import Any
 from p4mpls.entries import tunnels
 from p4mpls.entries.plan import Plan
 from p4mpls.model import black_holes
+from p4mpls.model.network import MAX_PUSH
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.timers import Timers
@@ -24,23 +25,43 @@ class SoftState:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._facts = Timers[tuple[str, str]]()
-        self._labels_on_ipv6: dict[str, int] | None = None
-        self._riders: dict[str, list[str]] = {}
-        for name in plan.routing.switch.tunnels:
-            for carrier in plan.routing.carriers(name):
-                self._riders.setdefault(carrier, []).append(name)
         self.path_mtus: dict[str, int] = {}
         # What to tell those who send into a tunnel that is unreachable.
         self.warnings: dict[str, Error] = {}
         self.ever_warned = False
         self.next_timer = self._facts.next_due
+        self.adopt(plan, Effects())
 
-    def lower_mtu(self, name: str, mtu: int, now: float, effects: Effects) -> None:
+    def adopt(self, plan: Plan, effects: Effects) -> None:
+        """What was learned of a tunnel holds for as long as its addresses stay the same."""
+        old, new, self._plan = self._plan.routing.switch.tunnels, plan.routing.switch.tunnels, plan
+        for name, was in old.items():
+            if name not in new or (new[name].local, new[name].remote) != (was.local, was.remote):
+                self.path_mtus.pop(name, None)
+                self.warnings.pop(name, None)
+                for kind in (MTU, UNREACHABLE, TTL_EXCEEDED, CONGESTED):
+                    self._facts.cancel((name, kind))
+        self._labels_on_ipv6: tuple[int, dict[str, int]] = (-1, {})
+        self._riders: dict[str, list[str]] = {}
+        for name in new:
+            for carrier in plan.routing.carriers(name):
+                self._riders.setdefault(carrier, []).append(name)
+        for name in self.path_mtus:
+            self._write_mtu(name, effects)
+        for name in self.warnings:
+            effects.change(tunnels.warning_entries(plan, name))
+
+    def mtu_expiry(self, name: str) -> float:
+        return self._facts.due((name, MTU))
+
+    def lower_mtu(
+        self, name: str, mtu: int, now: float, effects: Effects, seconds: float = MTU_SECONDS
+    ) -> None:
         routing = self._plan.routing
         mtu = max(mtu, LEAST_MTU[routing.switch.tunnels[name].local.version])
         if mtu < routing.path_mtu(name, self.path_mtus):
             self.path_mtus[name] = mtu
-            self._facts.set((name, MTU), now + MTU_SECONDS)
+            self._facts.set((name, MTU), now + seconds)
             self._write_mtu(name, effects)
             effects.news.append((logging.INFO, f"tunnel {name!r}: the path MTU is {mtu}"))
             if cause := self._black_hole(name):
@@ -82,8 +103,11 @@ class SoftState:
             self._write_mtu(rider, effects)
 
     def _black_hole(self, name: str) -> str | None:
-        if self._labels_on_ipv6 is None:
-            self._labels_on_ipv6 = black_holes.labels_on_ipv6(self._plan.routing)
-        if (labels := self._labels_on_ipv6.get(name)) is None:
+        routing = self._plan.routing
+        if not black_holes.describe(routing, name, MAX_PUSH, self.path_mtus):
             return None
-        return black_holes.describe(self._plan.routing, name, labels, self.path_mtus)
+        if self._labels_on_ipv6[0] != routing.edits:
+            self._labels_on_ipv6 = routing.edits, black_holes.labels_on_ipv6(routing)
+        if (labels := self._labels_on_ipv6[1].get(name)) is None:
+            return None
+        return black_holes.describe(routing, name, labels, self.path_mtus)

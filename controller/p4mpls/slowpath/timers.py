@@ -25,6 +25,9 @@ class Timers(Generic[K]):
     def cancel(self, key: K) -> None:
         self._live.pop(key, None)
 
+    def due(self, key: K) -> float:
+        return self._live[key][0]
+
     def __contains__(self, key: K) -> bool:
         return key in self._live
 

@@ -1,7 +1,6 @@
 """ICMP errors from inside a tunnel: what they teach, and which are passed on (RFC 2003 4)."""
 
 from enum import Enum, auto
-from functools import cached_property
 
 from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
@@ -75,6 +74,8 @@ def news_in(packet: Datagram) -> News | None:
 class TunnelErrors:
     def __init__(self, plan: Plan, ends: Ends, state: SoftState, errors: Errors) -> None:
         self._plan, self._ends, self._state, self._errors = plan, ends, state, errors
+        self._index: dict[tuple[str, tuple[int, ...]], set[str]] = {}
+        self._indexed_at = -1
 
     def hear(self, packet: Datagram, news: News, now: float) -> Effects:
         """The packet came to one of the switch's addresses in the VRF default."""
@@ -135,7 +136,7 @@ class TunnelErrors:
         carried, labels, vrf = outer.payload[frames.shim_bytes(outer) :], b"", tunnel.vrf
         if tunnel.type != "ipip":
             labels, carried = frames.split_labels(carried)
-            vrfs = self._pushers.get((name, frames.label_values(labels)), set())
+            vrfs = self._pushers().get((name, frames.label_values(labels)), set())
             if len(vrfs) != 1:
                 return
             (vrf,) = vrfs
@@ -155,15 +156,16 @@ class TunnelErrors:
         if error:
             effects.packets += self._errors.relay(error, inner, vrf, now, detail)
 
-    @cached_property
     def _pushers(self) -> dict[tuple[str, tuple[int, ...]], set[str]]:
         """The VRFs whose routes push these labels into this tunnel."""
-        found: dict[tuple[str, tuple[int, ...]], set[str]] = {}
-        for route in self._plan.routing.switch.routes:
-            for hop in route.hops:
-                if hop.tunnel:
-                    found.setdefault((hop.tunnel, hop.labels), set()).add(route.vrf)
-        return found
+        routing = self._plan.routing
+        if self._indexed_at != routing.edits:
+            self._index, self._indexed_at = {}, routing.edits
+            for route in routing.routes():
+                for hop in route.hops:
+                    if hop.tunnel:
+                        self._index.setdefault((hop.tunnel, hop.labels), set()).add(route.vrf)
+        return self._index
 
 
 def _quote(error: Datagram) -> bytes:

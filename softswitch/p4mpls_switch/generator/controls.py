@@ -102,6 +102,7 @@ class Controls:
         yield f"const uint64_t key[] = {{{words}}};"
         yield f"struct table *table = &engine->tables[{shape.index}];"
         yield f"struct entry *hit = table_lookup(table, key, {shape.key_words});"
+        yield f"if (__builtin_expect(!!engine->trace, 0)) engine->trace({shape.index}, key, hit);"
         yield "const struct entry *entry = hit ? hit : table->fallback;"
         if table["with_counters"]:
             yield "if (hit) { hit->packets++; hit->bytes += p->ingress_length; }"

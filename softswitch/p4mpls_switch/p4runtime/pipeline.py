@@ -1,6 +1,6 @@
 """One forwarding pipeline config, with the entities that have been written under it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from finsy.proto import p4r
 
@@ -8,7 +8,7 @@ from p4mpls_switch import compiler
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import SwitchError
 from p4mpls_switch.generator.program import generate
-from p4mpls_switch.generator.shapes import initial_entries
+from p4mpls_switch.generator.shapes import TableShape, initial_entries
 from p4mpls_switch.p4runtime import tables
 from p4mpls_switch.p4runtime.externs import Externs, counts, require_modify
 from p4mpls_switch.p4runtime.packet_io import PacketIo
@@ -53,6 +53,17 @@ class Pipeline:
             for table in self._tables.values():
                 table.install_initial()
             self._engine.start(self._library)
+
+    def trace(self, hear: Callable[[str, dict[str, int], p4r.TableEntry | None], None]) -> None:
+        """From now on, tell of each lookup: its table, its key, and the entry that it hit."""
+        by_name = {table.name: table for table in self._tables.values()}
+
+        def tell(shape: TableShape, values: list[int], handle: int | None) -> None:
+            table = by_name[shape.json["name"]]
+            key = {name: value for (name, _, _), value in zip(shape.key, values, strict=True)}
+            hear(table.name, key, table.entry_with(handle) if handle else None)
+
+        self._engine.trace(list(self._program.tables.values()) if self._program else [], tell)
 
     def write(self, update: p4r.Update) -> None:
         kind, entity = update.type, update.entity

@@ -119,6 +119,11 @@ class Table:
             if row := self._rows.get(match):
                 yield _with_action(self._entry(match), row), row.handle
 
+    def entry_with(self, handle: int) -> p4r.TableEntry:
+        """This looks through all entries."""
+        match = next(match for match, row in self._rows.items() if row.handle == handle)
+        return _with_action(self._entry(match), self._rows[match])
+
     def handle(self, entry: p4r.TableEntry) -> int | None:
         return self._row(self.match(entry)).handle
 

@@ -64,6 +64,11 @@ void engine_start(struct engine *engine, program_fn *program)
     LOCKED(engine) engine->program = program;
 }
 
+void engine_trace(struct engine *engine, trace_fn *trace)
+{
+    LOCKED(engine) engine->trace = trace;
+}
+
 /* `words` has the key, then the action's data. Without a mask this is the default entry. */
 struct entry *engine_insert(struct engine *engine, uint32_t table, const uint64_t *mask,
                             int64_t priority, uint32_t action, const uint64_t *words,

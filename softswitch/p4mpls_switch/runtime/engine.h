@@ -53,10 +53,14 @@ struct engine;
 typedef void program_fn(struct engine *, struct batch *, uint32_t port, const uint8_t *frame,
                         uint32_t length);
 
+/* Hears of each lookup in a table that a controller can write. */
+typedef void trace_fn(uint32_t table, const uint64_t *key, const struct entry *hit);
+
 /* All arrays of a kind share one block of cells. The generator knows where each begins. */
 struct engine {
     pthread_mutex_t lock;
     program_fn *program;
+    trace_fn *trace;
     struct table *tables;
     uint32_t table_count;
     struct counter *counters;

@@ -25,8 +25,9 @@ Layer = tuple[str, str]
 def layers(frame: bytes) -> list[Layer]:
     """Each header's name, and what it says."""
     link = ("Ethernet", f"{frame[6:12].hex(':')} > {frame[:6].hex(':')}")
-    payload = frames.payload(frame)
-    return [link, *(_labels if frames.ethertype(frame) == packets.MPLS else _ip)(payload)]
+    tag = [("802.1Q", f"VLAN {vlan}")] if (vlan := frames.vlan(frame)) else []
+    is_labelled = frames.ethertype(frame) in (packets.MPLS, packets.UPSTREAM)
+    return [link, *tag, *(_labels if is_labelled else _ip)(frames.payload(frame))]
 
 
 def _label(entry: int) -> str:
@@ -47,7 +48,10 @@ def _ip(data: bytes) -> Iterator[Layer]:
     if (packet := packets.read_ip(data)) is None:
         return
     facts = f"protocol {packet.protocol}, TTL {packet.ttl}, {len(packet.data)} bytes"
+    facts += ", a fragment" * packet.fragment
     yield f"IPv{packet.version}", f"{packet.src} > {packet.dst}, {facts}"
+    if packet.fragment:
+        return
     body = packet.payload
     if packet.protocol == packets.UDP and len(body) >= 8:
         source, destination, _, checksum = struct.unpack_from("!HHHH", body)
@@ -55,9 +59,9 @@ def _ip(data: bytes) -> Iterator[Layer]:
         yield "UDP", f"port {source} > {destination}, checksum {verdict}"
         if destination == 6635:
             yield from _labels(body[8:])
-    elif packet.protocol == packets.GRE:
-        yield "GRE", f"protocol 0x{body[2:4].hex()}"
-        yield from _labels(body[4:])
+    elif packet.protocol == packets.GRE and len(body) >= 4:
+        yield "GRE", _gre(body)
+        yield from _labels(body[frames.shim_bytes(packet) :])
     elif packet.protocol == packets.MPLS_IN_IP:
         yield from _labels(body)
     elif packet.protocol in _IP_IN_IP:
@@ -66,11 +70,29 @@ def _ip(data: bytes) -> Iterator[Layer]:
         yield "ICMP", _icmp(packet)
 
 
+def _gre(body: bytes) -> str:
+    facts, at = [f"protocol 0x{body[2:4].hex()}"], 4
+    fields = (
+        (frames.GRE_CHECKSUM, "checksum"),
+        (frames.GRE_KEY, "key"),
+        (frames.GRE_SEQUENCE, "sequence"),
+    )
+    for flag, name in fields:
+        if body[0] & flag:
+            facts.append(
+                name if name == "checksum" else f"{name} {int.from_bytes(body[at : at + 4])}"
+            )
+            at += 4
+    return ", ".join(facts)
+
+
 def _icmp(packet: Datagram) -> str:
     body = packet.payload
     name = _ICMP_NAMES.get((packet.version, body[0]), f"type {body[0]}")
     if (packet.version, body[0], body[1]) in ((4, 3, 4), (6, 2, 0)):
         return f"packet too big, MTU {int.from_bytes(body[6:8])}"
+    if name == "destination unreachable":
+        return f"{name}, code {body[1]}"
     quoted = body[5] * 4 if packet.version == 4 else body[4] * 8
     if name == "time exceeded" and quoted:
         stack = body[8 + quoted + 8 :]

@@ -1,77 +1,95 @@
-"""The `p4mpls` command. Each subcommand imports what it needs, so that the others start fast."""
+"""The subcommands that need no running controller."""
 
+import json
 import logging
-import os
 import re
-import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from p4mpls.errors import P4mplsError
-from p4mpls_switch.errors import SwitchError
-
-if TYPE_CHECKING:
-    from p4mpls.model.load import NetworkFile
-
-app = typer.Typer(
-    help="MPLS across networks that only speak IP.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+from p4mpls.cli.common import (
+    File,
+    Target,
+    TargetOption,
+    TlsCert,
+    TlsKey,
+    app,
+    host_and_port,
+    load_file,
+    log_progress,
+    require_pair,
 )
+from p4mpls.errors import P4mplsError
 
 
-class Target(StrEnum):
-    builtin = "builtin"
-    bmv2 = "bmv2"
-
-
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A network file, in YAML or JSON.")]
-TargetOption = Annotated[
-    Target, typer.Option(case_sensitive=False, help="The switch that runs the pipeline.")
-]
-
-
-def _load(path: Path) -> "NetworkFile":
-    from p4mpls.model.load import load
-
-    file = load(path)
-    for warning in file.warnings:
-        print(warning, file=sys.stderr)
-    return file
-
-
-def _log_progress() -> None:
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
-    for package in ("p4mpls", "p4mpls_switch"):
-        logging.getLogger(package).setLevel(logging.INFO)
+class Side(StrEnum):
+    file = "file"
+    store = "store"
 
 
 @app.command()
-def check(file: File) -> None:
+def check(
+    file: File,
+    expand: Annotated[
+        bool, typer.Option("--expand", help="Print the network with its VPNs spelt out.")
+    ] = False,
+) -> None:
     """Report every fault in a network file."""
+    from p4mpls.model.dump import as_yaml, dump
     from p4mpls.planning import plan_switch
 
-    loaded = _load(file)
+    loaded = load_file(file)
     for name in loaded.network.switches:
         plan_switch(loaded, name)
-    print(f"{file} is valid")
+    if expand:
+        print(
+            as_yaml(
+                dump(loaded.network.model_copy(update={"switches": loaded.switches, "vpns": {}}))
+            ),
+            end="",
+        )
+    else:
+        print(f"{file} is valid")
 
 
 @app.command()
-def run(file: File) -> None:
-    """Program every switch in a network file, and serve them until stopped."""
-    loaded = _load(file)
-    from p4mpls.controller import agents_for, serve
-    from p4mpls.loops import run_until_stopped
+def schema() -> None:
+    """Print a JSON Schema of the network file, for editors."""
+    from p4mpls.model.schema import json_schema
 
-    _log_progress()
-    run_until_stopped(serve(agents_for(loaded)))
+    print(json.dumps(json_schema(), indent=1))
+
+
+@app.command()
+def run(
+    file: File,
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="For REST. [default: 127.0.0.1:8080]")
+    ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For the store. [default: under XDG_STATE_HOME]"),
+    ] = None,
+    prefer: Annotated[
+        Side | None, typer.Option(case_sensitive=False, help="Which wins if both have changed.")
+    ] = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+) -> None:
+    """Program every switch, and serve them and the REST API until stopped."""
+    require_pair(tls_cert, tls_key)
+    host, port = host_and_port(listen) if listen else ("", 0)
+    loaded = load_file(file)
+    from p4mpls.loops import run_until_stopped
+    from p4mpls.rest.server import Tls
+    from p4mpls.service.main import run_service
+
+    log_progress()
+    tls = Tls(tls_cert, tls_key) if tls_cert and tls_key else None
+    address = (host.strip("[]"), port) if listen else None
+    run_until_stopped(run_service(loaded, address, state, prefer, tls))
 
 
 @app.command()
@@ -90,7 +108,7 @@ def replay(
     target: TargetOption = Target.builtin,
 ) -> None:
     """Run captured frames through one switch and its controller. Needs no root."""
-    loaded = _load(file)
+    loaded = load_file(file)
     from p4mpls.replay import command
 
     logging.basicConfig(format="%(message)s")
@@ -111,14 +129,28 @@ def switch(
         ),
     ] = None,
     cpu_port: Annotated[int, typer.Option(min=0, max=510, metavar="PORT")] = 255,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    tls_ca: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Take only clients with a certificate from it."),
+    ] = None,
 ) -> None:
     """Run the built-in switch. It starts empty, and takes its pipeline over P4Runtime."""
-    address, ports = _listen_address(listen), _ports(interfaces or [], cpu_port)
+    address = listen if listen.startswith("unix:") else "{}:{}".format(*host_and_port(listen))
+    ports = _ports(interfaces or [], cpu_port)
+    require_pair(tls_cert, tls_key)
+    if tls_ca and not tls_cert:
+        raise P4mplsError("--tls-ca needs --tls-cert and --tls-key")
     from p4mpls.loops import run_until_stopped
-    from p4mpls_switch.switch import serve_for_ever
+    from p4mpls.pem import read_pem
+    from p4mpls_switch.switch import Tls, serve_for_ever
 
-    _log_progress()
-    run_until_stopped(serve_for_ever(address, device_id, ports, cpu_port))
+    log_progress()
+    tls = None
+    if tls_cert and tls_key:
+        tls = Tls(read_pem(tls_cert), read_pem(tls_key), read_pem(tls_ca) if tls_ca else None)
+    run_until_stopped(serve_for_ever(address, device_id, ports, cpu_port, tls))
 
 
 @app.command()
@@ -143,7 +175,7 @@ def lab(
         return
     if name is None:
         raise P4mplsError(f"name a lab or a network file. The labs are:\n{catalogue.listing()}")
-    loaded = _load(catalogue.find(name))
+    loaded = load_file(catalogue.find(name))
     from p4mpls.lab.prompt import run_lab
 
     raise typer.Exit(run_lab(loaded, target, command, check))
@@ -155,15 +187,6 @@ def demo(target: TargetOption = Target.builtin) -> None:
     from p4mpls.demo.main import run_demo
 
     raise typer.Exit(run_demo(target))
-
-
-def _listen_address(text: str) -> str:
-    if text.startswith("unix:"):
-        return text
-    found = re.fullmatch(r"(?:(\[[^\]]+\]|[^:]*):)?([0-9]{1,5})", text)
-    if not found or int(found[2]) > 65535:
-        raise P4mplsError(f"--listen {text!r} is not HOST:PORT, with a port from 0 to 65535")
-    return f"{found[1] or '127.0.0.1'}:{found[2]}"
 
 
 def _ports(arguments: list[str], cpu_port: int) -> dict[int, str]:
@@ -180,13 +203,3 @@ def _ports(arguments: list[str], cpu_port: int) -> dict[int, str]:
             raise P4mplsError(f"-i {text!r}: {twice} is given twice")
         ports[port] = name
     return ports
-
-
-def main() -> None:
-    # gRPC's own log repeats, less clearly, what the errors say. No child here ever calls gRPC.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    try:
-        app(prog_name="p4mpls")
-    except (P4mplsError, SwitchError) as error:
-        sys.exit(str(error))

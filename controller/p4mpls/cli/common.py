@@ -1,0 +1,69 @@
+"""What the subcommands share."""
+
+import logging
+import re
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from p4mpls.errors import P4mplsError
+
+if TYPE_CHECKING:
+    from p4mpls.model.load import NetworkFile
+
+app = typer.Typer(
+    help="MPLS across networks that only speak IP.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Target(StrEnum):
+    builtin = "builtin"
+    bmv2 = "bmv2"
+
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A network file, in YAML or JSON.")]
+TargetOption = Annotated[
+    Target, typer.Option(case_sensitive=False, help="The switch that runs the pipeline.")
+]
+
+
+def load_file(path: Path) -> "NetworkFile":
+    from p4mpls.model.load import load
+
+    file = load(path)
+    for warning in file.warnings:
+        print(warning, file=sys.stderr)
+    return file
+
+
+def log_progress() -> None:
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    for package in ("p4mpls", "p4mpls_switch"):
+        logging.getLogger(package).setLevel(logging.INFO)
+
+
+def host_and_port(text: str) -> tuple[str, int]:
+    """The host is 127.0.0.1 unless it is given, and keeps its brackets."""
+    found = re.fullmatch(r"(?:(\[[^\]]+\]|[^:]*):)?([0-9]{1,5})", text)
+    if not found or int(found[2]) > 65535:
+        raise P4mplsError(f"--listen {text!r} is not HOST:PORT, with a port from 0 to 65535")
+    return found[1] or "127.0.0.1", int(found[2])
+
+
+TlsCert = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Serve TLS with this certificate.")
+]
+TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The certificate's key.")]
+
+
+def require_pair(cert: Path | None, key: Path | None) -> None:
+    if bool(cert) != bool(key):
+        raise P4mplsError("--tls-cert and --tls-key go together: give both, or neither")

@@ -1,0 +1,149 @@
+"""The subcommands that talk to a running controller."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from p4mpls.cli.common import File, app, load_file
+from p4mpls.client import changes, show
+from p4mpls.client.http import DEFAULT_URL, Client
+from p4mpls.errors import P4mplsError
+from p4mpls.trace import text
+
+Url = Annotated[str, typer.Option(envvar="P4MPLS_URL", metavar="URL", help="The controller.")]
+Authority = Annotated[
+    Path | None,
+    typer.Option(envvar="P4MPLS_CA", metavar="FILE", help="Trust this authority for HTTPS."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
+
+
+class Kind(StrEnum):
+    switches = "switches"
+    ports = "ports"
+    tunnels = "tunnels"
+    labels = "labels"
+    routes = "routes"
+    neighbors = "neighbors"
+    drops = "drops"
+    revisions = "revisions"
+
+
+def _put(file: Path, client: Client, dry_run: bool) -> Any:
+    """The file is checked here first, where its faults have lines."""
+    from p4mpls.model.dump import dump
+
+    return client.call("PUT", "/v1/network", dump(load_file(file).network), dry_run=dry_run)
+
+
+def _print(reply: Any, as_json: bool, with_entries: bool = False) -> None:
+    print(json.dumps(reply, indent=1) if as_json else changes.describe(reply, with_entries))
+
+
+@app.command()
+def apply(
+    file: File,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+    url: Url = DEFAULT_URL,
+    ca: Authority = None,
+) -> None:
+    """Make the running network equal to a file."""
+    _print(_put(file, Client(url, ca), dry_run), as_json)
+
+
+@app.command()
+def diff(
+    file: File,
+    entries: Annotated[bool, typer.Option("--entries", help="List the table entries too.")] = False,
+    exit_code: Annotated[bool, typer.Option("--exit-code", help="Exit 2 if they differ.")] = False,
+    as_json: Json = False,
+    url: Url = DEFAULT_URL,
+    ca: Authority = None,
+) -> None:
+    """Say what `apply` would change."""
+    _print(reply := _put(file, Client(url, ca), True), as_json, entries)
+    raise typer.Exit(2 if exit_code and reply["changes"] else 0)
+
+
+@app.command()
+def rollback(
+    revision: Annotated[
+        int | None, typer.Argument(min=1, help="By default, the one before the last.")
+    ] = None,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+    url: Url = DEFAULT_URL,
+    ca: Authority = None,
+) -> None:
+    """Make the network what it was at a revision. That is a new revision."""
+    client = Client(url, ca)
+    number = revision or changes.previous_revision(client)
+    _print(client.call("POST", f"/v1/revisions/{number}/rollback", dry_run=dry_run), as_json)
+
+
+@app.command("show")
+def show_list(
+    kind: Annotated[Kind, typer.Argument(case_sensitive=False)],
+    switch: Annotated[str | None, typer.Option(metavar="NAME", help="Only this switch.")] = None,
+    as_json: Json = False,
+    url: Url = DEFAULT_URL,
+    ca: Authority = None,
+) -> None:
+    """List what the running network has, with its state and counters."""
+    rows = show.rows(Client(url, ca), kind, switch)
+    print(json.dumps(rows, indent=1) if as_json else show.table(kind, rows))
+
+
+@app.command()
+def trace(
+    switch: Annotated[str, typer.Option(metavar="NAME", help="Where the packet arrives.")],
+    interface: Annotated[str, typer.Option(metavar="NAME")],
+    src: Annotated[str, typer.Option(metavar="ADDRESS")],
+    dst: Annotated[str, typer.Option(metavar="ADDRESS")],
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="Trace in this file, with no controller."),
+    ] = None,
+    size: Annotated[int, typer.Option(metavar="BYTES", help="Of the IP packet.")] = 100,
+    ttl: Annotated[int, typer.Option(metavar="N")] = 64,
+    dscp: Annotated[int, typer.Option(metavar="N")] = 0,
+    df: Annotated[bool, typer.Option(help="IPv4's Don't Fragment.")] = True,
+    protocol: Annotated[str, typer.Option(metavar="udp|tcp|icmp")] = "udp",
+    src_port: Annotated[int, typer.Option(metavar="N")] = 49152,
+    dst_port: Annotated[int, typer.Option(metavar="N")] = 33434,
+    labels: Annotated[
+        list[int] | None, typer.Option("--label", metavar="N", help="Top first. May be repeated.")
+    ] = None,
+    as_json: Json = False,
+    url: Url = DEFAULT_URL,
+    ca: Authority = None,
+) -> None:
+    """Show what the compiled pipeline does with a packet, switch by switch. Nothing is sent."""
+    probe: dict[str, Any] = {"switch": switch, "interface": interface, "src": src, "dst": dst}
+    probe |= {"size": size, "ttl": ttl, "dscp": dscp, "df": df, "protocol": protocol}
+    probe |= {"src_port": src_port, "dst_port": dst_port, "labels": labels or []}
+    journey = _trace_file(file, probe) if file else Client(url, ca).call("POST", "/v1/trace", probe)
+    print(json.dumps(journey, indent=1) if as_json else text.describe(journey))
+
+
+def _trace_file(path: Path, given: dict[str, Any]) -> Any:
+    from pydantic import ValidationError
+
+    from p4mpls.model.load import explain
+    from p4mpls.model.routing import Routing
+    from p4mpls.trace import journey
+    from p4mpls.trace.probe import Probe
+
+    try:
+        probe = Probe.model_validate(given)
+    except ValidationError as error:
+        faults = map(explain, error.errors())
+        raise P4mplsError("\n".join(f"{fault.key}: {fault.cause}" for fault in faults)) from None
+    file = load_file(path)
+    routings = {name: Routing(name, switch) for name, switch in file.switches.items()}
+    return journey.trace(probe, routings, file.network.lab, {})

@@ -1,0 +1,94 @@
+"""The status, in Prometheus's text format. Labels are left out: there may be a million."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import Metric
+from prometheus_client.registry import Collector
+
+MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_METRICS = {
+    "revision": ("gauge", "The network's revision"),
+    "switch_ready": ("gauge", "1 if the controller is the switch's primary"),
+    "switch_in_sync": ("gauge", "1 if the switch has all its entries"),
+    "entries": ("gauge", "Table entries that the switch should have"),
+    "writes": ("counter", "Table entries written"),
+    "punts": ("counter", "Packets that the controller has handled"),
+    "held_packets": ("gauge", "Packets waiting for a neighbour, or for other fragments"),
+    "neighbors_evicted": ("counter", "Learned hosts that made room for others"),
+    "router_alerts": ("counter", "Packets under the router alert label"),
+    "icmp_errors": ("counter", "ICMP errors, by what became of them"),
+    "drops": ("counter", "Dropped packets"),
+    "port_up": ("gauge", "1 if the port is up"),
+    "port_packets": ("counter", "Frames by port"),
+    "tunnel_packets": ("counter", "Packets by tunnel"),
+    "tunnel_zero_checksums": ("counter", "Packets received with no UDP checksum over IPv6"),
+    "tunnel_path_mtu_bytes": ("gauge", "The tunnel's path MTU"),
+    "tunnel_reachable": ("gauge", "0 if its far end seems out of reach"),
+    "tunnel_shut": ("gauge", "1 if its circuit breaker has shut it"),
+}
+
+Sample = tuple[str, dict[str, str], Any]
+
+
+def _of_switch(switch: dict[str, Any]) -> Iterator[Sample]:
+    yield "switch_ready", {}, switch["state"] == "ready"
+    yield "switch_in_sync", {}, switch["in_sync"]
+    yield from (
+        (name, {}, switch[name]) for name in ("entries", "writes", "punts", "neighbors_evicted")
+    )
+    yield "held_packets", {}, switch["held"]
+    yield "router_alerts", {}, switch["router_alerts"]["count"]
+    yield from (
+        ("icmp_errors", {"outcome": k}, count) for k, count in switch["icmp_errors"].items()
+    )
+    # While the switch's part is missing, the sum would seem to have started again.
+    for row in switch["drops"] if all(port["sent"] is not None for port in switch["ports"]) else ():
+        yield "drops", {"reason": row["reason"]}, row["packets"]
+    for kind, key in (("port", "port"), ("tunnel", "name")):
+        for row in switch[f"{kind}s"]:
+            labels = {kind: str(row[key])}
+            for direction in ("received", "sent"):
+                yield f"{kind}_packets", labels | {"direction": direction}, row[direction]
+            for name, field in _DETAILS[kind].items():
+                yield name, labels, row.get(field)
+
+
+_DETAILS = {
+    "port": {"port_up": "up"},
+    "tunnel": {
+        "tunnel_zero_checksums": "zero_checksum",
+        "tunnel_path_mtu_bytes": "path_mtu",
+        "tunnel_reachable": "reachable",
+        "tunnel_shut": "shut",
+    },
+}
+
+
+class _Snapshot(Collector):
+    def __init__(self, status: dict[str, Any]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        families = {
+            name: Metric(f"p4mpls_{name}", text, kind) for name, (kind, text) in _METRICS.items()
+        }
+        samples: list[Sample] = [("revision", {}, self._status["revision"])]
+        for switch in self._status["switches"]:
+            own = {"switch": switch["name"]}
+            samples += ((name, own | labels, value) for name, labels, value in _of_switch(switch))
+        for name, labels, value in samples:
+            if value is not None:
+                family = families[name]
+                family.add_sample(
+                    family.name + "_total" * (family.type == "counter"), labels, float(value)
+                )
+        return iter(families.values())
+
+
+def exposition(status: dict[str, Any]) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Snapshot(status))
+    return generate_latest(registry)

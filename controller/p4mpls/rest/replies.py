@@ -1,0 +1,117 @@
+"""What all routes share: reading bodies, paging, and the form of replies."""
+
+import base64
+import json
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from fastapi import Query, Request, Response
+from pydantic import BaseModel, ConfigDict
+
+from p4mpls.model import source
+from p4mpls.model.faults import Fault
+from p4mpls.service.failures import Failure, Invalid
+
+LARGEST_BODY = 64 << 20
+
+Limit = Annotated[int, Query(ge=1, le=10_000, description="The most items in the reply")]
+Cursor = Annotated[str | None, Query(max_length=1000, description="`next_cursor` of the last page")]
+DryRun = Annotated[bool, Query(description="Change nothing, and return the table changes")]
+DEFAULT_LIMIT = 1000
+
+
+class Reply(Response):
+    """In ASCII, so that no text of a user's can fail to encode."""
+
+    media_type = "application/json"
+
+    def render(self, content: Any) -> bytes:
+        return json.dumps(content).encode() + b"\n"
+
+
+class TooLarge(Failure):
+    status = 413
+
+
+def too_large() -> TooLarge:
+    return TooLarge(f"a body may have at most {LARGEST_BODY >> 20} MiB")
+
+
+class Open(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
+
+class Cause(BaseModel):
+    key: str
+    cause: str
+
+
+class Error(Open):
+    error: str
+    faults: list[Cause] = []
+    users: list[str] = []
+
+
+class Page(BaseModel):
+    items: list[dict[str, Any]]
+    next_cursor: str | None
+
+
+def errors(*codes: int) -> dict[int | str, dict[str, Any]]:
+    meanings = {
+        401: "The token is missing or wrong",
+        403: "A foreign Host or Origin, where there is no token",
+        404: "There is no such thing",
+        409: "It is in use, does not fit, or a switch refused it. Nothing changed",
+        412: "If-Match or If-None-Match does not hold",
+        413: "The body is too large",
+        422: "The request is invalid. Nothing changed",
+        507: "The store cannot be written. Nothing changed",
+    }
+    return {
+        code: {"model": Error, "description": meanings[code]} for code in (401, 403, 422, *codes)
+    }
+
+
+def takes(schema: dict[str, Any]) -> dict[str, Any]:
+    """For `openapi_extra`. Bodies are read as network files are, and not by FastAPI."""
+    content = {kind: {"schema": schema} for kind in ("application/json", "application/yaml")}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+async def raw_body(request: Request) -> bytes:
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > LARGEST_BODY:
+            raise too_large()
+    return bytes(body)
+
+
+def parsed(body: bytes) -> Any:
+    try:
+        data, faults = source.parse(source.decode(body))
+    except source.Unreadable as error:
+        line = f"line {error.fault.line}: " if error.fault.line else ""
+        raise Invalid([Fault((), line + error.fault.cause)]) from None
+    if faults or data is None:
+        raise Invalid(faults or [Fault((), "the body is empty")])
+    return data
+
+
+def page(items: Sequence[Any], limit: int, position: str) -> Reply:
+    """`items` has one more than `limit` if there is a next page, which starts at `position`."""
+    cursor = base64.urlsafe_b64encode(position.encode()).decode().rstrip("=")
+    return Reply({"items": items[:limit], "next_cursor": cursor if len(items) > limit else None})
+
+
+def position_in(cursor: str | None, is_number: bool = False) -> str:
+    try:
+        text = base64.b64decode(f"{cursor or ''}==".encode("ascii"), b"-_").decode()
+        if not cursor or (
+            text.isascii() and text.isdigit() and len(text) < 16 if is_number else text
+        ):
+            return text
+    except ValueError:
+        pass
+    raise Invalid([Fault(("cursor",), f"{cursor!r} is not one that this list gave")])

@@ -1,0 +1,137 @@
+"""The routes that show what the network is doing."""
+
+import asyncio
+from enum import StrEnum
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path, Query, Request, Response
+from pydantic import ValidationError
+
+from p4mpls.agent import Agent
+from p4mpls.errors import P4mplsError
+from p4mpls.model.faults import Fault
+from p4mpls.model.load import explain
+from p4mpls.rest import metrics
+from p4mpls.rest.replies import (
+    DEFAULT_LIMIT,
+    Cursor,
+    Limit,
+    Open,
+    Page,
+    Reply,
+    errors,
+    page,
+    parsed,
+    position_in,
+    raw_body,
+    takes,
+)
+from p4mpls.service import status
+from p4mpls.service.breaker import set_shut
+from p4mpls.service.core import Service
+from p4mpls.service.failures import Invalid, Missing
+from p4mpls.service.objects import Ref
+from p4mpls.trace.journey import Learned, trace
+from p4mpls.trace.probe import Probe
+
+Switch = Annotated[str, Path(examples=["pe1"])]
+Tunnels = Annotated[int, Query(ge=0, le=100_000, description="The most tunnels of each switch")]
+
+
+class Kind(StrEnum):
+    ports = "ports"
+    tunnels = "tunnels"
+    labels = "labels"
+    routes = "routes"
+    neighbors = "neighbors"
+    drops = "drops"
+
+
+def _learned(agent: Agent) -> Learned:
+    slow_path, paths = agent.slow_path, agent.slow_path.paths
+    macs, tunnels = dict(slow_path.neighbors.learned), slow_path.tunnels
+    return Learned(
+        macs,
+        dict(tunnels.path_mtus),
+        dict(tunnels.warnings),
+        paths.ports,
+        frozenset(paths.silent),
+        frozenset(paths.shut),
+    )
+
+
+def router(service: Service) -> APIRouter:
+    made = APIRouter(tags=["Status"])
+    anything: dict[int | str, dict[str, Any]] = {200: {"model": Open}, **errors(404)}
+
+    @made.get("/healthz", summary="Whether the controller runs", openapi_extra={"security": []})
+    async def healthz() -> Reply:
+        return Reply({"status": "ok"})
+
+    @made.get(
+        "/metrics", summary="Counters, for Prometheus", response_class=Response, responses=errors()
+    )
+    async def get_metrics() -> Response:
+        text = metrics.exposition(await status.of_network(service, None))
+        return Response(text, media_type=metrics.MEDIA_TYPE)
+
+    @made.get("/v1/status", summary="The state and counters of every switch", responses=anything)
+    async def get_status(tunnels: Tunnels = 100) -> Reply:
+        return Reply(await status.of_network(service, tunnels))
+
+    @made.get("/v1/switches/{switch}/status", summary="Those of one switch", responses=anything)
+    async def get_switch_status(switch: Switch, tunnels: Tunnels = 100) -> Reply:
+        return Reply(
+            await status.of_switch(service.agent(switch), service.expansion.peers, tunnels)
+        )
+
+    @made.get(
+        "/v1/switches/{switch}/status/{kind}",
+        summary="List what a switch has in use, with what VPNs add",
+        responses={200: {"model": Page}, **errors(404)},
+    )
+    async def get_list(
+        switch: Switch, kind: Kind, limit: Limit = DEFAULT_LIMIT, cursor: Cursor = None
+    ) -> Reply:
+        start = int(position_in(cursor, is_number=True) or 0)
+        rows = slice(start, start + limit + 1)
+        items = await status.LISTS[kind](service.agent(switch), service.expansion.peers, rows)
+        return page(items, limit, str(start + limit))
+
+    @made.post(
+        "/v1/switches/{switch}/tunnels/{name}/reset",
+        summary="Open a tunnel that its circuit breaker has shut",
+        responses=anything,
+    )
+    async def post_reset(switch: Switch, name: str) -> Reply:
+        agent = service.agent(switch)
+        if name not in agent.plan.routing.switch.tunnels:
+            raise Missing(f"{switch} has no tunnel named {name!r}")
+        if was_shut := name in agent.slow_path.paths.shut:
+            await set_shut(agent, name, False)
+        return Reply({"was_shut": was_shut})
+
+    @made.post(
+        "/v1/trace",
+        summary="Follow a packet through the compiled pipeline. Nothing is sent",
+        responses=anything | errors(413),
+        openapi_extra=takes({"$ref": "#/components/schemas/Probe"}),
+    )
+    async def post_trace(request: Request) -> Reply:
+        try:
+            probe = Probe.model_validate(await asyncio.to_thread(parsed, await raw_body(request)))
+        except ValidationError as error:
+            raise Invalid(map(explain, error.errors())) from None
+        async with service.lock:
+            agents, lab = service.fleet.agents, service.objects.get(Ref("lab"))
+            routings = {name: agent.plan.routing for name, agent in agents.items()}
+            learned = {name: _learned(agent) for name, agent in agents.items()}
+            try:
+                return Reply(
+                    await asyncio.to_thread(trace, probe, routings, lab and lab.model, learned)
+                )
+            except P4mplsError as error:
+                key, _, cause = str(error).partition(": ")
+                raise Invalid([Fault((key,), cause) if cause else Fault((), key)]) from None
+
+    return made

@@ -1,0 +1,1 @@
+"""The controller as a service: its stored network, and the changes to it."""

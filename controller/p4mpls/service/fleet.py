@@ -1,0 +1,86 @@
+"""The agents of a running service, and the built-in switches that it starts for some."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from p4mpls.agent import Agent
+from p4mpls.entries.plan import Plan
+from p4mpls.model.network import P4Runtime
+from p4mpls.pipeline import Pipeline
+from p4mpls.planning import usable_reach
+from p4mpls.recovery import Memory
+from p4mpls.service.failures import NotStored
+from p4mpls.service.store import Store
+from p4mpls_switch.errors import SwitchError
+from p4mpls_switch.switch import running_switch
+
+log = logging.getLogger(__name__)
+
+RESTART_SECONDS = 5
+
+
+class Fleet:
+    """`file` is what relative names are relative to. `given` overrules how switches are reached."""
+
+    def __init__(self, store: Store, file: Path, given: Mapping[str, P4Runtime]) -> None:
+        self.file = file
+        self.agents: dict[str, Agent] = {}
+        self._store, self._given = store, given
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._started_with: dict[str, P4Runtime] = {}
+
+    def reach(self, name: str, written: P4Runtime) -> P4Runtime:
+        """Raises P4mplsError if the switch cannot be reached so."""
+        if name in self._given:
+            return self._given[name]
+        if written.address is None and written.target == "builtin" and not written.tls:
+            return written
+        return usable_reach(name, written, self.file)
+
+    def keeps(self, name: str, reach: P4Runtime) -> bool:
+        """Whether the switch's agent can go on."""
+        return self._started_with.get(name) == reach
+
+    async def start(self, name: str, plan: Plan, pipeline: Pipeline, reach: P4Runtime) -> None:
+        await self.stop(name)
+        agent = Agent(plan, pipeline, reach, memory=self._store.fact(f"memory/{name}") or {})
+        agent.on_memory = lambda memory: self._remember(name, memory)
+        self.agents[name], self._started_with[name] = agent, reach
+        self._tasks[name] = asyncio.create_task(self._run(agent, reach))
+
+    async def stop(self, name: str) -> None:
+        if task := self._tasks.pop(name, None):
+            del self.agents[name], self._started_with[name]
+            task.cancel()
+            await asyncio.wait([task])
+
+    async def close(self) -> None:
+        await asyncio.gather(*map(self.stop, list(self._tasks)))
+
+    def _remember(self, name: str, memory: Memory) -> None:
+        try:
+            self._store.set_facts({f"memory/{name}": memory})
+        except NotStored as error:
+            log.error("%s: what was learned will not outlast a restart: %s", name, error)
+
+    async def _run(self, agent: Agent, reach: P4Runtime) -> None:
+        while True:
+            try:
+                async with AsyncExitStack() as stack:
+                    if reach.address is None:
+                        made = running_switch("127.0.0.1:0", reach.device_id, None, reach.punt_port)
+                        address = (await stack.enter_async_context(made)).address
+                        agent.reach = reach.model_copy(update={"address": address})
+                        log.info(
+                            "%s: a built-in switch with no ports is at %s", agent.name, address
+                        )
+                    await agent.run()
+            except Exception as error:
+                agent.ready.clear()
+                agent.state, agent.trouble = "connecting", str(error)
+                is_ours = not isinstance(error, SwitchError)
+                log.error("%s: starting again: %s", agent.name, error, exc_info=is_ours)
+            await asyncio.sleep(RESTART_SECONDS)

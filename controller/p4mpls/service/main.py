@@ -1,0 +1,36 @@
+"""`p4mpls run`."""
+
+import asyncio
+import logging
+from pathlib import Path
+
+from p4mpls.model.load import NetworkFile
+from p4mpls.rest import server
+from p4mpls.rest.guard import is_loopback
+from p4mpls.service.startup import running_service
+from p4mpls.service.store import default_folder, open_store
+
+log = logging.getLogger(__name__)
+
+
+async def run_service(
+    file: NetworkFile,
+    address: tuple[str, int] | None,
+    state: Path | None,
+    prefer: str | None,
+    tls: server.Tls | None,
+) -> None:
+    """Whatever can fail comes before the first switch is touched."""
+    token = server.token()
+    with (
+        open_store(state or default_folder(file.path)) as store,
+        server.listen(address) as listener,
+    ):
+        async with (
+            running_service(file, store, prefer) as service,
+            server.serving(service, [listener], tls),
+        ):
+            log.info("REST and the web page are at %s", server.url_of(listener, tls))
+            if token and not tls and not is_loopback(listener.getsockname()[0]):
+                log.warning("the token crosses the network in clear; see --tls-cert")
+            await asyncio.Event().wait()

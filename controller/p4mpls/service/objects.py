@@ -1,0 +1,189 @@
+"""A network as a set of objects, each with a path. They are what is stored, diffed and served."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+
+from p4mpls.entries.edits import LabelPlace, RoutePlace
+from p4mpls.model.dump import dump
+from p4mpls.model.faults import Fault, KeyPath
+from p4mpls.model.lab import Lab
+from p4mpls.model.load import explain
+from p4mpls.model.network import Interface, LabelEntry, Network, Route, Switch, Tunnel, Vpn
+from p4mpls.model.section import Section
+from p4mpls.model.vpns import Labels
+from p4mpls.service.failures import Invalid
+
+MODELS: dict[str, type[Section]] = {
+    "network": Network,
+    "switch": Switch,
+    "interface": Interface,
+    "tunnel": Tunnel,
+    "label": LabelEntry,
+    "route": Route,
+    "vpn": Vpn,
+    "lab": Lab,
+}
+_EMPTIED: dict[str, Any] = {
+    "interfaces": {},
+    "tunnels": {},
+    "labels": {},
+    "label_spaces": {},
+    "routes": (),
+}
+
+
+class Ref(NamedTuple):
+    """As an object, a switch is just its own settings, and a label space just its name.
+
+    An `allocation` is the label that a VPN was given on a switch. It is in no document.
+    """
+
+    kind: str
+    switch: str = ""
+    name: Any = None
+
+    @property
+    def path(self) -> str:
+        kind, switch, name = self
+        match kind:
+            case "network":
+                return ""
+            case "lab":
+                return "lab"
+            case "vpn":
+                return f"vpns/{name}"
+            case "allocation":
+                return f"allocations/{name[0]}/{name[1]}"
+            case "switch":
+                return f"switches/{switch}"
+            case "space":
+                return f"switches/{switch}/label-spaces/{name}"
+            case "route":
+                return f"switches/{switch}/vrfs/{name.vrf}/routes/{name.prefix}"
+            case "label":
+                space = "" if name.space is None else f"/label-spaces/{name.space}"
+                return f"switches/{switch}{space}/labels/{name.label}"
+        return f"switches/{switch}/{kind}s/{name}"
+
+
+class Item(NamedTuple):
+    model: Any
+    text: str  # Its one spelling, in JSON.
+
+
+NETWORK = Ref("network")
+# None deletes.
+Changes = dict[Ref, Item | None]
+
+
+def item(model: Any) -> Item:
+    return Item(model, json.dumps(dump(model), separators=(",", ":")))
+
+
+def parse(kind: str, data: Any) -> Any:
+    try:
+        return MODELS[kind].model_validate(data)
+    except ValidationError as error:
+        raise Invalid(map(explain, error.errors())) from None
+
+
+def split_network(network: Network) -> Iterator[tuple[Ref, Item]]:
+    for name, switch in network.switches.items():
+        yield from split_switch(name, switch, ("switches", name))
+    for name, vpn in network.vpns.items():
+        yield Ref("vpn", name=name), item(vpn)
+    if network.lab:
+        yield Ref("lab"), item(network.lab)
+
+
+def split_switch(name: str, switch: Switch, at: KeyPath = ()) -> Iterator[tuple[Ref, Item]]:
+    yield Ref("switch", name), item(switch.model_copy(update=_EMPTIED))
+    for title, interface in switch.interfaces.items():
+        yield Ref("interface", name, title), item(interface)
+    for title, tunnel in switch.tunnels.items():
+        yield Ref("tunnel", name, title), item(tunnel)
+    places = set()
+    for index, route in enumerate(switch.routes):
+        if (place := RoutePlace(route.vrf, route.prefix)) in places:
+            cause = f"'{route.prefix}' already has a route in the VRF {route.vrf!r}"
+            raise Invalid([Fault((*at, "routes", index, "prefix"), cause)])
+        places.add(place)
+        yield Ref("route", name, place), item(route)
+    for space in switch.label_spaces:
+        yield Ref("space", name, space), item({})
+    for where, label, entry in switch.all_labels():
+        yield Ref("label", name, LabelPlace(where, label)), item(entry)
+
+
+def digest(texts: Iterable[tuple[str, str]]) -> str:
+    """Of paths and their texts: the same for two networks that mean the same."""
+    lines = sorted(f"{path} {text}" for path, text in texts if not path.startswith("allocations/"))
+    return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+
+
+class Objects:
+    """Grouped by switch, so that work on one switch looks at no other. The rest is under ""."""
+
+    def __init__(self, items: Iterable[tuple[Ref, Item]] = ()) -> None:
+        self.groups: dict[str, dict[Ref, Item]] = {"": {}}
+        self.change(dict(items))
+
+    def get(self, ref: Ref) -> Item | None:
+        return self.groups.get(ref.switch, {}).get(ref)
+
+    def all(self) -> Iterator[tuple[Ref, Item]]:
+        return (each for group in self.groups.values() for each in group.items())
+
+    def change(self, changes: Mapping[Ref, Item | None]) -> None:
+        for ref, new in changes.items():
+            if new:
+                self.groups.setdefault(ref.switch, {})[ref] = new
+            else:
+                self.groups.get(ref.switch, {}).pop(ref, None)
+        for name in {ref.switch for ref in changes}:
+            if name and not self.groups.get(name):
+                self.groups.pop(name, None)
+
+    def with_changes(self, changes: Changes) -> "Objects":
+        made, touched = Objects(), {ref.switch for ref in changes}
+        made.groups = {
+            k: dict(group) if k in touched else group for k, group in self.groups.items()
+        }
+        made.change(changes)
+        return made
+
+    def switch(self, name: str) -> Switch:
+        parts: dict[str, Any] = {key: {} for key in _EMPTIED} | {"routes": []}
+        for (kind, _, title), (model, _) in self.groups[name].items():
+            if kind == "route":
+                parts["routes"].append(model)
+            elif kind == "space":
+                parts["label_spaces"].setdefault(title, {})
+            elif kind == "label" and title.space is not None:
+                parts["label_spaces"].setdefault(title.space, {})[title.label] = model
+            elif kind == "label":
+                parts["labels"][title.label] = model
+            elif kind != "switch":
+                parts[f"{kind}s"][title] = model
+        settings: Switch = self.groups[name][Ref("switch", name)].model
+        return settings.model_copy(update=parts | {"routes": tuple(parts["routes"])})
+
+    def network(self) -> Network:
+        rest = self.groups[""]
+        return Network.model_construct(
+            version=1,
+            switches={name: self.switch(name) for name in self.groups if name},
+            vpns={ref.name: each.model for ref, each in rest.items() if ref.kind == "vpn"},
+            lab=next((each.model for ref, each in rest.items() if ref.kind == "lab"), None),
+        )
+
+    def allocations(self) -> Labels:
+        return {
+            ref.name: each.model
+            for ref, each in self.groups[""].items()
+            if ref.kind == "allocation"
+        }

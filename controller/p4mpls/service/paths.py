@@ -1,0 +1,67 @@
+"""From the text of a path to the object that it names."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from p4mpls.entries.edits import LabelPlace, RoutePlace
+from p4mpls.model.faults import Fault
+from p4mpls.model.network import read_incoming_label
+from p4mpls.model.values import read_name, read_prefix, read_vrf
+from p4mpls.service.failures import Invalid, Missing
+from p4mpls.service.objects import MODELS, NETWORK, Item, Ref, parse
+
+
+def locate(path: str) -> Ref:
+    """The path may start with /v1/."""
+    match path.removeprefix("/").removeprefix("v1/").split("/"):
+        case ["network"]:
+            return NETWORK
+        case ["lab"]:
+            return Ref("lab")
+        case ["vpns", name]:
+            return Ref("vpn", name=_read("name", read_name, name))
+        case ["switches", switch, *rest]:
+            if ref := _in_switch(_read("switch", read_name, switch), rest):
+                return ref
+    raise Missing(f"{path!r} is no object's path")
+
+
+def _in_switch(switch: str, steps: list[str]) -> Ref | None:
+    match steps:
+        case []:
+            return Ref("switch", switch)
+        case ["interfaces" | "tunnels" as kind, name]:
+            return Ref(kind[:-1], switch, _read("name", read_name, name))
+        case ["labels", label]:
+            return Ref(
+                "label", switch, LabelPlace(None, _read("label", read_incoming_label, label))
+            )
+        case ["label-spaces", space]:
+            return Ref("space", switch, _read("space", read_name, space))
+        case ["label-spaces", space, "labels", label]:
+            place = _read("space", read_name, space), _read("label", read_incoming_label, label)
+            return Ref("label", switch, LabelPlace(*place))
+        case ["vrfs", vrf, "routes", address, length]:
+            where = _read("vrf", read_vrf, vrf), _read("prefix", read_prefix, f"{address}/{length}")
+            return Ref("route", switch, RoutePlace(*where))
+    return None
+
+
+def _read(key: str, read: Callable[[str], Any], text: str) -> Any:
+    try:
+        return read(text)
+    except ValueError as error:
+        raise Invalid([Fault((key,), str(error))]) from None
+
+
+def restore(path: str, text: str | None) -> tuple[Ref, Item | None]:
+    """An object as the store has it."""
+    steps, data = path.split("/"), text and json.loads(text)
+    if text and steps[2:3] == ["vrfs"]:  # Most objects are routes, and theirs is the slowest path.
+        route = parse("route", data)
+        return Ref("route", steps[1], RoutePlace(route.vrf, route.prefix)), Item(route, text)
+    ref = Ref("allocation", name=tuple(steps[1:])) if steps[0] == "allocations" else locate(path)
+    if text is None:
+        return ref, None
+    return ref, Item(parse(ref.kind, data) if ref.kind in MODELS else data, text)

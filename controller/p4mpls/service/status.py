@@ -1,0 +1,179 @@
+"""What each switch is doing. A counter that cannot be read just now is None."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
+from itertools import islice
+from typing import Any, TypeVar
+
+from p4mpls import counters
+from p4mpls.agent import Agent
+from p4mpls.errors import P4mplsError
+from p4mpls.model.dump import dump
+from p4mpls.model.peers import Peers
+from p4mpls.model.routing import Neighbor
+from p4mpls.p4runtime.session import Disconnected, Session
+from p4mpls.service.core import Service
+
+T = TypeVar("T")
+Row = dict[str, Any]
+
+PATIENCE_SECONDS = 2.0
+_NO_COUNTS = {"received": None, "sent": None}
+
+
+async def _ask(agent: Agent, question: Callable[[Session], Awaitable[T]]) -> T | None:
+    with suppress(Disconnected, P4mplsError, TimeoutError):
+        async with asyncio.timeout(PATIENCE_SECONDS):
+            return await question(agent.session)
+    return None
+
+
+def _part(items: Iterable[T], rows: slice) -> list[T]:
+    return list(islice(items, rows.start, rows.stop))
+
+
+def summary(agent: Agent) -> Row:
+    refused = [f"{key}: {cause}" for key, cause in islice(agent.reconciler.refused.items(), 10)]
+    return {
+        "name": agent.name,
+        "address": agent.reach.address,
+        "device_id": agent.reach.device_id,
+        "target": agent.reach.target,
+        "state": agent.state,
+        "in_sync": agent.in_sync,
+        "trouble": agent.trouble or (f"it refused {refused[0]}" if refused else None),
+        "refused": refused,
+        "entries": len(agent.reconciler.wanted),
+        "writes": agent.reconciler.writes,
+        "punts": agent.punts_served,
+    }
+
+
+def recent(agent: Agent) -> Row:
+    slow_path, offset = agent.slow_path, time.time() - agent.clock()
+    errors = [
+        {
+            "time": round(sent.time + offset, 3),
+            "error": sent.error.name.lower(),
+            "vrf": sent.vrf,
+            "source": str(sent.source),
+            "destination": str(sent.destination),
+            "mtu": sent.mtu or None,
+        }
+        for sent in reversed(slow_path.errors.latest)
+    ]
+    own = slow_path.summary()
+    alerts = own["router_alerts"]
+    alerts["latest"] = [
+        each | {"time": round(each["time"] + offset, 3)} for each in alerts["latest"]
+    ]
+    return own | {"recent_errors": errors}
+
+
+async def ports(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    routing = agent.plan.routing
+    numbers = _part(routing.ports(), rows)
+    counts = await _ask(agent, lambda session: counters.of_ports(session, numbers)) or {}
+    return [
+        {
+            "port": port,
+            "interfaces": [
+                link.name for link in routing.links.values() if link.config.port == port
+            ],
+            "up": agent.slow_path.paths.ports.get(port),
+            **counts.get(port, _NO_COUNTS),
+        }
+        for port in numbers
+    ]
+
+
+async def tunnels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    plan, slow_path, made = agent.plan, agent.slow_path, {}
+    for name, tunnel in _part(plan.routing.switch.tunnels.items(), rows):
+        written, far_end = dump(tunnel), peers.far_end(tunnel)
+        made[name] = {"name": name, **{key: written[key] for key in ("type", "local", "remote")}}
+        if tunnel.destination:
+            made[name] |= slow_path.tunnels.status(name) | {"shut": name in slow_path.paths.shut}
+        made[name]["far_end"] = far_end and {"switch": far_end[0], "tunnel": far_end[1]}
+    counts = await _ask(agent, lambda session: counters.of_tunnels(session, plan, made)) or {}
+    return [row | counts.get(name, _NO_COUNTS) for name, row in made.items()]
+
+
+async def labels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    plan = agent.plan
+    entries = dict(_part(plan.routing.labels.items(), rows))
+    counts = await _ask(agent, lambda session: counters.of_labels(session, plan, entries))
+    return [
+        {
+            "space": space,
+            "label": label,
+            "entry": dump(entry),
+            "packets": None if counts is None else counts[space, label],
+        }
+        for (space, label), entry in entries.items()
+    ]
+
+
+async def routes(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    routing = agent.plan.routing
+    connected = [
+        {"vrf": link.config.vrf, "prefix": str(own.network), "interface": link.name}
+        for link in routing.links.values()
+        for own in link.addresses
+        if not own.is_link_local
+    ]
+    chosen = _part((route for each in (connected, routing.routes()) for route in each), rows)
+    return [each if isinstance(each, dict) else {"vrf": each.vrf, **dump(each)} for each in chosen]
+
+
+async def neighbors(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    plan, slow_path = agent.plan, agent.slow_path
+    found: dict[Neighbor, tuple[str, bytes | None]] = {
+        gateway: ("silent" if gateway in slow_path.paths.silent else "unknown", None)
+        for gateway in plan.gateways
+        if not gateway.address.is_multicast
+    }
+    found |= {neighbor: ("learned", mac) for neighbor, mac in slow_path.neighbors.learned.items()}
+    for link in plan.routing.links.values():
+        found |= {
+            Neighbor(link.name, a): ("static", mac) for a, mac in link.config.neighbors.items()
+        }
+    ordered = sorted(found, key=lambda each: (each.interface, each.address.version, each.address))
+    return [
+        {
+            "interface": n.interface,
+            "address": str(n.address),
+            "mac": dump(found[n][1]),
+            "state": found[n][0],
+        }
+        for n in _part(ordered, rows)
+    ]
+
+
+async def drops(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    """Those of the pipeline are left out while the switch does not answer."""
+    counts = (await _ask(agent, counters.pipeline_drops) or Counter()) + agent.slow_path.drops
+    return [
+        {"reason": reason, "packets": count}
+        for reason, count in _part(sorted(counts.items()), rows)
+    ]
+
+
+LISTS = {each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, drops)}
+
+
+async def of_switch(agent: Agent, peers: Peers, most: int | None) -> Row:
+    """With at most so many tunnels."""
+    names = ("ports", "tunnels", "drops")
+    parts = {name: slice(0, most if name == "tunnels" else None) for name in names}
+    lists = await asyncio.gather(*(LISTS[name](agent, peers, parts[name]) for name in names))
+    return summary(agent) | dict(zip(names, lists, strict=True)) | recent(agent)
+
+
+async def of_network(service: Service, most: int | None) -> Row:
+    agents, peers = list(service.fleet.agents.values()), service.expansion.peers
+    switches = await asyncio.gather(*(of_switch(agent, peers, most) for agent in agents))
+    return {"revision": service.store.revision, "time": time.time(), "switches": switches}

@@ -1,0 +1,223 @@
+"""The network, its revisions and what was learned, in one SQLite file."""
+
+import fcntl
+import hashlib
+import json
+import os
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from p4mpls.errors import P4mplsError
+from p4mpls.service.failures import NotStored
+
+FILE_NAME = "p4mpls.sqlite"
+_APPLICATION = 0x50344D50
+
+# The format's version is the length of this list. Each step leads from one version to the next, so
+# add a step and never edit one.
+MIGRATIONS = [
+    """
+    CREATE TABLE objects (path TEXT NOT NULL UNIQUE, body TEXT NOT NULL);
+    CREATE TABLE revisions (number INTEGER PRIMARY KEY AUTOINCREMENT, time REAL NOT NULL,
+                            note TEXT NOT NULL, changes INTEGER NOT NULL);
+    CREATE TABLE deltas (revision INTEGER NOT NULL, path TEXT NOT NULL, old TEXT, new TEXT,
+                         PRIMARY KEY (revision, path)) WITHOUT ROWID;
+    CREATE TABLE displaced_ids (switch TEXT NOT NULL, kind TEXT NOT NULL, name TEXT NOT NULL,
+                                number INTEGER NOT NULL, PRIMARY KEY (switch, kind, name))
+                                WITHOUT ROWID;
+    CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+    """,
+]
+
+# By switch, kind and name. None deletes.
+IdChanges = dict[tuple[str, str, str], int | None]
+
+
+class Delta(NamedTuple):
+    path: str
+    old: str | None
+    new: str | None
+
+
+def default_folder(network_file: Path) -> Path:
+    base = os.environ.get("XDG_STATE_HOME", "")
+    home = Path(base) if os.path.isabs(base) else Path(os.path.expanduser("~/.local/state"))
+    real = network_file.resolve()
+    return home / "p4mpls" / f"{real.stem[:40]}-{hashlib.sha256(bytes(real)).hexdigest()[:16]}"
+
+
+@contextmanager
+def open_store(folder: Path | None) -> Iterator["Store"]:
+    """With no folder, the store is in memory."""
+    if folder is None:
+        yield Store(":memory:")
+        return
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC, 0o600)
+    except OSError as error:
+        raise P4mplsError(f"cannot keep state in {folder}: {error.strerror}") from None
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            cause = "stop it, or give this one another --state"
+            raise P4mplsError(
+                f"another controller is using the store in {folder}; {cause}"
+            ) from None
+        store = Store(str(folder / FILE_NAME))
+        try:
+            yield store
+        finally:
+            store.close()
+    finally:
+        os.close(lock)
+
+
+class Store:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        try:
+            self._db = sqlite3.connect(name, isolation_level=None, check_same_thread=False)
+            self._migrate()
+        except sqlite3.Error as error:
+            raise P4mplsError(f"cannot open the store {name}: {error}") from None
+        self.revision: int = self._one("SELECT coalesce(max(number), 0) FROM revisions")
+
+    def close(self) -> None:
+        self._db.close()
+
+    def objects(self) -> list[tuple[str, str]]:
+        """In the order in which they were made."""
+        try:
+            return self._db.execute("SELECT path, body FROM objects ORDER BY rowid").fetchall()
+        except sqlite3.Error as error:
+            raise P4mplsError(f"cannot read the store {self.name}: {error}") from None
+
+    def page(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
+        """Objects whose path has this prefix, which ends in a slash."""
+        query = "SELECT path, body FROM objects WHERE path > ? AND path < ? ORDER BY path LIMIT ?"
+        return self._db.execute(query, (prefix + after, prefix[:-1] + "0", limit)).fetchall()
+
+    def revisions(self, before: int, limit: int) -> list[tuple[int, float, str, int]]:
+        query = "SELECT * FROM revisions WHERE number < ? ORDER BY number DESC LIMIT ?"
+        return self._db.execute(query, (before, limit)).fetchall()
+
+    def deltas(self, revision: int, after: str, limit: int) -> list[Delta]:
+        query = "SELECT path, old, new FROM deltas WHERE revision = ? AND path > ? ORDER BY path"
+        return [
+            Delta(*row) for row in self._db.execute(f"{query} LIMIT ?", (revision, after, limit))
+        ]
+
+    def as_of(self, revision: int) -> dict[str, str | None]:
+        """What the objects that have changed since then were."""
+        query = "SELECT path, old FROM deltas WHERE revision > ? ORDER BY revision DESC"
+        return dict(self._db.execute(query, (revision,)))
+
+    def displaced_ids(self, switch: str) -> dict[str, dict[str, int]]:
+        found: dict[str, dict[str, int]] = {}
+        query = "SELECT kind, name, number FROM displaced_ids WHERE switch = ?"
+        for kind, name, number in self._db.execute(query, (switch,)):
+            found.setdefault(kind, {})[name] = number
+        return found
+
+    def fact(self, name: str) -> Any:
+        row = self._db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
+        return row and json.loads(row[0])
+
+    def set_facts(self, facts: Mapping[str, Any]) -> None:
+        with self._transaction():
+            self._set_facts(facts)
+
+    def set_ids(self, ids: IdChanges) -> None:
+        with self._transaction():
+            self._set_ids(ids)
+
+    def commit(
+        self, note: str, deltas: list[Delta], ids: IdChanges, facts: Mapping[str, Any]
+    ) -> IdChanges:
+        """When this returns, a new revision is on disk. Return what `retract` needs."""
+        with self._transaction():
+            query = "INSERT INTO revisions (time, note, changes) VALUES (?, ?, ?)"
+            number = self._db.execute(query, (time.time(), note, len(deltas))).lastrowid
+            rows = ((number, *delta) for delta in deltas)
+            self._db.executemany("INSERT INTO deltas VALUES (?, ?, ?, ?)", rows)
+            self._set_objects({delta.path: delta.new for delta in deltas})
+            self._set_facts(facts)
+            earlier = self._set_ids(ids)
+        assert number is not None
+        self.revision = number
+        return earlier
+
+    def retract(self, ids: IdChanges) -> None:
+        """Take the last revision back. Its number is not used again."""
+        with self._transaction():
+            self._set_objects(self.as_of(self.revision - 1))
+            self._db.execute("DELETE FROM deltas WHERE revision = ?", (self.revision,))
+            self._db.execute("DELETE FROM revisions WHERE number = ?", (self.revision,))
+            self._set_ids(ids)
+        self.revision = self._one("SELECT coalesce(max(number), 0) FROM revisions")
+
+    def _set_objects(self, bodies: Mapping[str, str | None]) -> None:
+        gone = ((path,) for path, body in bodies.items() if body is None)
+        self._db.executemany("DELETE FROM objects WHERE path = ?", gone)
+        self._db.executemany(
+            "INSERT INTO objects VALUES (?, ?)"
+            " ON CONFLICT (path) DO UPDATE SET body = excluded.body",
+            (row for row in bodies.items() if row[1] is not None),
+        )
+
+    def _set_facts(self, facts: Mapping[str, Any]) -> None:
+        for name, value in facts.items():
+            self._db.execute("DELETE FROM facts WHERE name = ?", (name,))
+            if value is not None:
+                self._db.execute("INSERT INTO facts VALUES (?, ?)", (name, json.dumps(value)))
+
+    def _set_ids(self, ids: IdChanges) -> IdChanges:
+        earlier: IdChanges = {}
+        query = (
+            "DELETE FROM displaced_ids WHERE switch = ? AND kind = ? AND name = ? RETURNING number"
+        )
+        for where, number in ids.items():
+            earlier[where] = next(
+                (row[0] for row in self._db.execute(query, where).fetchall()), None
+            )
+            if number is not None:
+                self._db.execute("INSERT INTO displaced_ids VALUES (?, ?, ?, ?)", (*where, number))
+        return earlier
+
+    def _one(self, query: str) -> Any:
+        return self._db.execute(query).fetchone()[0]
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield
+            self._db.execute("COMMIT")
+        except sqlite3.Error as error:
+            raise NotStored(
+                f"nothing was changed, since the store cannot be written: {error}"
+            ) from None
+        finally:
+            if self._db.in_transaction:
+                self._db.execute("ROLLBACK")
+
+    def _migrate(self) -> None:
+        version, owner = self._one("PRAGMA user_version"), self._one("PRAGMA application_id")
+        if owner != _APPLICATION and self._one("SELECT count(*) FROM sqlite_master"):
+            raise P4mplsError(f"{self.name} is some other program's database")
+        if version > len(MIGRATIONS):
+            raise P4mplsError(
+                f"{self.name} has format {version}, and this p4mpls knows formats up to"
+                f" {len(MIGRATIONS)}; use a newer one"
+            )
+        for setting in ("journal_mode = WAL", "synchronous = FULL"):
+            self._db.execute(f"PRAGMA {setting}")
+        for number, steps in enumerate(MIGRATIONS[version:], version + 1):
+            marks = f"PRAGMA user_version = {number}; PRAGMA application_id = {_APPLICATION};"
+            self._db.executescript(f"BEGIN; {steps} {marks} COMMIT;")

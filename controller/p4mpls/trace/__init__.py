@@ -1,0 +1,1 @@
+"""Follows one packet through the compiled pipeline, switch by switch."""

@@ -1,0 +1,153 @@
+"""Runs a probe through one switch after another, and notes all that happens to it."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from typing import Any
+
+from p4mpls.entries.plan import Plan
+from p4mpls.errors import P4mplsError
+from p4mpls.model.lab import Lab
+from p4mpls.model.routing import Neighbor, Routing
+from p4mpls.pipeline import read_pipeline
+from p4mpls.planning import endpoints
+from p4mpls.shipped import PREBUILT
+from p4mpls.slowpath import frames
+from p4mpls.slowpath.icmp import Error
+from p4mpls.slowpath.punt import Effects, Punt
+from p4mpls.trace import naming
+from p4mpls.trace.decode import layers
+from p4mpls.trace.probe import Probe
+from p4mpls.trace.sandbox import Lookup, Sandbox
+from p4mpls.trace.wiring import Arrival, Wiring
+
+MOST_HOPS = 100
+# A miss in any other table is no news.
+_TELLING_MISSES = ("interface", "label", "route_v4", "route_v6", "tunnel_path", "neighbor_port")
+
+Hop = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What a running controller knows of one switch, beyond the file."""
+
+    macs: Mapping[Neighbor, bytes] = field(default_factory=dict)
+    path_mtus: Mapping[str, int] = field(default_factory=dict)
+    warnings: Mapping[str, Error] = field(default_factory=dict)
+    ports: Mapping[int, bool] = field(default_factory=dict)
+    silent: frozenset[Neighbor] = frozenset()
+    shut: frozenset[str] = frozenset()
+
+
+def trace(
+    probe: Probe, routings: Mapping[str, Routing], lab: Lab | None, learned: Mapping[str, Learned]
+) -> dict[str, Any]:
+    """Each hop names the earlier one that sent it its frame."""
+    if probe.switch not in routings:
+        raise P4mplsError(
+            f"switch: there is none named {probe.switch!r}; there are {', '.join(routings)}"
+        )
+    links = routings[probe.switch].links
+    if (link := links.get(probe.interface)) is None:
+        names = ", ".join(links) or "none"
+        cause = f"{probe.switch} has none named {probe.interface!r}; it has {names}"
+        raise P4mplsError(f"interface: {cause}")
+    waiting: deque[tuple[Arrival, int | None]] = deque(
+        [(Arrival(probe.switch, link, probe.frame(link)), None)]
+    )
+    wiring, hops, visits = Wiring(routings, lab), list[Hop](), dict[str, _Visited]()
+    with ExitStack() as stack:
+        while waiting and len(hops) < MOST_HOPS:
+            arrival, sender = waiting.popleft()
+            if (name := arrival.switch) not in visits:
+                sandbox = stack.enter_context(closing(_sandbox(name, routings)))
+                visits[name] = _Visited(sandbox, learned.get(name, Learned()), wiring)
+            hops.append(hop := {"number": len(hops) + 1, "from": sender})
+            hop |= visits[name].receive(arrival, lambda each: waiting.append((each, len(hops))))
+    return {"hops": hops, "complete": not waiting}
+
+
+def _sandbox(name: str, routings: Mapping[str, Routing]) -> Sandbox:
+    """The shipped v1model pipeline stands in for every target's."""
+    pipeline = read_pipeline(PREBUILT / "v1model", "builtin")
+    everywhere = endpoints({title: routing.switch for title, routing in routings.items()})
+    plan = Plan(routings[name], pipeline.sizes, everywhere)
+    sandbox = Sandbox(pipeline)
+    sandbox.load(plan)
+    return sandbox
+
+
+class _Visited:
+    def __init__(self, sandbox: Sandbox, learned: Learned, wiring: Wiring) -> None:
+        self._sandbox, self._plan, self._wiring = sandbox, sandbox.plan, wiring
+        self._events: list[dict[str, Any]] = []
+        slow_path, effects = sandbox.slow_path, Effects()
+        for neighbor, mac in learned.macs.items():
+            slow_path.neighbors.learn(neighbor, mac, 0, effects)
+        for neighbor in learned.silent:
+            slow_path.paths.set_silent(neighbor, True, effects)
+        for name, mtu in learned.path_mtus.items():
+            slow_path.tunnels.lower_mtu(name, mtu, 0, effects)
+        for name, error in learned.warnings.items():
+            slow_path.tunnels.out_of_reach(name, error, 0, effects)
+        sandbox.carry_out(effects)
+        sandbox.carry_out(slow_path.paths.set_ports(learned.ports))
+        for name in learned.shut:
+            sandbox.carry_out(slow_path.paths.set_shut(name, True))
+        sandbox.listen(self._on_lookup)
+        sandbox.on_punt = self._on_punt
+
+    def receive(self, arrival: Arrival, pass_on: Callable[[Arrival], None]) -> Hop:
+        routing, before, self._events = self._plan.routing, self._sandbox.drops(), []
+        sent = []
+        for port, frame in self._sandbox.receive(arrival.link.config.port, arrival.frame):
+            link = routing.by_port[port, frames.vlan(frame)]
+            is_down = self._sandbox.slow_path.paths.ports.get(port) is False
+            onward = [] if is_down else self._wiring.arrivals(routing.name, link, frame)
+            for each in onward:
+                pass_on(each)
+            sent.append(
+                {
+                    "interface": link.name,
+                    "port_is_down": is_down,
+                    "headers": _headers(frame),
+                    "reaches": [each.switch for each in onward],
+                }
+            )
+        return {
+            "switch": routing.name,
+            "interface": arrival.link.name,
+            "assumed": arrival.is_assumed,
+            "headers": _headers(arrival.frame),
+            "events": self._events,
+            "drops": dict(self._sandbox.drops() - before),
+            "sent": sent,
+        }
+
+    def _on_lookup(self, lookup: Lookup) -> None:
+        table, plan = lookup.table, self._plan
+        if lookup.hit or table in _TELLING_MISSES:
+            key = naming.fields(
+                plan, table, lookup.hit[0].match if lookup.hit else lookup.key.items()
+            )
+            action = naming.action(plan, lookup.hit and lookup.hit[1])
+            self._events.append({"table": table, "key": key, "action": action})
+
+    def _on_punt(self, punt: Punt, effects: Effects) -> None:
+        """A neighbour that is not known yet is taken to answer."""
+        self._events.append(event := {"punt": punt.reason.name.lower()})
+        neighbors = self._sandbox.slow_path.neighbors
+        for neighbor in neighbors.awaited():
+            event["assumed"] = (
+                f"{neighbor.address} on {neighbor.interface} is not known, and answers"
+            )
+            effects.packets.clear()
+            neighbors.learn(
+                neighbor, self._wiring.mac_of(self._plan.routing.name, neighbor), 0, effects
+            )
+
+
+def _headers(frame: bytes) -> list[dict[str, str]]:
+    return [{"name": name, "fields": text} for name, text in layers(frame)]

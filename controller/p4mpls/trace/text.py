@@ -1,0 +1,46 @@
+"""A trace, as lines for a terminal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+
+def describe(journey: dict[str, Any]) -> str:
+    lines = [line for hop in journey["hops"] for line in _hop(hop)]
+    if not journey["complete"]:
+        lines.append(f"It goes on, but the trace stops after {len(journey['hops'])} hops.")
+    return "\n".join(lines).rstrip()
+
+
+def pairs(fields: dict[str, Any]) -> str:
+    """What is 0 or absent says little, and is left out."""
+    return " ".join(f"{name}={value}" for name, value in fields.items() if value or name == "label")
+
+
+def call(action: dict[str, Any] | None) -> str:
+    return f"{action['name']} {pairs(action['arguments'])}".rstrip() if action else "miss"
+
+
+def _hop(hop: dict[str, Any]) -> Iterator[str]:
+    origin = f", from hop {hop['from']}" if hop["from"] else ""
+    across = ", if the IP network between them delivers it" * hop["assumed"]
+    yield f"{hop['number']}. {hop['switch']} receives on {hop['interface']}{origin}{across}"
+    if not hop["from"]:
+        yield from _headers(hop["headers"])
+    for event in hop["events"]:
+        if "table" in event:
+            yield f"   {event['table']:16}{pairs(event['key'])}  ->  {call(event['action'])}"
+        else:
+            assumed = f" (assumed: {event['assumed']})" if "assumed" in event else ""
+            yield f"   {'to controller':16}{event['punt']}{assumed}"
+    for reason, count in hop["drops"].items():
+        yield f"   DROPPED: {reason}" + f", {count} times" * (count > 1)
+    for sent in hop["sent"]:
+        onward = f", to {' and '.join(sent['reaches'])}" if sent["reaches"] else ""
+        down = ", whose port is DOWN" * sent["port_is_down"]
+        yield f"   sends on {sent['interface']}{onward}{down}"
+        yield from _headers(sent["headers"])
+    yield ""
+
+
+def _headers(headers: list[dict[str, str]]) -> Iterator[str]:
+    return (f"     {header['name']:10}{header['fields']}" for header in headers)
