@@ -7,10 +7,12 @@ export PORTS ?=
 export PIPELINE ?=
 export CPU_PORT ?=
 export JUNIT ?=
+export ELECTION_ID ?=
+export WRITE =
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
-.PHONY: help setup demo test ptf interop oracle fuzz floods bench pipeline tofino lint lock
+.PHONY: help setup demo test ptf interop oracle fuzz floods bench shell pipeline tofino lint lock
 
 help: ## Name these targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -22,7 +24,8 @@ demo: setup ## Show two sites talking over each type of tunnel [TARGET=bmv2]
 	@$(BIN)/p4mpls demo --target "$$TARGET"
 
 test: ## Run all tests; those that need p4c or BMv2 skip without them
-	@sh scripts/setup.sh tshark
+	@sh scripts/setup.sh chromium curl openssl tshark
+	@sh scripts/shell.sh --install
 	$(BIN)/pytest -n 2
 
 ptf: setup ## Run the conformance suite [TARGET=bmv2] [ROWS=T3,M1]; see docs/testing.md for more
@@ -44,6 +47,10 @@ floods: setup ## Watch the controller's memory under each kind of punt flood [DU
 
 bench: setup ## Measure the packet rate of the built-in switch and of BMv2
 	@$(BIN)/python bench/forwarding.py
+
+shell: ## Open p4runtime-shell on a running switch [ADDRESS=127.0.0.1:9559] [DEVICE_ID=1] [WRITE=yes]
+	@sh scripts/setup.sh
+	@sh scripts/shell.sh
 
 pipeline: ## Compile p4src/ with p4c into p4src/prebuilt/
 	@python3 scripts/pipeline.py

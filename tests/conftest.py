@@ -3,9 +3,15 @@ import os
 import pytest
 from hypothesis import settings
 
+from own_network import enter_own_network
+
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+for name in ("P4MPLS_TOKEN", "P4MPLS_URL", "P4MPLS_CA"):
+    os.environ.pop(name, None)
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["P4MPLS_TESTS_ISOLATED"] = "yes" if enter_own_network() else ""
 
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "running")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

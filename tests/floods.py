@@ -5,11 +5,9 @@ fails if memory grows in the second half of a flood, or if either kind of probe 
 """
 
 import argparse
-import socket
-import subprocess
 import sys
+import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "ptf_tests/suite"))
@@ -45,7 +43,9 @@ from rig import (
     peer_mac,
     switch,
 )
-from support import P4MPLS, wait_for, write_network
+from running import Controller
+from support import wait_for, write_network
+from traffic import raw_socket, waiting
 
 RATE = 5000  # Five times what a punt meter lets through.
 MOST_GROWTH = 1.02
@@ -90,22 +90,9 @@ FLOODS = {
 
 def network():
     config = switch("mpls-gre", fragment="outer", reassemble=True)
-    config["interfaces"]["site"]["addresses"] = [f"{GATEWAY[4]}/16"]
+    config["interfaces"]["site"]["addresses"] = [f"{GATEWAY[4]}/16", f"{GATEWAY[6]}/64"]
     config["routes"].append({"prefix": "10.3.0.0/24", "vrf": "red", "push": 20, "via": HOST[4]})
     return config | {"p4runtime": {"address": ADDRESS}}
-
-
-def raw_socket(port, ethertype=0):
-    made = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-    made.bind((f"t{port}", ethertype))
-    made.setblocking(False)
-    return made
-
-
-def waiting(listener):
-    with suppress(BlockingIOError):
-        while True:
-            yield listener.recv(2048)
 
 
 def megabytes(process):
@@ -114,8 +101,8 @@ def megabytes(process):
 
 def flood(make, seconds, controller):
     """The memory at the start, the middle and the end; and the share of each probe answered."""
-    senders = {port: raw_socket(port) for port in (SITE, CORE, WEST, EAST)}
-    labels, arp = raw_socket(EAST, 0x8847), raw_socket(WEST, 0x0806)
+    senders = {port: raw_socket(f"t{port}", 0) for port in (SITE, CORE, WEST, EAST)}
+    labels, arp = raw_socket(f"t{EAST}", 0x8847), raw_socket(f"t{WEST}", 0x0806)
     probes = [
         labelled([TRANSIT], 9, inbound()),
         question(peer_mac(WEST), "172.16.3.2", WEST_SIDE[4]),
@@ -153,15 +140,15 @@ def flood(make, seconds, controller):
 def main(folder, seconds, kinds):
     ports = {port: f"s{port}" for port in (SITE, CORE, WEST, EAST)}
     add_veth_pairs({name: f"t{port}" for port, name in ports.items()})
-    command, failed = [*P4MPLS, "run", write_network(folder / "net.json", network())], False
+    file, failed = write_network(folder / "net.json", network()), False
     print(f"{'Flood':22}MB: start  middle     end   ratio  forwarded     ARP")
-    with switch_process("builtin", ADDRESS, ports, folder / "s.log"):
-        for kind in kinds:
-            with subprocess.Popen(command, stderr=subprocess.DEVNULL) as controller:
-                try:
-                    memory, *shares = flood(FLOODS[kind], seconds, controller)
-                finally:
-                    controller.kill()
+    for kind in kinds:
+        # An audit takes memory for a while, so each half of the flood gets several.
+        with (
+            switch_process("builtin", ADDRESS, ports, folder / "s.log"),
+            Controller(file, name=kind, audit_seconds=seconds / 8) as controller,
+        ):
+            memory, *shares = flood(FLOODS[kind], seconds, controller.process)
             ratio = memory[2] / memory[1]
             bad = ratio > MOST_GROWTH or min(shares) < LEAST_ANSWERED
             numbers = "".join(f"{each:8.1f}" for each in memory)
@@ -181,8 +168,8 @@ if __name__ == "__main__":
     if options.seconds < 1:
         parser.error("--seconds must be at least 1")
     try:
-        sys.exit(
-            isolated(lambda at: main(at, options.seconds, options.only or FLOODS), "make floods")
-        )
+        with tempfile.TemporaryDirectory() as made:
+            given = Path(made), options.seconds, options.only or FLOODS
+            sys.exit(isolated(lambda _: main(*given), "make floods"))
     except P4mplsError as error:
         sys.exit(str(error))

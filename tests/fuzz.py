@@ -22,7 +22,7 @@ from scapy.layers.l2 import Ether
 from scapy.utils import PcapNgWriter, checksum
 
 from generated import good_frames, mutated, network
-from in_process import InProcess
+from in_process import in_process
 from p4mpls.codes import PUNTS
 from p4mpls.errors import P4mplsError
 from p4mpls.replay.capture import read_capture
@@ -84,7 +84,7 @@ def frame_from(corpus, dice):
 def fuzz_the_switch(dice):
     """Frames from the wire, and now and then from the CPU port with any header."""
     ports, corpus = map(list, zip(*good_frames(seed := dice.randrange(1000)), strict=True))
-    running, seen = InProcess(network(seed)), set()
+    running, seen = in_process(network(seed)), set()
     for _ in range(ROUND):
         index, frame = frame_from(corpus, dice)
         port = ports[index]
@@ -113,7 +113,7 @@ def fuzz_the_slow_path(dice):
     """Any frame under any reason, whether or not the pipeline would punt it so."""
     seed = dice.randrange(1000)
     corpus = [frame for _, frame in good_frames(seed)]
-    running = InProcess(network(seed))
+    running = in_process(network(seed))
     plan, numbers = running.plan, {}
     for key, action in plan.entries.items():
         for name, value in (*key.match, *action.arguments):

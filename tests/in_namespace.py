@@ -1,10 +1,13 @@
-"""Scenarios that need interfaces. Each runs in namespaces of its own: `python FILE NAME`."""
+"""Scenarios that need interfaces. Each runs in its own namespaces: `python FILE [MODULE.]NAME`."""
 
 import re
 import socket
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
 
 from p4mpls.controller import agents_for, in_background
 from p4mpls.lab.isolation import add_veth_pairs, isolated, run_tool
@@ -149,6 +152,8 @@ def a_path_leaves_while_its_port_is_down(folder):
 
 
 if __name__ == "__main__":
-    sys.exit(
-        isolated(lambda folder: globals()[sys.argv[1]](folder, *sys.argv[2:]) or 0, "this test")
-    )
+    module, _, name = sys.argv[1].rpartition(".")
+    scenario = getattr(import_module(module or __name__), name)
+    # SQLite cannot open files in the scratch folder that `isolated` gives, which has no path.
+    with tempfile.TemporaryDirectory() as made:
+        sys.exit(isolated(lambda _: scenario(Path(made), *sys.argv[2:]) or 0, "this test"))

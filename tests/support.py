@@ -19,6 +19,7 @@ from p4mpls.replay.targets import bench
 ROOT = Path(__file__).resolve().parent.parent
 P4MPLS = [sys.executable, "-m", "p4mpls"]
 os.environ["PATH"] += ":/usr/sbin:/sbin"
+os.environ["PYTHONPATH"] = f"{ROOT}/tests:{ROOT}/ptf_tests/suite"
 
 # Where a user may have a user namespace, that is root enough.
 AS_ROOT = [] if os.geteuid() == 0 else ["unshare", "--map-root-user"]
@@ -42,8 +43,7 @@ def p4mpls(*arguments, prefix=(), **options):
 
 def in_namespace(*scenario):
     command = [*AS_ROOT, sys.executable, ROOT / "tests/in_namespace.py", *scenario]
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "ptf_tests/suite")}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
 
 

@@ -228,7 +228,7 @@ def test_lookups_while_entries_come_and_go(engine, kind):
         ('"learn_lists": []', '"learn_lists": [{"name": "macs"}]', "the digest macs"),
         (
             '"op":"_jump","parameters":[{"type":"hexstr","value":"0x5"',
-            '"op":"_jump","parameters":[{"type":"hexstr","value":"0x1"',
+            '"op":"_jump","parameters":[{"type":"hexstr","value":"0x0"',
             "a loop in the action",
         ),
         ('"headers"', '"footers"', "not p4c's JSON"),

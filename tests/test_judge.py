@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from generated import ENDS, good_frames, network
-from in_process import InProcess
+from in_process import in_process
 from support import write_capture
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark on PATH")
@@ -37,7 +37,7 @@ def remarks(frames, folder):
 
 
 def sent_for(seed):
-    running = InProcess(network(seed))
+    running = in_process(network(seed))
     return [out for port, frame in good_frames(seed) for _, out in running.receive(port, frame)]
 
 

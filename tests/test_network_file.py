@@ -214,17 +214,6 @@ def test_one_fault_has_one_message(read, old, new, line, words):
     assert (fault.line, words in fault.cause) == (line, True), fault
 
 
-UNBUILT = {"version: 1": ["vpns: {}"], "    labels:": ["p4runtime: {tls: {}}"]}
-
-
-@pytest.mark.parametrize("at, key", [(at, key) for at, keys in UNBUILT.items() for key in keys])
-def test_what_is_not_built_is_refused_by_name(read, at, key):
-    indent = at[: len(at) - len(at.lstrip())]
-    in_braces = at in (TUNNEL, "push: [200]", "pop: true")
-    (fault,) = faults_of(read, edited(at, f"{key}, {at}" if in_braces else f"{indent}{key}\n{at}"))
-    assert "not built yet" in fault.cause and key.partition(":")[0] in fault.path
-
-
 def test_faults_of_form_and_of_meaning_are_reported_together(read):
     text = edited("0.0.0.0/0,", "0.0.0.0/33,", edited("tunnel: t}", "tunnel: x}"))
     text = edited("[301], via: 192.0.2.2", "[301], via: 10.9.9.9", edited("100:", "1:", text))

@@ -10,7 +10,7 @@ import pipeline as script
 from p4mpls.codes import Encap, Origin, Reason
 from p4mpls.pipeline import read_pipeline
 from p4mpls.shipped import PREBUILT
-from p4mpls.tables import RANKS
+from p4mpls.tables import NOT_TABLES, RANKS
 
 V1MODEL = PREBUILT / "v1model"
 
@@ -44,4 +44,6 @@ def test_the_controller_has_the_same_codes(codes):
 
 
 def test_the_reconciler_looks_after_every_table():
-    assert {table for rank in RANKS for table in rank} == set(read_pipeline(V1MODEL, "bmv2").sizes)
+    assert {table for rank in RANKS for table in rank} - NOT_TABLES == set(
+        read_pipeline(V1MODEL, "bmv2").sizes
+    ) - NOT_TABLES

@@ -8,7 +8,7 @@ from scapy.utils import checksum
 
 from generated import good_frames, network
 from icmp_rig import icmp
-from in_process import InProcess
+from in_process import in_process
 from rig import (
     CORE,
     FAMILIES,
@@ -80,9 +80,9 @@ def far_end(head):
 
 
 def across(config, packet):
-    in_core = InProcess(config).receive(SITE, arriving(SITE, packet))
+    in_core = in_process(config).receive(SITE, arriving(SITE, packet))
     assert {port for port, _ in in_core} == {CORE}
-    tail = InProcess(far_end(config), instance=1)
+    tail = in_process(far_end(config), instance=1)
     turned = (frame[6:12] + frame[:6] + frame[12:] for _, frame in in_core)
     return in_core, [sent for frame in turned for sent in tail.receive(CORE, frame)]
 
@@ -131,7 +131,7 @@ def test_nothing_leaves_above_its_mtu(seed, mtus):
     config = network(seed)
     for interface in config["interfaces"].values():
         interface["mtu"] = mtus[interface["port"] - 1]
-    running = InProcess(config)
+    running = in_process(config)
     sent = [each for port, frame in FRAMES for each in running.receive(port, frame)]
     assert len(sent) > 5
     for port, frame in sent:
@@ -166,7 +166,7 @@ def test_no_error_answers_an_error(kind, code, trouble, way, start):
             CORE,
             from_remote(way, 4, packet if way == "ipip" else labelled([OURS], ttl, packet)),
         )
-        return InProcess(config).receive(port, arriving(port, arrives))
+        return in_process(config).receive(port, arriving(port, arrives))
 
     assert reaction(kind) == []
     assert len(reaction({4: 8, 6: 128}[family])) == 1  # A ping in the same trouble is answered.

@@ -58,6 +58,12 @@ def test_order_and_report(replay, tmp_path, target):
         "drops": {"malformed": 1, "ttl_expired": 1, "unknown_label": 1},
         "held": 0,
         "icmp_errors": {"sent": 1},
+        "neighbors_evicted": 0,
+        "router_alerts": {"count": 0, "latest": []},
+        "tunnel_status": {
+            "t": {"path_mtu": 1500, "mtu": 1476, "reachable": True}
+            | {"ttl_exceeded": False, "congested": False}
+        },
         "ports": {
             "1": {"received": 1, "sent": 3},
             "2": {"received": 2, "sent": 0},

@@ -1,116 +1,159 @@
-"""`p4mpls run`, against switches that come and go."""
+"""How `p4mpls run` starts: its store, its address, and switches that are not there yet."""
 
+import os
+import socket
+import sqlite3
 import subprocess
-from contextlib import ExitStack, contextmanager
+from contextlib import closing
 
 import pytest
 
-from p4mpls import agent as agent_module
-from p4mpls import loops
-from p4mpls.controller import agents_for, in_background
-from p4mpls.model.load import load
-from p4mpls.p4runtime.codec import Codec
-from p4mpls.p4runtime.session import connect
+from p4mpls.errors import P4mplsError
 from p4mpls.processes import switch_process
-from p4mpls.reconciler import Update
+from p4mpls.service import store
 from rig import switch
-from support import P4MPLS, TARGETS, assert_refused, p4mpls, planned, wait_for, write_network
+from running import Controller, at, needs_own_network, tables
+from support import P4MPLS, ROOT, TARGETS, assert_refused, p4mpls, planned, wait_for, write_network
+
+TTL = "/v1/switches/s/tunnels/t"
 
 
-class Site:
-    def __init__(self, folder, target):
-        self.folder, self.target, self.address = folder, target, f"unix:{folder}/s"
-
-    def switch(self):
-        return switch_process(self.target, self.address, {}, self.folder / "switch.log")
-
-    def file(self, config, **reach):
-        config = config | {"p4runtime": {"address": self.address, **reach}}
-        return write_network(self.folder / "net.json", config)
-
-    @contextmanager
-    def controller(self, config, name="log", **reach):
-        """Yields a function that waits for words in the log, and returns the log."""
-        log = self.folder / name
-
-        def says(words, times=1):
-            wait_for(lambda: log.read_text().count(words) >= times, repr(words))
-            return log.read_text()
-
-        with log.open("w") as output:
-            process = subprocess.Popen([*P4MPLS, "run", self.file(config, **reach)], stderr=output)
-        try:
-            yield says
-        finally:
-            process.terminate()
-            assert process.wait(30) == 0
-        assert "Traceback" not in log.read_text()
-
-    def tables(self):
-        async def read():
-            async with connect(self.address, 1, Codec(planned(switch())[1])) as session:
-                return await session.read()
-
-        return loops.run(read())
+@pytest.fixture
+def folder(tmp_path_factory):
+    """Short enough for a Unix socket."""
+    return tmp_path_factory.mktemp("run")
 
 
-@pytest.fixture(params=TARGETS)
-def site(request, tmp_path_factory):
-    return Site(tmp_path_factory.mktemp("run"), request.param)
+def write(folder, config, **reach):
+    return write_network(folder / "net.json", at(f"unix:{folder}/s", config, **reach))
 
 
-def test_it_waits_for_a_switch_and_programs_it_again_after_a_restart(site):
-    with site.controller(switch()) as says:
-        says("waiting for")
-        for start in (1, 2):
-            with site.switch():
-                assert says("ready", start).count("pipeline set") == start
-                assert site.tables() == planned(switch())[0].entries
+def run(file, *options):
+    return p4mpls("run", file, "--state", file.parent / "c", "--listen", "0", *options)
 
 
-def test_a_new_controller_changes_only_what_differs(site):
-    with site.switch():
-        with site.controller(switch()) as says:
-            says("ready")
+def set_ttl(controller, ttl):
+    controller.call("PUT", TTL, controller.get(TTL) | {"ttl": ttl})
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_new_controller_changes_only_what_differs(folder, target):
+    with switch_process(target, f"unix:{folder}/s", {}, folder / "s.log"):
+        with Controller(write(folder, switch())) as controller:
+            assert "pipeline set" in controller.says("ready")
         for config, writes in ((switch(), 0), (switch(ttl=9), 1)):
-            with site.controller(config) as says:
-                log = says("ready")
+            with Controller(write(folder, config)) as controller:
+                log = controller.says("ready")
             assert f"({writes} written)" in log and "pipeline set" not in log
-        assert_refused(p4mpls("run", site.file(switch(ttl=256))), "net.json:", "'256'")
-        assert site.tables() == planned(switch(ttl=9))[0].entries
+        assert_refused(run(write(folder, switch(ttl=256))), "net.json:", "'256'")
+        assert tables(f"unix:{folder}/s") == planned(switch(ttl=9))[0].entries
 
 
-def test_the_newer_controller_leads_until_it_ends(site):
-    with site.switch(), site.controller(switch(), "old") as old:
-        old("ready")
-        with site.controller(switch(ttl=9), "new") as new:
-            new("ready")
-            old("standing by")
-            assert site.tables() == planned(switch(ttl=9))[0].entries
-        old("ready", 2)
-        assert site.tables() == planned(switch())[0].entries
+@pytest.mark.parametrize("target", TARGETS)
+def test_a_wrong_device_id_is_named(folder, target):
+    with (
+        switch_process(target, f"unix:{folder}/s", {}, folder / "s.log"),
+        Controller(write(folder, switch(), device_id=7)) as controller,
+    ):
+        assert "ready" not in controller.says("device")
+        assert "device" in controller.status()["trouble"]
 
 
-def test_a_wrong_device_id_is_named(site):
-    with site.switch(), site.controller(switch(), device_id=7) as says:
-        assert "ready" not in says("device")
+def test_only_a_built_in_switch_needs_no_address(folder):
+    file = write_network(folder / "n.json", switch() | {"p4runtime": {"target": "bmv2"}})
+    assert_refused(run(file), "'s' needs p4runtime")
+    with Controller(write_network(file, switch())) as controller:
+        address = controller.in_sync()["address"]
+        assert tables(address) == planned(switch())[0].entries
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(tuple(address.split(":")))
 
 
-def test_the_audit_repairs_a_table(site, monkeypatch):
-    monkeypatch.setattr(agent_module, "AUDIT_SECONDS", 0.05)
-    agents = agents_for(load(site.file(switch())))
-    wanted = agents["s"].plan.entries
-    with ExitStack() as stack:
-        stack.enter_context(site.switch())
-        stack.enter_context(in_background(agents))
-        victim = next(key for key in wanted if key.table == "label")
-        damage = agents["s"].session.write([Update(victim, wanted[victim], None)])
-        assert loops.run_in_background(damage) == {}
-        wait_for(lambda: agents["s"].reconciler.writes == len(wanted) + 1, "the repair")
-        assert site.tables() == wanted
+def test_the_side_that_changed_wins(folder):
+    with Controller(write(folder, switch())) as controller:
+        set_ttl(controller, 9)
+    controller.file.write_text("# By meaning, this is no change.\n" + controller.file.read_text())
+    controller.file.rename(file := folder / "net.yaml")
+    with Controller(file) as controller:
+        assert controller.get(TTL)["ttl"] == 9 and "the store differs" in controller.says("are at")
+    for ttl, revisions in ((9, 2), (10, 3)):
+        with Controller(write(folder, switch(ttl=ttl))) as controller:
+            assert controller.get(TTL)["ttl"] == ttl
+            assert len(controller.get("/v1/revisions")["items"]) == revisions
 
 
-def test_a_switch_needs_an_address(tmp_path):
-    assert_refused(
-        p4mpls("run", write_network(tmp_path / "n.json", switch())), "'s' needs p4runtime"
-    )
+@pytest.mark.parametrize("prefer, ttl", [("file", 10), ("store", 9)])
+def test_if_both_changed_the_user_chooses(folder, prefer, ttl):
+    with Controller(write(folder, switch())) as controller:
+        set_ttl(controller, 9)
+    file = write(folder, switch(ttl=10))
+    assert_refused(run(file), "switches/s/tunnels/t", '"ttl":9', '"ttl":10', "--prefer")
+    for options in (["--prefer", prefer], []):
+        with Controller(file, *options) as controller:
+            assert controller.get(TTL)["ttl"] == ttl
+
+
+def test_two_controllers_cannot_open_one_store(folder):
+    with Controller(write(folder, switch())) as controller:
+        assert_refused(run(controller.file), "another controller", controller.state)
+
+
+@needs_own_network
+def test_the_defaults(folder):
+    """A link to the file has the file's store. The default port is taken, and so not used."""
+    (link := folder / "link.json").symlink_to(write(folder, switch()))
+    environment = os.environ | {"XDG_STATE_HOME": str(folder / "state")}
+    with socket.create_server(("127.0.0.1", 8080)), (folder / "log").open("w") as log:
+        first = subprocess.Popen([*P4MPLS, "run", link], stderr=log, env=environment)
+        try:
+            said = wait_for(lambda: "are at" in (t := (folder / "log").read_text()) and t, "a URL")
+            assert "127.0.0.1:8080 is taken" in said and "http://127.0.0.1:8080" not in said
+            second = p4mpls("run", folder / "net.json", env=environment)
+            assert_refused(second, "another controller", folder / "state/p4mpls")
+        finally:
+            first.terminate()
+            assert first.wait(30) == 0
+        assert_refused(run(link, "--listen", "8080"), "127.0.0.1:8080", "in use")
+    assert_refused(run(link, "--listen", "0.0.0.0:0"), "P4MPLS_TOKEN")
+
+
+def test_a_store_of_format_1_opens_whole(folder):
+    (folder / "c").mkdir()
+    with closing(sqlite3.connect(folder / "c" / store.FILE_NAME)) as database:
+        database.executescript((ROOT / "tests/stores/format-1.sql").read_text())
+    (file := folder / "net.yaml").write_text((ROOT / "tests/stores/format-1.yaml").read_text())
+    with Controller(file) as controller:
+        route = "/v1/switches/pe1/vrfs/red/routes/10.9.0.0/16"
+        assert controller.get(route)["push"] == [77]
+        assert list(controller.get("/v1/network?expand=true")["switches"]["pe2"]["labels"]) == [
+            "985455"
+        ]
+        assert controller.call("POST", "/v1/revisions/1/rollback")["revision"] == 3
+        controller.get(route, status=404)
+
+
+def test_a_migration_keeps_the_data_and_happens_whole_or_not_at_all(folder, monkeypatch):
+    with store.open_store(folder) as opened:
+        opened.commit("first", [store.Delta("a", None, "1")], {}, {})
+    steps = list(store.MIGRATIONS)
+    monkeypatch.setattr(store, "MIGRATIONS", [*steps, "DELETE FROM objects; nonsense;"])
+    with pytest.raises(P4mplsError, match="nonsense"), store.open_store(folder):
+        pass
+    monkeypatch.setattr(store, "MIGRATIONS", [*steps, "UPDATE objects SET body = body || '0';"])
+    for _ in range(2):
+        with store.open_store(folder) as opened:
+            assert opened.objects() == [("a", "10")]
+    monkeypatch.setattr(store, "MIGRATIONS", steps)
+    with pytest.raises(P4mplsError, match="use a newer one"), store.open_store(folder):
+        pass
+
+
+def test_a_file_that_is_no_store_is_left_alone(folder):
+    path = folder / store.FILE_NAME
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("CREATE TABLE theirs (x)")
+    for content, words in ((path.read_bytes(), "other program"), (b"x" * 999, "not a database")):
+        path.write_bytes(content)
+        with pytest.raises(P4mplsError, match=words), store.open_store(folder):
+            pass
+        assert path.read_bytes() == content

@@ -114,7 +114,10 @@ class Agent:
         self._pushes += 1
         try:
             await self._set_up_punts(session)
-            return await self.reconciler.write(session, keys, whole=True)
+            refusals = await self.reconciler.write(session, keys, whole=True)
+            if not refusals and self.reconciler.refused:  # There may be room for them now.
+                await self.reconciler.write(session, list(self.reconciler.refused))
+            return refusals
         except Disconnected:
             self._in_doubt.set()
             return None

@@ -5,7 +5,8 @@ import json
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-from fastapi import Query, Request, Response
+from fastapi import Query, Request
+from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ConfigDict
 
 from p4mpls.model import source
@@ -20,10 +21,8 @@ DryRun = Annotated[bool, Query(description="Change nothing, and return the table
 DEFAULT_LIMIT = 1000
 
 
-class Reply(Response):
+class Reply(JSONResponse):
     """In ASCII, so that no text of a user's can fail to encode."""
-
-    media_type = "application/json"
 
     def render(self, content: Any) -> bytes:
         return json.dumps(content).encode() + b"\n"

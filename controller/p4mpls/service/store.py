@@ -7,7 +7,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,11 +69,8 @@ def open_store(folder: Path | None) -> Iterator["Store"]:
             raise P4mplsError(
                 f"another controller is using the store in {folder}; {cause}"
             ) from None
-        store = Store(str(folder / FILE_NAME))
-        try:
+        with closing(Store(str(folder / FILE_NAME))) as store:
             yield store
-        finally:
-            store.close()
     finally:
         os.close(lock)
 
@@ -82,8 +79,11 @@ class Store:
     def __init__(self, name: str) -> None:
         self.name = name
         try:
-            self._db = sqlite3.connect(name, isolation_level=None, check_same_thread=False)
-            self._migrate()
+            with ExitStack() as on_failure:
+                self._db = sqlite3.connect(name, isolation_level=None, check_same_thread=False)
+                on_failure.callback(self.close)
+                self._migrate()
+                on_failure.pop_all()
         except sqlite3.Error as error:
             raise P4mplsError(f"cannot open the store {name}: {error}") from None
         self.revision: int = self._one("SELECT coalesce(max(number), 0) FROM revisions")

@@ -51,8 +51,11 @@ class Table:
         self._rows: dict[Match, _Row] = {}
         self._default: _Row | None = None
         self._initial_default: _Row | None = None
+        self._size = info.size
         if shape:
             self._require_same(shape)
+            if isinstance(most := shape.json.get("max_size"), int):
+                self._size = min(info.size, most)
 
     def _require_same(self, shape: TableShape) -> None:
         same = [field[1:] for field in self._fields] == list(shape.key)
@@ -102,8 +105,8 @@ class Table:
                 engine.modify(shape, new.handle, match.values, action, new.arguments)
         elif match in self._rows:
             raise Refusal(rpc_code.ALREADY_EXISTS, f"{self.name} already has this entry")
-        elif len(self._rows) >= self.info.size:
-            raise Refusal(rpc_code.RESOURCE_EXHAUSTED, f"{self.name} is full, at {self.info.size}")
+        elif len(self._rows) >= self._size:
+            raise Refusal(rpc_code.RESOURCE_EXHAUSTED, f"{self.name} is full, at {self._size}")
         else:
             self._install(match, new)
         self._rows[match] = new

@@ -1,0 +1,97 @@
+import json
+import zlib
+
+import pytest
+import yaml
+from jsonschema import Draft202012Validator
+
+from generated import network
+from p4mpls.model.load import validate
+from p4mpls.model.schema import json_schema
+from running import Controller
+from support import ROOT, p4mpls
+
+EXAMPLE = ROOT / "examples/three-sites.yaml"
+
+
+def example():
+    return yaml.safe_load(EXAMPLE.read_text())
+
+
+def trace(file, source, destination):
+    where = ("--switch", f"pe{source}", "--interface", "site", "--src", f"10.{source}.0.1")
+    return p4mpls("trace", file, *where, "--dst", f"10.{destination}.0.1").stdout
+
+
+@pytest.mark.parametrize("kind", ["mpls-udp", "mpls-gre", "mpls-ip", "ipip"])
+def test_a_vpn_joins_its_sites_and_so_does_its_expansion(tmp_path, kind):
+    text = EXAMPLE.read_text()
+    assert len(text.splitlines()) < 30
+    (short := tmp_path / "short.yaml").write_text(text.replace("mpls-udp", kind))
+    (long := tmp_path / "long.yaml").write_text(p4mpls("check", "--expand", short).stdout)
+    assert "vpns" not in long.read_text() and long.read_text().count(f"type: {kind}") == 6
+    told = trace(short, 3, 1)
+    assert "2. pe1 receives on core" in told and "sends on site" in told
+    assert told == trace(long, 3, 1)
+
+
+@pytest.mark.parametrize(
+    "change, key, cause",
+    [
+        (lambda n: n["vpns"]["red"]["sites"].append("pe9"), "vpns.red.sites[3]", "no switch"),
+        (lambda n: n["vpns"]["red"]["sites"].append("pe1"), "vpns.red.sites[3]", "repeated"),
+        (lambda n: n["switches"]["pe2"].pop("loopbacks"), "vpns.red.sites[1]", "a loopback"),
+        (lambda n: n["switches"]["pe2"]["interfaces"].pop("site"), "vpns.red.sites[1]", "vrf: red"),
+        (lambda n: n["vpns"]["red"].update(type="vxlan"), "vpns.red.type", "mpls-udp"),
+    ],
+)
+def test_a_fault_is_the_vpns(change, key, cause):
+    change(data := example())
+    (fault,) = (fault for fault in validate(data)[1] if not fault.warning)
+    assert fault.key == key and cause in fault.cause
+
+
+def test_a_label_stays_through_edits_and_restarts(tmp_path):
+    """The other VPN sorts first, and would get the same label."""
+    start = zlib.crc32(b"red") % 100_000
+    rival = next(n for i in range(10**7) if zlib.crc32((n := f"a{i}").encode()) % 100_000 == start)
+    (file := tmp_path / "n.json").write_text(json.dumps(data := example()))
+
+    def labels(api):
+        found = api.get("/v1/network?expand=true")["switches"]["pe1"]["labels"]
+        return {entry["vrf"]: label for label, entry in found.items()}
+
+    with Controller(file) as api:
+        red = labels(api)["red"]
+    data["switches"]["pe1"]["interfaces"]["x"] = {
+        "port": 7,
+        "vrf": rival,
+        "addresses": "10.7.0.1/24",
+    }
+    data["vpns"][rival] = {"type": "mpls-gre", "sites": ["pe1"]}
+    file.write_text(json.dumps(data))
+    with Controller(file) as api:
+        both = labels(api)
+        assert both["red"] == red != both[rival]
+        api.call("PUT", f"/v1/switches/pe1/labels/{red}", {"pop": True}, status=422)
+        route = "vrfs/red/routes/10.11.0.0/16"
+        api.call("PUT", f"/v1/switches/pe1/{route}", {"via": "10.1.0.9"})
+        assert "10.11.0.0/16" in str(api.get("/v1/switches/pe3/status/routes"))
+        api.call("DELETE", "/v1/vpns/red")
+        assert labels(api) == {rival: both[rival]}
+    with Controller(file) as api:
+        assert labels(api) == {rival: both[rival]}
+        api.call("POST", "/v1/revisions/2/rollback")
+        assert labels(api) == both
+
+
+def test_the_schema_takes_our_files_and_no_misspelt_one():
+    Draft202012Validator.check_schema(schema := json.loads(p4mpls("schema").stdout))
+    assert schema == json_schema()
+    files = [yaml.safe_load(path.read_text()) for path in (ROOT / "topologies").glob("*.yaml")]
+    files += [example(), *({"version": 1, "switches": {"s": network(n)}} for n in range(10))]
+    checker = Draft202012Validator(schema)
+    for data in files:
+        checker.validate(json.loads(json.dumps(data)))
+    for old, new in (("port", "prot"), ('"port": 1', '"port": 511'), ("mpls-udp", "vxlan")):
+        assert not checker.is_valid(json.loads(json.dumps(example()).replace(old, new)))
