@@ -9,6 +9,7 @@ export CPU_PORT ?=
 export JUNIT ?=
 export ELECTION_ID ?=
 export WRITE =
+export ONLY =
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
@@ -45,8 +46,8 @@ fuzz: setup ## Fuzz the generated C, the slow path and the capture reader [DURAT
 floods: setup ## Watch the controller's memory under each kind of punt flood [DURATION=60]
 	@$(BIN)/python tests/floods.py --seconds $(or $(DURATION),60)
 
-bench: setup ## Measure the packet rate of the built-in switch and of BMv2
-	@$(BIN)/python bench/forwarding.py
+bench: setup ## Measure speed, scale and memory against their targets [ONLY=wire,replay]
+	@$(BIN)/python bench/measure.py --only "$$ONLY"
 
 shell: ## Open p4runtime-shell on a running switch [ADDRESS=127.0.0.1:9559] [DEVICE_ID=1] [WRITE=yes]
 	@sh scripts/setup.sh

@@ -137,7 +137,14 @@ def restarted_without_a_write(folder, target):
 
 
 def a_route_moves_between_tunnels(folder, target):
-    with serving(folder, target) as api, Traffic() as traffic:
+    """No packet is lost, and none gets the label of one tunnel and the header of another."""
+    ways = set()
+
+    def note(_, frame):
+        ways.add((frame[31], frame[33], int.from_bytes(frame[38:42]) >> 12, len(frame)))
+
+    with serving(folder, target) as api, Traffic(on_frame=note) as traffic:
+        traffic.flows()
         for number in range(1, 21):
             way = {"push": [THEIRS + number], "tunnel": f"u{number}"}
             made = {"op": "put", "path": f"{S}/tunnels/u{number}", "body": tunnel(number)}
@@ -146,8 +153,8 @@ def a_route_moves_between_tunnels(folder, target):
             if number % 2:
                 api.call("POST", "/v1/changes", [made])
             api.call("POST", "/v1/changes", [made, *changes])
-            frame = traffic.flows()
-            assert (frame[33], int.from_bytes(frame[38:42]) >> 12) == (number, THEIRS + number)
+            assert traffic.flows()[33] == number
+    assert ways == {(255, 2, THEIRS, 142), *((254, n, THEIRS + n, 142) for n in range(1, 21))}
 
 
 def a_restarted_switch_is_programmed_again(folder, target):

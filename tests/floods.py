@@ -48,6 +48,7 @@ from support import wait_for, write_network
 from traffic import raw_socket, waiting
 
 RATE = 5000  # Five times what a punt meter lets through.
+FILLING_SECONDS = 60
 MOST_GROWTH = 1.02
 LEAST_ANSWERED = 0.98
 ADDRESS = "127.0.0.1:9559"
@@ -148,6 +149,10 @@ def main(folder, seconds, kinds):
             switch_process("builtin", ADDRESS, ports, folder / "s.log"),
             Controller(file, name=kind, audit_seconds=seconds / 8) as controller,
         ):
+            if (
+                kind == "neighbor_discovery"
+            ):  # Memory grows until the hosts have reached their bound.
+                flood(FLOODS[kind], FILLING_SECONDS, controller.process)
             memory, *shares = flood(FLOODS[kind], seconds, controller.process)
             ratio = memory[2] / memory[1]
             bad = ratio > MOST_GROWTH or min(shares) < LEAST_ANSWERED

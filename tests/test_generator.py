@@ -226,11 +226,6 @@ def test_lookups_while_entries_come_and_go(engine, kind):
         ('["standard_metadata","egress_port"]', '["standard_metadata","enq_qdepth"]', "enq_qdepth"),
         ('"next_state":null', '"next_state":"start"', "a loop in the parser"),
         ('"learn_lists": []', '"learn_lists": [{"name": "macs"}]', "the digest macs"),
-        (
-            '"op":"_jump","parameters":[{"type":"hexstr","value":"0x5"',
-            '"op":"_jump","parameters":[{"type":"hexstr","value":"0x0"',
-            "a loop in the action",
-        ),
         ('"headers"', '"footers"', "not p4c's JSON"),
         ('"value":"0xffff"', '"value":"0); exit(0"', "not p4c's JSON"),
     ],
@@ -239,6 +234,12 @@ def test_the_rest_is_refused_by_name(old, new, words):
     assert old in OURS
     with pytest.raises(SwitchError, match=words):
         generate(OURS.replace(old, new).encode(), [])
+
+
+def test_a_jump_backwards_is_refused():
+    jump = {"op": "_jump", "parameters": [{"type": "hexstr", "value": "0x0"}]}
+    with pytest.raises(SwitchError, match="a loop in the action"):
+        generate(json.dumps(program([jump])).encode(), [])
 
 
 def test_a_prefix_key_that_is_not_whole_bytes_is_refused():

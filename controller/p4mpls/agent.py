@@ -24,6 +24,8 @@ from p4mpls.tables import Entries, Key
 log = logging.getLogger(__name__)
 
 AUDIT_SECONDS = 60.0
+# With more entries, audits are that much rarer, so that their share of the time stays small.
+ENTRIES_AN_AUDIT = 50_000
 TICK_SECONDS = 0.1
 FIRST_RETRY_SECONDS = 0.02
 LAST_RETRY_SECONDS = 1.0
@@ -78,7 +80,7 @@ class Agent:
         self._election_id = reach.election_id or time.time_ns()
         self._session: Session | None = None
         recovery.remember(memory or {}, self.slow_path, plan, self.clock())
-        self.adopt(plan)
+        self._want(plan)
 
     @property
     def session(self) -> Session:
@@ -93,14 +95,19 @@ class Agent:
 
     def adopt(self, plan: Plan) -> set[Key]:
         """Want this plan's entries, with what has been learned. Return the keys to `push`."""
+        old = self.reconciler.wanted
+        self._want(plan)
+        new = self.reconciler.wanted
+        return {key for key, call in new.items() if old.get(key) != call} | (old.keys() - new)
+
+    def _want(self, plan: Plan) -> None:
         self.plan, learned = plan, self.slow_path.adopt(plan)
-        wanted = dict(plan.entries)
+        wanted = plan.entries.copy()
         limits = [] if self._metered else [key for key in wanted if key.table == "tunnel_rate"]
         for key in (*learned.remove, *limits):
             wanted.pop(key, None)
         wanted |= learned.put
-        old, self.reconciler.wanted = self.reconciler.wanted, wanted
-        return {key for key, _ in old.items() ^ wanted.items()}
+        self.reconciler.wanted = wanted
 
     def catch_up_later(self) -> None:
         """Have the next audit come as soon as the switch answers."""
@@ -226,10 +233,10 @@ class Agent:
     async def _audit(self, session: Session) -> list[str]:
         def on_read(found: Entries) -> None:
             self._in_doubt.clear()
-            if self._recovers:
-                self._recovers = False
+            if self._recovers and found:
                 recovery.recover(found, self.slow_path, self.plan, self.clock())
-                self.adopt(self.plan)
+                self._want(self.plan)
+            self._recovers = False
 
         self._pushes += 1
         try:
@@ -268,8 +275,9 @@ class Agent:
 
     async def _run_audits(self, session: Session) -> None:
         while True:
+            seconds = AUDIT_SECONDS * max(1, len(self.reconciler.wanted) / ENTRIES_AN_AUDIT)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._in_doubt.wait(), AUDIT_SECONDS)
+                await asyncio.wait_for(self._in_doubt.wait(), seconds)
             before, is_routine = self.reconciler.writes, not self._in_doubt.is_set()
             self._rates_set = None
             await self._set_up_punts(session)

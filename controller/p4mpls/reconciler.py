@@ -1,7 +1,9 @@
 """Makes a switch's tables equal to the wanted entries, with as few writes as it can."""
 
 import asyncio
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
 from p4mpls.tables import RANKS, Call, Entries, Key
@@ -26,12 +28,16 @@ class Tables(Protocol):
         """Return the cause for each update that was refused, by its index."""
 
 
+def _step(update: Update) -> int:
+    rank = _RANK[update[0][0]]
+    return rank if update[2] else 2 * len(RANKS) - rank
+
+
 def batches(updates: Iterable[Update]) -> Iterator[list[Update]]:
     """Referents come before their users and deletions last, since a batch has no inner order."""
-    groups: dict[int, list[Update]] = {}
+    groups: dict[int, list[Update]] = defaultdict(list)
     for update in updates:
-        rank = _RANK[update.key.table]
-        groups.setdefault(rank if update.new else 2 * len(RANKS) - rank, []).append(update)
+        groups[_step(update)].append(update)
     for _, group in sorted(groups.items()):
         for start in range(0, len(group), BATCH):
             yield group[start : start + BATCH]
@@ -68,7 +74,7 @@ class Reconciler:
             self._installed = await tables.read()
             on_read(self._installed)
             self.refused.clear()
-            keys = self.wanted.keys() | self._installed.keys()
+            keys = [*self.wanted, *(key for key in self._installed if key not in self.wanted)]
             refusals = await self._write(tables, keys)
             # Deletions come last, and may have made the room that was lacking.
             return await self._write(tables, keys) if refusals else []
@@ -82,27 +88,44 @@ class Reconciler:
         return await self.write(tables, self.want(put, remove))
 
     async def _write(self, tables: Tables, keys: Iterable[Key], whole: bool = False) -> list[str]:
-        installed, refusals, updates, grace = self._installed, [], [], 0.0
-        for key in keys:
-            self.refused.pop(key, None)
-            if (old := installed.get(key)) != (new := self.wanted.get(key)):
-                updates.append(Update(key, old, new))
-        for batch in batches(updates):
-            if batch[0].new or _RANK[batch[0].key.table] >= _FIRST_USER:
+        refusals: list[str] = []
+        grace = 0.0
+        for _, same_rank in groupby(batches(self._updates(keys)), lambda batch: _step(batch[0])):
+            waiting = deque(same_rank)
+            if (first := waiting[0][0]).new or _RANK[first.key.table] >= _FIRST_USER:
                 grace = self._grace
             elif grace:
                 await asyncio.sleep(grace)
                 grace = 0
-            causes = await tables.write(batch)
-            self.writes += len(batch) - len(causes)
-            for index, (key, _, new) in enumerate(batch):
-                if index in causes:
-                    self.refused[key] = causes[index]
-                    refusals.append(f"{key}: {causes[index]}")
-                elif new:
-                    installed[key] = new
-                else:
-                    del installed[key]
+
+            async def send(waiting: deque[list[Update]] = waiting) -> None:
+                while waiting and not (refusals and whole):
+                    refusals.extend(await self._send(tables, waiting.popleft()))
+
+            # While the switch works on one batch, the next is made ready.
+            senders = (send() for _ in range(min(len(waiting), 2)))
+            for failure in filter(None, await asyncio.gather(*senders, return_exceptions=True)):
+                raise failure
             if refusals and whole:
                 break
         return refusals
+
+    def _updates(self, keys: Iterable[Key]) -> Iterator[Update]:
+        installed, wanted = self._installed, self.wanted
+        for key in keys:
+            if self.refused:
+                self.refused.pop(key, None)
+            if (old := installed.get(key)) != (new := wanted.get(key)):
+                yield Update(key, old, new)
+
+    async def _send(self, tables: Tables, batch: list[Update]) -> list[str]:
+        causes, installed = await tables.write(batch), self._installed
+        self.writes += len(batch) - len(causes)
+        for index, (key, _, new) in enumerate(batch):
+            if index in causes:
+                self.refused[key] = causes[index]
+            elif new:
+                installed[key] = new
+            else:
+                del installed[key]
+        return [f"{batch[index].key}: {cause}" for index, cause in causes.items()]

@@ -24,14 +24,18 @@ Entries = dict[Key, Call]
 # A target's tables may lack these match fields. Where they are 0, a key leaves them out.
 OPTIONAL_FIELDS = frozenset(("space", "gre"))
 
+_new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
+
 
 def key(table: str, /, **match: Match) -> Key:
-    fields = (item for item in match.items() if item[1] or item[0] not in OPTIONAL_FIELDS)
-    return Key(table, tuple(sorted(fields)))
+    for name in OPTIONAL_FIELDS:
+        if match.get(name) == 0:
+            del match[name]
+    return _new(Key, (table, tuple(sorted(match.items()))))
 
 
 def call(action: str, /, **arguments: int) -> Call:
-    return Call(action, tuple(sorted(arguments.items())))
+    return _new(Call, (action, tuple(sorted(arguments.items()))))
 
 
 # Entries refer only to tables of an earlier rank, and never to their own.

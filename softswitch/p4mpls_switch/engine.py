@@ -3,8 +3,10 @@
 import ctypes
 import struct
 from collections.abc import Callable, Sequence
-from ctypes import c_bool, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint32, c_void_p
-from functools import cache
+from ctypes import c_bool, c_char_p, c_double, c_int, c_int32, c_size_t, c_uint32, c_void_p
+from functools import cache, partial
+from itertools import accumulate
+from operator import lshift
 from typing import Any
 
 from p4mpls_switch import compiler
@@ -23,7 +25,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "engine_reset": (c_bool, _P, _U, _P, _U, _U, _U),
     "engine_start": (None, _P, _P),
     "engine_trace": (None, _P, _P),
-    "engine_insert": (_P, _P, _U, _P, c_int64, _U, _P, _U),
+    "engine_insert": (_P, _P, _U, _P, c_int32, _U, _P, _U),
     "engine_modify": (None, _P, _P, _U, _P, _U),
     "engine_delete": (None, _P, _U, _P, _P),
     "engine_counter": (None, _P, _P, _U, _P, c_bool),
@@ -95,6 +97,7 @@ class Engine:
         self.c = runtime()
         self.pointer = _allocated(self.c.engine_new())
         self._out = Batch()
+        self._out_pointer = ctypes.addressof(self._out)
 
     def close(self) -> None:
         self.c.batch_free(ctypes.byref(self._out))
@@ -113,7 +116,7 @@ class Engine:
 
     def process(self, port: int, frame: bytes) -> Batch:
         """What the switch sends for a frame. It is good until the next call."""
-        self.c.engine_process(self.pointer, ctypes.byref(self._out), port, frame, len(frame))
+        self.c.engine_process(self.pointer, self._out_pointer, port, frame, len(frame))
         return self._out
 
     def trace(
@@ -152,6 +155,23 @@ class Engine:
         masks = None if mask is None else _words([*_key_words(table, mask), 0])
         made = self.c.engine_insert(self.pointer, table.index, masks, priority, action.id, *words)
         return _allocated(made)
+
+    def inserter(
+        self, table: TableShape, mask: Sequence[int], priority: int, action: ActionShape
+    ) -> Callable[[Sequence[int], list[int]], int]:
+        """Like `insert`, for many entries that differ only in key and arguments."""
+        widths = [width for _, width in action.parameters]
+        if table.key_words != 1 or max(widths, default=0) > 64:
+            return lambda key, data: self.insert(table, key, mask, priority, action, data)
+        shifts = [64 - end for end in accumulate(width for _, _, width in table.key)]
+        pack = struct.Struct(f"={1 + len(widths)}Q{8 * (table.data_words - len(widths))}x").pack
+        masks, count = _words([*_key_words(table, mask), 0]), 1 + table.data_words
+        insert = partial(
+            self.c.engine_insert, self.pointer, table.index, masks, priority, action.id
+        )
+        return lambda key, data: _allocated(
+            insert(pack(sum(map(lshift, key, shifts)), *data), count)
+        )
 
     def modify(
         self,

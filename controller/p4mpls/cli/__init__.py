@@ -1,5 +1,6 @@
 """The `p4mpls` command. Each subcommand imports what it needs, so that the others start fast."""
 
+import gc
 import os
 import sys
 
@@ -8,11 +9,15 @@ from p4mpls.cli.common import app
 from p4mpls.errors import P4mplsError
 from p4mpls_switch.errors import SwitchError
 
+# A large network is millions of objects, which the collector would otherwise keep looking through.
+GC_THRESHOLDS = (100_000, 50, 100)
+
 
 def main() -> None:
     # gRPC's own log repeats, less clearly, what the errors say. No child here ever calls gRPC.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    gc.set_threshold(*GC_THRESHOLDS)
     try:
         app(prog_name="p4mpls")
     except (P4mplsError, SwitchError) as error:

@@ -25,6 +25,7 @@ class Ids(Generic[K]):
         self._keys: dict[int, K] = {}
         self._reserved: dict[str, int] = {}
         self._taken: set[int] = set()
+        self._away: set[K] = set()  # The keys that may be displaced.
 
     def of(self, key: K) -> int:
         if (number := self._ids.get(key)) is None:
@@ -41,11 +42,14 @@ class Ids(Generic[K]):
                 while number in self._keys or number in self._taken:
                     number = number % self._count + 1
             self.pin(key, number)
+            if number == self._home(text):
+                self._away.discard(key)
         return number
 
     def pin(self, key: K, number: int) -> None:
         self._ids[key], self._keys[number] = number, key
         self._taken.discard(number)
+        self._away.add(key)
 
     def key(self, number: int) -> K | None:
         return self._keys.get(number)
@@ -56,6 +60,7 @@ class Ids(Generic[K]):
     def release(self, key: K) -> None:
         if key in self._ids:
             del self._keys[self._ids.pop(key)]
+            self._away.discard(key)
 
     def reserve(self, numbers: Mapping[str, int]) -> None:
         """Until `settle`, keep these ids for the keys with these texts: a switch may have them."""
@@ -69,6 +74,10 @@ class Ids(Generic[K]):
 
     def numbers(self) -> dict[str, int]:
         return {repr(key): number for key, number in list(self._ids.items())}
+
+    def all_displaced(self) -> dict[str, int]:
+        numbers = ((repr(key), self._ids[key]) for key in self._away)
+        return {text: number for text, number in numbers if self.displaced(text, number)}
 
     def displaced(self, text: str, number: int) -> bool:
         return number != 0 and number != self._home(text)

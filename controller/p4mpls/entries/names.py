@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 from p4mpls.entries.ids import Ids
 from p4mpls.model.routing import Hop, Neighbor, Routing
 from p4mpls.model.values import DEFAULT_VRF, Address, Subnet
-from p4mpls.tables import Key, key
+from p4mpls.tables import Key
 
 # The label space of a tunnel that is upstream-assigned and names none. It has no labels.
 EMPTY_SPACE = ""
 # The top bit of a next hop's id says that it is a group.
 GROUP_BIT = 1 << 23
+
+_ROUTES = {4: "route_v4", 6: "route_v6"}
 
 # By kind, and then by the text of the key.
 Numbering = Mapping[str, Mapping[str, int]]
@@ -73,6 +75,6 @@ class Names:
         return GROUP_BIT | self.groups.of(group)
 
     def route(self, vrf: str, to: Subnet | Address) -> Key:
-        prefix = ip_network(to) if isinstance(to, Address) else to
+        prefix = to if isinstance(to, Subnet) else ip_network(to)
         match = (int(prefix.network_address), prefix.prefixlen)
-        return key(f"route_v{prefix.version}", vrf=self.vrfs.of(vrf), prefix=match)
+        return Key(_ROUTES[prefix.version], (("prefix", match), ("vrf", self.vrfs.of(vrf))))

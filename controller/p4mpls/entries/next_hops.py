@@ -9,25 +9,27 @@ from p4mpls.entries.tunnels import encap_of
 from p4mpls.model.network import LabelEntry, Route
 from p4mpls.model.routing import ANY_GROUP, Hop, Neighbor, Routing
 from p4mpls.model.values import DEFAULT_VRF
-from p4mpls.tables import Entries, call, key
+from p4mpls.tables import Call, Entries, Key, call, key
 
 BUCKET_BITS = 10
 _FIELD_BITS = 16
+_LABELS = ("label1", "label2", "label3", "label4")
+_PUSH = ("push1", "push2", "push3", "push4")
 
 
 def hop_entries(names: Names, hop: Hop) -> Entries:
     number, (way, labels, mtu) = names.next_hops.of(hop), hop
-    sizes = {"label_bytes": 4 * len(labels), "mtu": mtu}
+    where, sizes = (("next_hop", number),), (("label_bytes", 4 * len(labels)), ("mtu", mtu))
+    # A large network has a next hop for each label, so these are put in order by hand.
     if isinstance(way, Neighbor):
-        action = call("via_neighbor", neighbor=names.neighbors.of(way), **sizes)
+        action = Call("via_neighbor", (*sizes, ("neighbor", names.neighbors.of(way))))
     else:
         encap = encap_of(names.routing.switch.tunnels[way])
-        action = call("via_tunnel", tunnel=names.tunnels.of(way), encap=encap, **sizes)
-    entries = {key("next_hop", next_hop=number): action}
+        action = Call("via_tunnel", (("encap", encap), *sizes, ("tunnel", names.tunnels.of(way))))
+    entries = {Key("next_hop", where): action}
     if labels:
-        entries[key("next_hop_labels", next_hop=number)] = call(
-            f"push{len(labels)}", **{f"label{i}": label for i, label in enumerate(labels, 1)}
-        )
+        pushed = tuple(zip(_LABELS, labels, strict=False))
+        entries[Key("next_hop_labels", where)] = Call(_PUSH[len(labels) - 1], pushed)
     return entries
 
 

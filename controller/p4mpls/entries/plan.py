@@ -129,10 +129,10 @@ class Plan(Names):
                 self.entries |= self.neighbor_entries(way, links.group_mac(way.address))
 
     def _add_hop(self, hop: Hop) -> int:
-        if hop not in self.hop_users:
+        if not (users := self.hop_users.get(hop, 0)):
             self._add_way(hop.way)
             self.entries |= next_hops.hop_entries(self, hop)
-        self.hop_users[hop] += 1
+        self.hop_users[hop] = users + 1
         return self.next_hops.of(hop)
 
     def _next_hop(self, entry: Route | LabelEntry, vrf: str) -> int:

@@ -1,11 +1,13 @@
 """What the rules for one switch share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import TypeVar
 
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.routing import Routing
 
 Faults = Iterator[Fault]
+T = TypeVar("T")
 
 _KINDS = {"interface": "interfaces", "tunnel": "tunnels", "label space": "label_spaces"}
 
@@ -25,6 +27,17 @@ class Checking:
         self.addresses_known = not lost & {"interfaces", "loopbacks"}
         self.routes_known = self.addresses_known and "routes" not in lost
         self.used_tunnels: set[str] = set()
+        self._valid: set[Hashable] = set()
+
+    def once(
+        self, kind: Hashable, rule: Callable[["Checking", KeyPath, T], Faults], at: KeyPath, item: T
+    ) -> Faults:
+        """Apply a rule, unless another item of this kind has passed it. None is no kind."""
+        if kind in self._valid:
+            return iter(())
+        if not (faults := list(rule(self, at, item))) and kind is not None:
+            self._valid.add(kind)
+        return iter(faults)
 
     def named(self, at: KeyPath, kind: str, name: str | None) -> Faults:
         """A name that is given must refer to something."""

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from p4mpls.model.network import Site, Tunnel
@@ -17,10 +17,10 @@ def dump(value: Any) -> Any:
     """Keys that have their default are left out."""
     if type(value) in _PLAIN:
         return value
-    if isinstance(value, Section):
-        return _section(value)
     if isinstance(value, tuple):
-        return [dump(item) for item in value]
+        return list(map(dump, value))
+    if Section in type(value).__mro__:  # pydantic's own isinstance is slow.
+        return _section(value)
     if isinstance(value, dict):
         return {str(key): dump(item) for key, item in value.items()}
     if isinstance(value, float):
@@ -38,13 +38,20 @@ def _fields(kind: type[Section]) -> dict[str, tuple[str, Any]]:
     }
 
 
+@lru_cache(maxsize=1024)
+def _given(kind: type[Section], names: frozenset[str]) -> list[tuple[str, str, Any]]:
+    return [(name, *field) for name, field in _fields(kind).items() if name in names]
+
+
 def _section(section: Section) -> Any:
-    given, values = section.model_fields_set, section.__dict__
-    data = {
-        key: plain
-        for name, (key, default) in _fields(type(section)).items()
-        if name in given and values[name] is not None and (plain := dump(values[name])) != default
-    }
+    data, values, kind = {}, section.__dict__, type(section)
+    for name, key, default in _given(kind, frozenset(section.__pydantic_fields_set__)):
+        if (value := values[name]) is not None:
+            plain = value if type(value) in _PLAIN else dump(value)
+            if plain != default:
+                data[key] = plain
+    if kind is not Tunnel and kind is not Site:
+        return data
     if isinstance(section, Tunnel) and section.remote.num_addresses == 1:
         data["remote"] = str(section.remote.network_address)
     return section.switch if isinstance(section, Site) and not section.local else data

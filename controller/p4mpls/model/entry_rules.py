@@ -1,5 +1,7 @@
 """The rules for routes and labels, and for their next hops, paths and branches."""
 
+from collections.abc import Hashable
+
 from p4mpls.model.checking import Checking, Faults
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import (
@@ -14,12 +16,30 @@ from p4mpls.model.network import (
 from p4mpls.model.routing import Link
 from p4mpls.model.values import DEFAULT_VRF, is_host, is_link_scoped
 
+_BRANCHES = (RouteBranch, LabelBranch)
 _OF_ONE_HOP = ("via", "interface", "tunnel", "mtu", "push", "swap", "pop")
 
 
 def route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
     if cause := _prefix_fault(check, route):
         yield Fault((*at, "prefix"), cause)
+    yield from check.once(_kind(route, route.source), _route_faults, at, route)
+
+
+def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
+    return check.once(
+        _kind(entry, entry.space, entry.pop, bool(entry.swap)), _label_faults, at, entry
+    )
+
+
+def _kind(entry: Route | LabelEntry, *more: object) -> Hashable:
+    """All that decides whether an entry with one next hop is valid. Its labels' values do not."""
+    if entry.paths or entry.replicate:
+        return None
+    return entry.tunnel, entry.via, entry.interface, entry.mtu, entry.vrf, bool(entry.labels), more
+
+
+def _route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
     if route.source and not route.replicate:
         yield Fault((*at, "from"), f"{route.source!r} is for a route with replicate")
     yield from check.named((*at, "from"), "interface", route.source)
@@ -32,7 +52,7 @@ def route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
         yield from _pushing(check, where, hop, route.vrf)
 
 
-def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
+def _label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
     yield from check.named((*at, "space"), "label space", entry.space)
     if entry.ends_here:
         yield from _ending(at, entry)
@@ -52,20 +72,23 @@ def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
 
 def _prefix_fault(check: Checking, route: Route) -> str | None:
     prefix, first = route.prefix, check.routing.at(route.vrf, route.prefix)
-    if prefix.is_multicast:
+    start = prefix.network_address
+    if start.is_multicast and prefix.is_multicast:
         if is_link_scoped(prefix):
             return f"'{prefix}' stays on one link, and is never routed"
         if not route.replicate:
             return f"'{prefix}' is multicast, so the route needs replicate"
     elif route.replicate:
         return f"'{prefix}' is not multicast, so the route cannot have replicate"
-    elif prefix.is_link_local or not (is_host(prefix[0]) or prefix.prefixlen < _wide(route)):
+    elif (start.is_link_local and prefix.is_link_local) or not (
+        is_host(start) or prefix.prefixlen < _wide(route)
+    ):
         return f"'{prefix}' is reserved, and is never routed"
     if isinstance(first, Link):
         return f"'{prefix}' is the subnet of interface {first.name!r}"
     if first is not route:
         return f"'{prefix}' already has a route in the VRF {route.vrf!r}"
-    if prefix.num_addresses == 1 and check.routing.owns(route.vrf, prefix[0]):
+    if prefix.prefixlen == prefix.max_prefixlen and check.routing.owns(route.vrf, start):
         return f"'{prefix}' is the switch's own address"
     return None
 
@@ -122,8 +145,8 @@ def _ending(at: KeyPath, entry: LabelEntry) -> Faults:
 
 
 def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: str) -> Faults:
-    is_branch = isinstance(hop, RouteBranch | LabelBranch)
-    if getattr(hop, "upstream", False) and (hop.via or hop.tunnel):
+    is_branch = isinstance(hop, _BRANCHES)
+    if isinstance(hop, _BRANCHES) and hop.upstream and (hop.via or hop.tunnel):
         cause = "'true' is for a branch with interface and no via; a tunnel has its own upstream"
         yield Fault((*at, "upstream"), cause)
     if hop.via and hop.tunnel:

@@ -12,6 +12,8 @@ from ipaddress import (
     ip_address,
     ip_interface,
 )
+from socket import inet_aton
+from sys import intern
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field, PlainValidator
@@ -28,6 +30,9 @@ ROUTER_ALERT = 1
 T = TypeVar("T")
 
 _INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,40}|[0-9]{1,40})(\.0+)?")
+_DIGITS = re.compile(r"[0-9]{1,18}")
+_OCTET = "(?:25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"
+_PLAIN_PREFIX = re.compile(rf"((?:{_OCTET}\.){{3}}{_OCTET})(?:/(3[0-2]|[12]?[0-9]))?")
 _NUMBER = re.compile(r"\+?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 _MAC = re.compile(r"[0-9a-f]{1,2}([:-][0-9a-f]{1,2}){5}|[0-9a-f]{4}(\.[0-9a-f]{4}){2}")
 _NAME = re.compile(r"\w[\w.@+-]{0,63}")
@@ -46,6 +51,8 @@ def _text(value: Any) -> str:
 def read_integer(value: Any, low: int, high: int, words: tuple[str, ...] = ()) -> int | str:
     if type(value) is int and low <= value <= high:
         return value
+    if type(value) is str and _DIGITS.fullmatch(value) and low <= (plain := int(value)) <= high:
+        return plain
     text = _text(value).lower()
     if text in words:
         return text
@@ -89,6 +96,8 @@ def read_flag(value: Any) -> bool:
 
 
 def read_name(value: Any) -> str:
+    if type(value) is str and _NAME.fullmatch(value):
+        return intern(value)
     if _NAME.fullmatch(text := _text(value)):
         return text
     raise ValueError(f"{text!r} is not a name: use up to 64 letters, digits and . _ - + @")
@@ -179,7 +188,25 @@ def broadcast_of(subnet: Subnet) -> Address | None:
     return subnet.broadcast_address if subnet.version == 4 and subnet.prefixlen < 31 else None
 
 
+class _Prefix(IPv4Network):
+    """Knows its text and its hash, which a large network asks for again and again."""
+
+    def __init__(self, address: Any, strict: bool = True, text: str = "") -> None:
+        super().__init__(address, strict)
+        self._text, self._hash = text or super().__str__(), super().__hash__()
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
 def read_prefix(value: Any) -> Subnet:
+    if type(value) is str and (plain := _PLAIN_PREFIX.fullmatch(value)):
+        start, length = int.from_bytes(inet_aton(plain[1])), int(plain[2] or 32)
+        if not start << length & 0xFFFFFFFF:
+            return _Prefix((start, length), True, value if plain[2] else "")
     own = _read_ip(ip_interface, value, "a prefix such as 203.0.113.0/24")
     if own.ip != own.network.network_address:
         raise ValueError(f"{_text(value)!r} has host bits set; the prefix is {own.network}")

@@ -24,6 +24,7 @@ class _Action(NamedTuple):
     id: int
     name: str
     params: dict[str, int]
+    widths: dict[str, int]
 
 
 class _Table(NamedTuple):
@@ -45,6 +46,7 @@ class Codec:
                 action.preamble.id,
                 short_name(action.preamble.name),
                 {param.name: param.id for param in action.params},
+                {param.name: param.bitwidth for param in action.params},
             )
             for action in info.actions
         }

@@ -14,7 +14,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime import externs, ports
 from p4mpls.p4runtime.codec import Codec
-from p4mpls.p4runtime.updates import fill_update
+from p4mpls.p4runtime.updates import Encoder
 from p4mpls.pem import read_pem
 from p4mpls.pipeline import Pipeline
 from p4mpls.reconciler import Update
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 RPC_TIMEOUT = 120
 CPU_CLONE_SESSION = 1
+_ENTITIES_BETWEEN_BREAKS = 200
 
 _CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),  # A web proxy in the environment is not meant for switches.
@@ -74,7 +75,7 @@ class Session:
         self._sending = asyncio.Lock()
         self._device_id = reach.device_id
         self._cpu_port = reach.punt_port
-        self._codec = codec
+        self._codec, self._encoder = codec, Encoder(codec, reach.punt_port)
         self._election_id = p4r.Uint128()
 
     async def _call(self, method: str, request: Any) -> Any:
@@ -151,15 +152,15 @@ class Session:
         request = p4r.ReadRequest(device_id=self._device_id, entities=entities)
         try:
             async for reply in self._stub.Read(request, timeout=RPC_TIMEOUT):
-                for entity in reply.entities:
+                for count, entity in enumerate(reply.entities, 1):
+                    if count % _ENTITIES_BETWEEN_BREAKS == 0:
+                        await asyncio.sleep(0)  # For punts, and for other switches.
                     yield entity
         except grpc.RpcError as error:
             raise _failure(error) from None
 
     async def write(self, updates: Sequence[Update]) -> dict[int, str]:
-        request = self._write_request()
-        for update in updates:
-            fill_update(request.updates.add(), update, self._codec, self._cpu_port)
+        self._encoder.fill(request := self._write_request(), updates)
         return await self._write(request)
 
     async def read(self) -> Entries:

@@ -94,11 +94,16 @@ def _pcap(file: IO[bytes], order: str, unit: int) -> Iterator[Frame]:
     _require_ethernet(link & 0xFFFF)
     checksum_bytes = 2 * (link >> 28) if link & 1 << 26 else 0
     record = struct.Struct(order + "IIII")
-    while head := file.read(record.size):
-        seconds, fraction, captured, original = record.unpack(_exactly(file, record.size, head))
-        _require_whole(captured, original)
-        data = _exactly(file, captured)
-        yield Frame(seconds * _SECOND + fraction * unit, data[: len(data) - checksum_bytes])
+    read, unpack, new = file.read, record.unpack, tuple.__new__
+    while head := read(16):
+        if len(head) < 16:
+            raise EOFError
+        seconds, fraction, captured, original = unpack(head)
+        if not original <= captured <= LARGEST_FRAME:
+            _require_whole(captured, original)
+        if len(data := read(captured)) < captured:
+            raise EOFError
+        yield new(Frame, (seconds * _SECOND + fraction * unit, data[: captured - checksum_bytes]))
 
 
 def _blocks(file: IO[bytes]) -> Iterator[tuple[str, int | None, bytes]]:

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Generator, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any
@@ -32,7 +33,7 @@ log = logging.getLogger(__name__)
 Report = dict[str, Any]
 
 _OUTPUT = re.compile(r"port-[0-9]+\.pcap|report\.json")
-_FRAMES_BETWEEN_BREAKS = 2048
+_FRAMES_BETWEEN_BREAKS = 512
 _SECONDS_BETWEEN_LINES = 5
 
 
@@ -102,9 +103,8 @@ def _read_input(argument: str, plan: Plan, out: Path) -> _Input:
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise P4mplsError(f"{path} is not a regular file, and a capture has to be read twice")
     count, in_order, last = 0, True, None
-    for frame in read_capture(path):
-        count, in_order = count + 1, in_order and (last is None or last <= frame.time)
-        last = frame.time
+    for when, _ in read_capture(path):
+        count, in_order, last = count + 1, in_order and (last is None or last <= when), when
     return _Input(link.config.port, path, count, in_order)
 
 
@@ -127,13 +127,13 @@ async def _run(
         async with bench(plan, pipeline, target, deliver) as running:
             frames = heapq.merge(*(each.frames() for each in inputs), key=itemgetter(0))
             progress = _progress(total)
-            for done, (when, port, frame) in enumerate(frames, 1):
-                start = when if start is None else start
-                await running.advance((when - start) / 1e9)
-                await running.receive(port, frame)
-                if done % _FRAMES_BETWEEN_BREAKS == 0:
-                    next(progress)
-                    await asyncio.sleep(0)  # So that Ctrl-C is heard.
+            while some := list(islice(frames, _FRAMES_BETWEEN_BREAKS)):
+                start = some[0][0] if start is None else start
+                await running.play(
+                    [((when - start) / 1e9, port, data) for when, port, data in some]
+                )
+                next(progress, None)
+                await asyncio.sleep(0)  # So that Ctrl-C is heard.
             progress.close()
             agent = running.agent
             return {

@@ -2,7 +2,7 @@
 
 import asyncio
 import tempfile
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
@@ -27,7 +27,8 @@ PATIENCE_SECONDS = 30
 class Ports(Protocol):
     def set_time(self, seconds: float) -> None: ...
 
-    async def inject(self, port: int, frame: bytes) -> None: ...
+    def inject(self, port: int, frame: bytes) -> Awaitable[None] | None:
+        """Return what to wait for, unless the frame is finished and left the controller alone."""
 
     async def settle(self) -> None:
         """Return once neither the switch nor the controller has anything left to do."""
@@ -51,8 +52,22 @@ class Bench:
         self._set_time(seconds)
 
     async def receive(self, port: int, frame: bytes) -> None:
-        await self.ports.inject(port, frame)
-        await self.ports.settle()
+        await self.play([(self.now, port, frame)])
+
+    async def play(self, frames: Iterable[tuple[float, int, bytes]]) -> None:
+        """Each frame arrives at its time, and is finished before the next."""
+        slow_path, inject = self.agent.slow_path, self.ports.inject
+        due = slow_path.next_timer()
+        for seconds, port, frame in frames:
+            if due is not None and due <= seconds:
+                await self.advance(seconds)
+                due = slow_path.next_timer()
+            elif seconds > self.now:
+                self.now = seconds
+                self.ports.set_time(seconds)
+            if rest := inject(port, frame):
+                await rest
+                due = slow_path.next_timer()
 
     def _set_time(self, seconds: float) -> None:
         self.now = max(self.now, seconds)
@@ -65,8 +80,9 @@ class _BuiltinPorts:
         switch.deliver, switch.on_packet_out = deliver, agent.progress.set
         self.set_time = switch.engine.set_time
 
-    async def inject(self, port: int, frame: bytes) -> None:
+    def inject(self, port: int, frame: bytes) -> Awaitable[None] | None:
         self._switch.inject(port, frame)
+        return self.settle() if self._switch.punts != self._agent.punts_served else None
 
     async def settle(self) -> None:
         switch, agent = self._switch, self._agent
@@ -118,6 +134,7 @@ class _Bmv2Ports:
         self._injected += 1
         # BMv2 ignores an empty frame, where it drops and counts any other that is too short.
         await self._stream.write(self._message(device_id=1, port=port, packet=frame or b"\0"))
+        await self.settle()
 
     async def settle(self) -> None:
         agent = self._agent

@@ -55,11 +55,17 @@ class Service:
             raise Missing(f"there is no revision {number}")
 
     async def begin(
-        self, objects: Objects, changes: Draft, note: str, facts: Mapping[str, Any]
+        self,
+        objects: Objects,
+        changes: Draft,
+        note: str,
+        facts: Mapping[str, Any],
+        is_checked: bool,
     ) -> None:
         """Start with the store's objects and these changes. No switch sees the two apart."""
         self.objects = objects
-        proposal = by_planning(changes.changes(), objects, self.expansion, self.fleet, self.store)
+        given = changes.changes(), objects, self.expansion, self.fleet, self.store
+        proposal = by_planning(*given, is_checked=is_checked)
         if proposal.changes:
             self.store.commit(note, self._deltas(proposal), proposal.ids, facts)
         else:

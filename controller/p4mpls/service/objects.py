@@ -75,13 +75,15 @@ class Item(NamedTuple):
     text: str  # Its one spelling, in JSON.
 
 
+_compact = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
 NETWORK = Ref("network")
 # None deletes.
 Changes = dict[Ref, Item | None]
 
 
 def item(model: Any) -> Item:
-    return Item(model, json.dumps(dump(model), separators=(",", ":")))
+    return Item(model, _compact(dump(model)))
 
 
 def parse(kind: str, data: Any) -> Any:
@@ -133,7 +135,8 @@ class Objects:
         self.change(dict(items))
 
     def get(self, ref: Ref) -> Item | None:
-        return self.groups.get(ref.switch, {}).get(ref)
+        group = self.groups.get(ref[1])
+        return group.get(ref) if group else None
 
     def all(self) -> Iterator[tuple[Ref, Item]]:
         return (each for group in self.groups.values() for each in group.items())

@@ -139,13 +139,17 @@ def by_planning(
     fleet: Fleet,
     store: Store,
     only_deletes: bool = False,
+    is_checked: bool = False,
 ) -> Proposal:
-    """Plans each switch that the changes reach. It changes nothing, so it may run in a thread."""
+    """Plans each switch that the changes reach. It changes nothing, so it may run in a thread.
+
+    `is_checked` says that the network to be is that of a valid file.
+    """
     after = objects.with_changes(changes)
     network, allocated = after.network(), after.allocations()
     expansion = expand(network, allocated)
     dirty = _dirty(changes, current, expansion)
-    faults = list(network_faults(network, expansion, dirty))
+    faults = list(network_faults(network, expansion, () if is_checked and not allocated else dirty))
     if errors := [fault for fault in faults if not fault.warning]:
         if only_deletes:
             raise _in_use(errors, expansion.switches)
@@ -191,9 +195,8 @@ def _plan(made: Proposal, name: str, fleet: Fleet, stored: Mapping[str, Mapping[
         raise Conflict(str(error)) from None
     except P4mplsError as error:
         raise Invalid([Fault(("switches", name, "p4runtime"), str(error))]) from None
-    for kind, numbers in plan.numbering().items():
-        displaced = plan.kinds[kind].displaced
-        made.ids |= {(name, kind, text): n for text, n in numbers.items() if displaced(text, n)}
+    for kind, ids in plan.kinds.items():
+        made.ids |= {(name, kind, text): number for text, number in ids.all_displaced().items()}
     if agent and fleet.keeps(name, reach):
         made.steps.append(Replanned(agent, agent.plan, plan))
     else:

@@ -68,7 +68,8 @@ async def _begin(service: Service, file: NetworkFile, prefer: str | None) -> Non
         draft = Draft(objects := Objects(restored()))
         if prefer == "file":
             draft.replace(NETWORK, parts.values())
-        await service.begin(objects, draft, f"from {file.path.name!a}", {_LAST_FILE: of_file})
+        note = f"from {file.path.name!a}"
+        await service.begin(objects, draft, note, {_LAST_FILE: of_file}, prefer == "file")
     except Invalid as error:
         raise P4mplsError("\n".join(fault.describe(source) for fault in error.faults)) from None
     except Failure as error:

@@ -178,16 +178,16 @@ class Store:
                 self._db.execute("INSERT INTO facts VALUES (?, ?)", (name, json.dumps(value)))
 
     def _set_ids(self, ids: IdChanges) -> IdChanges:
-        earlier: IdChanges = {}
+        earlier: IdChanges = dict.fromkeys(ids)
         query = (
             "DELETE FROM displaced_ids WHERE switch = ? AND kind = ? AND name = ? RETURNING number"
         )
-        for where, number in ids.items():
-            earlier[where] = next(
-                (row[0] for row in self._db.execute(query, where).fetchall()), None
-            )
-            if number is not None:
-                self._db.execute("INSERT INTO displaced_ids VALUES (?, ?, ?, ?)", (*where, number))
+        if self._one("SELECT EXISTS (SELECT * FROM displaced_ids)"):
+            for where in ids:
+                for (number,) in self._db.execute(query, where).fetchall():
+                    earlier[where] = number
+        rows = ((*where, number) for where, number in ids.items() if number is not None)
+        self._db.executemany("INSERT INTO displaced_ids VALUES (?, ?, ?, ?)", rows)
         return earlier
 
     def _one(self, query: str) -> Any:
@@ -216,7 +216,7 @@ class Store:
                 f"{self.name} has format {version}, and this p4mpls knows formats up to"
                 f" {len(MIGRATIONS)}; use a newer one"
             )
-        for setting in ("journal_mode = WAL", "synchronous = FULL"):
+        for setting in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -32000"):
             self._db.execute(f"PRAGMA {setting}")
         for number, steps in enumerate(MIGRATIONS[version:], version + 1):
             marks = f"PRAGMA user_version = {number}; PRAGMA application_id = {_APPLICATION};"

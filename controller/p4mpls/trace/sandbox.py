@@ -37,19 +37,19 @@ class Sandbox:
     """Its meters are off. `on_punt` may add to what comes of a punt."""
 
     def __init__(self, pipeline: Pipeline) -> None:
-        self._codec, self._engine = codec_for(pipeline), Engine()
+        self._codec, self.engine = codec_for(pipeline), Engine()
         config = p4r.ForwardingPipelineConfig(
             p4info=self._codec.p4info, p4_device_config=pipeline.device_config
         )
-        self._switch = LoadedPipeline(config, self._engine)
+        self._switch = LoadedPipeline(config, self.engine)
         self._switch.commit()
-        self._engine.set_replicas(CPU_CLONE_SESSION, [(CPU_PORT, 0)])
+        self.engine.set_replicas(CPU_CLONE_SESSION, [(CPU_PORT, 0)])
         self._entries: Entries = {}
         self.now = 0.0
         self.on_punt: Callable[[Punt, Effects], None] = lambda punt, effects: None
 
     def close(self) -> None:
-        self._engine.close()
+        self.engine.close()
 
     def load(self, plan: Plan) -> None:
         """Start again with nothing learned."""
@@ -82,7 +82,7 @@ class Sandbox:
         return counts
 
     def _process(self, port: int, frame: bytes) -> Frames:
-        return self._engine.process(port, frame).frames()
+        return self.engine.process(port, frame).frames()
 
     def _run(self, waiting: Frames) -> Frames:
         sent = []

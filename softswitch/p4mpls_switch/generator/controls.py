@@ -1,4 +1,8 @@
-"""Ingress and egress: tables, their actions, and the conditions between them."""
+"""Ingress and egress: tables, their actions, and the conditions between them.
+
+A control may return before its end, and go on from `resume` when it is called again. It does so
+only for a packet that is `in_company`: see runtime/v1model.h.
+"""
 
 from collections.abc import Container, Iterator
 from itertools import count
@@ -42,12 +46,21 @@ class Controls:
         edges |= {name: _successors(table) for name, table in tables.items()}
         order = require_no_cycle(pipeline["init_table"], edges, "a loop in a control")
         self._labels = {name: f"node_{i}" for i, name in enumerate(order)}
-        yield f"INLINE void {place}(struct engine *engine, struct phv *p) {{"
-        yield f"(void)engine; (void)p; {self._goto(pipeline['init_table'])}"
+        ordered = {name for name, table in tables.items() if self._uses_registers(table)}
+        pausing = (n for n in order if n in tables and (n in ordered or n in self._writable))
+        stops = {name: number for number, name in enumerate(pausing, 1)}
+        arguments = "struct engine *engine, struct phv *p, bool may_stop"
+        yield f"INLINE enum progress {place}({arguments}) {{"
+        yield "(void)engine; if (may_stop) switch (p->resume) {"
+        yield from (f"case {number}: {self._goto(name)}" for name, number in stops.items())
+        yield f"}} {self._goto(pipeline['init_table'])}"
         for name in order:
             yield f"{self._labels[name]}: __attribute__((unused)); {{"
+            if name in ordered:
+                stop = f"p->resume = {stops[name]}; return NEEDS_TURN;"
+                yield f"if (may_stop && p->in_company) {{ {stop} }}"
             if name in tables:
-                yield from self._table(tables[name])
+                yield from self._table(tables[name], stops.get(name, 0))
             else:
                 node = conditions[name]
                 test = Expressions(self._layout)(node["expression"]).c
@@ -56,8 +69,12 @@ class Controls:
             yield "}"
         yield "}"
 
+    def _uses_registers(self, table: Json) -> bool:
+        steps = (step for each in table["action_ids"] for step in self._actions[each]["primitives"])
+        return any(step["op"].startswith("register_") for step in steps)
+
     def _goto(self, node: str | None) -> str:
-        return "return;" if node is None else f"goto {self._labels[node]};"
+        return "return DONE;" if node is None else f"goto {self._labels[node]};"
 
     def _action(self, action: Json, parameters: list[Value]) -> Iterator[str]:
         """A condition within an action is a jump to a later step, or to the end."""
@@ -75,7 +92,7 @@ class Controls:
                 yield primitive(step)
         yield f"step_{name}_{len(steps)}: __attribute__((unused));"
 
-    def _table(self, table: Json) -> Iterator[str]:
+    def _table(self, table: Json, stop: int) -> Iterator[str]:
         name, following = table["name"], table["next_tables"]
         if table["type"] != "simple":
             raise Unsupported(f"the action profile of table {name}")
@@ -101,6 +118,11 @@ class Controls:
         words = ", ".join(word for word, _ in pack(parts)) or "0"
         yield f"const uint64_t key[] = {{{words}}};"
         yield f"struct table *table = &engine->tables[{shape.index}];"
+        yield "if (may_stop && p->in_company && table->count > MANY_ENTRIES) {"
+        yield "if (p->prefetched < 2) {"
+        yield f"table_prefetch(table, key, {shape.key_words}, p->prefetched++);"
+        yield f"p->resume = {stop}; return WAITING; }}"
+        yield "p->prefetched = 0; }"
         yield f"struct entry *hit = table_lookup(table, key, {shape.key_words});"
         yield f"if (__builtin_expect(!!engine->trace, 0)) engine->trace({shape.index}, key, hit);"
         yield "const struct entry *entry = hit ? hit : table->fallback;"
@@ -112,7 +134,7 @@ class Controls:
             yield from self._action(action, _stored_arguments(action, shape.key_words))
             yield "break;" if by_hit else after(action["name"])
         yield "}"
-        yield f"if (hit) {after('__HIT__')} {after('__MISS__')}" if by_hit else "return;"
+        yield f"if (hit) {after('__HIT__')} {after('__MISS__')}" if by_hit else "return DONE;"
 
     def _shape(self, table: Json, actions: list[Json]) -> tuple[TableShape, list[tuple[str, int]]]:
         key, parts = [], []

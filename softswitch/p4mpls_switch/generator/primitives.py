@@ -78,7 +78,9 @@ class Primitives:
         return "STD(p, egress_spec) = DROP_PORT; STD(p, mcast_grp) = 0;"
 
     def _op_count(self, array: Json, index: Json) -> str:
-        statement = "CELL.packets++; CELL.bytes += p->ingress_length;"
+        statement = (
+            "add_count(&CELL, p->ingress_length, may_stop && p->in_company ? &p->owed : NULL);"
+        )
         return self._cell("counters", self._layout.counters[array["value"]], index, statement)
 
     def _op_execute_meter(self, array: Json, index: Json, target: Json) -> str:

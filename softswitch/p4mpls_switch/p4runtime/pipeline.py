@@ -1,19 +1,26 @@
 """One forwarding pipeline config, with the entities that have been written under it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 from finsy.proto import p4r
 
 from p4mpls_switch import compiler
 from p4mpls_switch.engine import Engine
-from p4mpls_switch.errors import SwitchError
+from p4mpls_switch.errors import Refusal, SwitchError
 from p4mpls_switch.generator.program import generate
 from p4mpls_switch.generator.shapes import TableShape, initial_entries
 from p4mpls_switch.p4runtime import tables
 from p4mpls_switch.p4runtime.externs import Externs, counts, require_modify
 from p4mpls_switch.p4runtime.packet_io import PacketIo
+from p4mpls_switch.p4runtime.repeats import Repeats
 from p4mpls_switch.p4runtime.replication import Replication
 from p4mpls_switch.p4runtime.values import find, invalid, select, unimplemented
+
+MANY_UPDATES = 100
+
+# Switches in one process, and traces, share the work.
+_generate = lru_cache(maxsize=2)(generate)
 
 
 class Pipeline:
@@ -26,8 +33,8 @@ class Pipeline:
         self.config = config
         self.packet_io = PacketIo(config.p4info)
         self._engine = engine
-        visible = {table.preamble.name for table in config.p4info.tables}
-        program = generate(config.p4_device_config, visible) if config.p4_device_config else None
+        visible = frozenset(table.preamble.name for table in config.p4info.tables)
+        program = _generate(config.p4_device_config, visible) if config.p4_device_config else None
         self._program = program
         actions = {action.preamble.id: action for action in config.p4info.actions}
         try:
@@ -45,6 +52,7 @@ class Pipeline:
         self._counted = {c.direct_table_id for c in config.p4info.direct_counters}
         self._externs = Externs(config.p4info, program.layout if program else None, engine)
         self._replication = Replication(engine)
+        self._repeats = Repeats()
         self._library = compiler.load(program.source, "the pipeline") if program else None
 
     def commit(self) -> None:
@@ -64,6 +72,21 @@ class Pipeline:
             hear(table.name, key, table.entry_with(handle) if handle else None)
 
         self._engine.trace(list(self._program.tables.values()) if self._program else [], tell)
+
+    def write_all(self, updates: Sequence[p4r.Update]) -> dict[int, Refusal]:
+        """Return the refusals, by index."""
+        refusals, are_many = {}, len(updates) >= MANY_UPDATES
+        for index, update in enumerate(updates):
+            if self._repeats.insert(update):
+                continue
+            try:
+                self.write(update)
+            except Refusal as refusal:
+                refusals[index] = refusal
+                continue
+            if are_many and update.type == update.INSERT and update.entity.HasField("table_entry"):
+                self._repeats.learn(update, self._tables[update.entity.table_entry.table_id])
+        return refusals
 
     def write(self, update: p4r.Update) -> None:
         kind, entity = update.type, update.entity

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
-ENTITIES_PER_REPLY = 2000
+ENTITIES_PER_REPLY = 500
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 _Set = p4r.SetForwardingPipelineConfigRequest
 _Get = p4r.GetForwardingPipelineConfigRequest
@@ -43,6 +43,7 @@ class Service:
         self._from_controller = from_controller
         self._arbiter = Arbiter(device_id)
         self._pipeline: Pipeline | None = None
+        self._tables_lock = asyncio.Lock()
 
     def punt(self, frame: bytes) -> bool:
         """Return whether the frame is on its way to a controller."""
@@ -76,8 +77,9 @@ class Service:
                 raise invalid(str(error)) from None
             self._arbiter.require_primary(request)  # Compiling takes a while.
             if request.action == _Set.VERIFY_AND_COMMIT:
-                pipeline.commit()
-                self._pipeline = pipeline
+                async with self._tables_lock:
+                    pipeline.commit()
+                    self._pipeline = pipeline
                 log.info("pipeline loaded")
         return p4r.SetForwardingPipelineConfigResponse()
 
@@ -94,17 +96,13 @@ class Service:
         return reply
 
     async def Write(self, request: p4r.WriteRequest, context: Context) -> p4r.WriteResponse:
-        async with _refusals(context):
+        async with _refusals(context), self._tables_lock:
             self._arbiter.require_primary(request)
             pipeline = self._loaded
             if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
                 raise unimplemented("atomic writes")
-        errors = {}
-        for index, update in enumerate(request.updates):
-            try:
-                pipeline.write(update)
-            except Refusal as refusal:
-                errors[index] = p4r.Error(canonical_code=refusal.code, message=str(refusal))
+            refusals = pipeline.write_all(request.updates)
+        errors = {i: p4r.Error(canonical_code=r.code, message=str(r)) for i, r in refusals.items()}
         if errors:
             # P4Runtime 12.3: one detail for each update, in order, the good ones too.
             message = f"{len(errors)} of {len(request.updates)} updates failed"
@@ -118,15 +116,17 @@ class Service:
     async def Read(
         self, request: p4r.ReadRequest, context: Context
     ) -> AsyncIterator[p4r.ReadResponse]:
-        # All is read before anything is sent, so that no write can come in between.
+        # No write comes in between. All is read before anything is sent, so a slow client holds
+        # up no other.
         replies = [p4r.ReadResponse()]
-        async with _refusals(context):
+        async with _refusals(context), self._tables_lock:
             self._arbiter.require_device(request.device_id)
             pipeline = self._loaded
             for wanted in request.entities:
                 for entity in pipeline.read(wanted):
                     if len(replies[-1].entities) == ENTITIES_PER_REPLY:
                         replies.append(p4r.ReadResponse())
+                        await asyncio.sleep(0)  # For punts.
                     replies[-1].entities.append(entity)
         for reply in replies:
             yield reply

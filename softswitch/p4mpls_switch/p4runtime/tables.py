@@ -1,6 +1,6 @@
 """Table entries: checked against P4Info, kept for reading, and handed to the engine."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from finsy.proto import p4i, p4r, rpc_code
@@ -110,6 +110,33 @@ class Table:
         else:
             self._install(match, new)
         self._rows[match] = new
+
+    def inserter(
+        self, like: p4r.TableEntry
+    ) -> tuple[dict[tuple[str, int], int], Callable[[list[int]], bool]]:
+        """For entries like a valid one: the bits that each value may have, and what takes them.
+
+        That returns False, and does nothing, where `write` would refuse.
+        """
+        (_, masks, _), shape = (match := self.match(like)), self._shape
+        action, rows, count = self._rows[match].action, self._rows, len(masks)
+        allowed = {("key", f[0]): mask for f, mask in zip(self._fields, masks, strict=True)}
+        allowed |= {("argument", param.id): (1 << param.bitwidth) - 1 for param in action.params}
+        install = shape and self._engine.inserter(
+            shape, masks, match.precedence, shape.actions[action.preamble.name]
+        )
+
+        size, new = self._size, tuple.__new__
+
+        def insert(values: list[int]) -> bool:
+            key, row = tuple(values[:count]), _Row(action, values[count:])
+            if len(rows) >= size or rows.setdefault(new(Match, (key, masks, 0)), row) is not row:
+                return False
+            if install:
+                row.handle = install(key, row.arguments)
+            return True
+
+        return allowed, insert
 
     def read(self, wanted: p4r.TableEntry) -> Iterator[tuple[p4r.TableEntry, int | None]]:
         """The entries that a read asks for, each with its handle in the engine."""

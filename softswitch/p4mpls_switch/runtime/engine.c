@@ -27,6 +27,7 @@ static void unload(struct engine *engine)
             free(engine->replicas[i]);
             engine->replicas[i] = NULL;
         }
+    pool_clear(&engine->pool);
     free(engine->tables);
     free(engine->counters);
     free(engine->meters);
@@ -49,7 +50,7 @@ bool engine_reset(struct engine *engine, uint32_t tables, const uint32_t *key_wo
     LOCKED(engine) {
         unload(engine);
         engine->tables = calloc((size_t)tables + 1, sizeof *engine->tables);
-        engine->counters = calloc((size_t)counters + 1, sizeof *engine->counters);
+        engine->counters = large_alloc(((size_t)counters + 1) * sizeof *engine->counters);
         engine->meters = calloc((size_t)meters + 1, sizeof *engine->meters);
         engine->registers = calloc((size_t)registers + 1, sizeof *engine->registers);
         done = engine->tables && engine->counters && engine->meters && engine->registers;
@@ -71,22 +72,24 @@ void engine_trace(struct engine *engine, trace_fn *trace)
 
 /* `words` has the key, then the action's data. Without a mask this is the default entry. */
 struct entry *engine_insert(struct engine *engine, uint32_t table, const uint64_t *mask,
-                            int64_t priority, uint32_t action, const uint64_t *words,
+                            int32_t priority, uint32_t action, const uint64_t *words,
                             uint32_t count)
 {
-    struct entry *entry = calloc(1, sizeof *entry + count * sizeof *words);
-    if (!entry)
-        return NULL;
-    entry->priority = priority;
-    entry->action = action;
-    memcpy(entry->words, words, count * sizeof *words);
+    struct entry *entry = NULL;
     LOCKED(engine) {
         struct table *into = &engine->tables[table];
+        entry = pool_take(&engine->pool, &into->spares, sizeof *entry + count * sizeof *words);
+        if (!entry)
+            continue;
+        entry->priority = priority;
+        entry->action = action;
+        memcpy(entry->words, words, count * sizeof *words);
         if (!mask) {
-            free(into->fallback);
+            if (into->fallback)
+                pool_give(&into->spares, into->fallback);
             into->fallback = entry;
         } else if (!table_insert(into, mask, entry)) {
-            free(entry);
+            pool_give(&into->spares, entry);
             entry = NULL;
         }
     }
@@ -104,8 +107,10 @@ void engine_modify(struct engine *engine, struct entry *entry, uint32_t action,
 
 void engine_delete(struct engine *engine, uint32_t table, const uint64_t *mask, struct entry *entry)
 {
-    LOCKED(engine) table_remove(&engine->tables[table], mask, entry);
-    free(entry);
+    LOCKED(engine) {
+        table_remove(&engine->tables[table], mask, entry);
+        pool_give(&engine->tables[table].spares, entry);
+    }
 }
 
 /* Reads the counter of an entry, or else a cell, into `value`; or sets it from there. */
@@ -163,7 +168,7 @@ void engine_process(struct engine *engine, struct batch *out, uint32_t port, con
     out->used = 0;
     LOCKED(engine) {
         if (engine->program && length <= MAX_FRAME)
-            engine->program(engine, out, port, frame, length);
+            engine->program(engine, out, &(struct arrival){frame, length, port}, 1);
     }
 }
 

@@ -12,12 +12,32 @@
 #define CLONE_SESSIONS 32768
 #define MULTICAST_GROUPS 65536
 #define DROP_PORT 511
+#define BURST 64
 
 enum { GREEN, YELLOW, RED };
+
+/* Why a control returned: it has ended, waits for memory, or is about to use a register. */
+enum progress { DONE, WAITING, NEEDS_TURN };
 
 struct counter {
     uint64_t packets, bytes;
 };
+
+/* Counts that are put off until their cells have reached the cache. */
+struct owed {
+    uint32_t count;
+    struct counter *cells[4];
+};
+
+static inline void add_count(struct counter *cell, uint32_t bytes, struct owed *owed)
+{
+    if (owed && owed->count < sizeof owed->cells / sizeof *owed->cells) {
+        __builtin_prefetch(owed->cells[owed->count++] = cell, 1);
+    } else {
+        cell->packets++;
+        cell->bytes += bytes;
+    }
+}
 
 struct bucket {
     double rate, burst, tokens;
@@ -49,9 +69,13 @@ struct record {
     uint32_t port, length;
 };
 
+struct arrival {
+    const uint8_t *frame;
+    uint32_t length, port;
+};
+
 struct engine;
-typedef void program_fn(struct engine *, struct batch *, uint32_t port, const uint8_t *frame,
-                        uint32_t length);
+typedef void program_fn(struct engine *, struct batch *, const struct arrival *, uint32_t count);
 
 /* Hears of each lookup in a table that a controller can write. */
 typedef void trace_fn(uint32_t table, const uint64_t *key, const struct entry *hit);
@@ -63,6 +87,7 @@ struct engine {
     trace_fn *trace;
     struct table *tables;
     uint32_t table_count;
+    struct pool pool;
     struct counter *counters;
     struct meter *meters;
     uint64_t *registers;

@@ -22,7 +22,6 @@
 #define SLOT_BYTES 2048 /* A larger frame waits in the socket, and its slot says so. */
 #define SLOTS 2048
 #define BLOCK_BYTES 65536
-#define BURST 64
 #define TAG_BYTES 4
 #define MACS_BYTES 12
 #define REBIND_MS 200
@@ -152,7 +151,9 @@ void ports_send(struct ports *ports, struct batch *batch)
     batch->used = 0;
 }
 
-static void process_slot(struct ports *ports, struct port *port, struct tpacket2_hdr *slot)
+/* Returns whether the slot has a whole frame. A large one is in `ports->large`. */
+static bool read_slot(struct ports *ports, struct port *port, struct tpacket2_hdr *slot,
+                      struct arrival *arrival)
 {
     uint8_t *frame = (uint8_t *)slot + slot->tp_mac;
     uint32_t length = slot->tp_snaplen;
@@ -166,7 +167,7 @@ static void process_slot(struct ports *ports, struct port *port, struct tpacket2
         length = received < 0 ? 0 : (uint32_t)received;
     }
     if (length != slot->tp_len)
-        return;
+        return false;
     /* The kernel takes a VLAN tag out of the frame. The program has to see it. */
     if (slot->tp_status & TP_STATUS_VLAN_VALID && length >= MACS_BYTES) {
         bool has_type = slot->tp_status & TP_STATUS_VLAN_TPID_VALID;
@@ -176,28 +177,39 @@ static void process_slot(struct ports *ports, struct port *port, struct tpacket2
         memcpy(frame + MACS_BYTES, tag, TAG_BYTES);
         length += TAG_BYTES;
     }
-    if (ports->engine->program)
-        ports->engine->program(ports->engine, &ports->out, port->number, frame, length);
+    *arrival = (struct arrival){frame, length, port->number};
+    return true;
 }
 
-static struct tpacket2_hdr *full_slot(struct port *port)
+static struct tpacket2_hdr *slot_at(struct port *port, uint32_t ahead)
 {
-    struct tpacket2_hdr *slot = (void *)(port->ring + (size_t)port->next_slot * SLOT_BYTES);
-    return __atomic_load_n(&slot->tp_status, __ATOMIC_ACQUIRE) & TP_STATUS_USER ? slot : NULL;
+    return (void *)(port->ring + (size_t)((port->next_slot + ahead) % SLOTS) * SLOT_BYTES);
 }
 
 static bool serve_port(struct ports *ports, struct port *port)
 {
-    struct tpacket2_hdr *slot = full_slot(port);
-    if (!slot)
+    struct arrival arrivals[BURST];
+    uint32_t slots = 0, count = 0;
+    for (uint32_t status = 0; slots < BURST && !(status & TP_STATUS_COPY); slots++) {
+        struct tpacket2_hdr *slot = slot_at(port, slots);
+        status = __atomic_load_n(&slot->tp_status, __ATOMIC_ACQUIRE);
+        if (!(status & TP_STATUS_USER))
+            break;
+        /* Another CPU wrote these. Asked for now, they all travel at the same time. */
+        __builtin_prefetch(slot_at(port, slots + 4));
+        for (unsigned offset = 64; offset <= 192; offset += 64)
+            __builtin_prefetch((uint8_t *)slot + offset);
+        count += read_slot(ports, port, slot, &arrivals[count]);
+    }
+    if (!slots)
         return false;
     pthread_mutex_lock(&ports->engine->lock);
-    for (unsigned count = 0; slot && count < BURST; count++, slot = full_slot(port)) {
-        process_slot(ports, port, slot);
-        __atomic_store_n(&slot->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
-        port->next_slot = (port->next_slot + 1) % SLOTS;
-    }
+    if (ports->engine->program)
+        ports->engine->program(ports->engine, &ports->out, arrivals, count);
     pthread_mutex_unlock(&ports->engine->lock);
+    for (uint32_t i = 0; i < slots; i++)
+        __atomic_store_n(&slot_at(port, i)->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
+    port->next_slot = (port->next_slot + slots) % SLOTS;
     ports_send(ports, &ports->out);
     return true;
 }

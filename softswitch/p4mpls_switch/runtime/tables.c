@@ -21,7 +21,7 @@ static void link_entry(struct group *group, uint32_t words, struct entry *entry)
 static void grow(struct group *group, uint32_t words)
 {
     size_t count = bucket_count(group);
-    struct entry **old = group->buckets, **larger = calloc(2 * count, sizeof *larger);
+    struct entry **old = group->buckets, **larger = large_alloc(2 * count * sizeof *larger);
     if (!larger)
         return;
     group->buckets = larger;
@@ -61,7 +61,8 @@ bool table_insert(struct table *table, const uint64_t *mask, struct entry *entry
     struct group *group = find_group(table, mask);
     if (!group && !(group = add_group(table, mask)))
         return false;
-    if (++group->count > bucket_count(group) / 2)
+    table->count++;
+    if (++group->count > bucket_count(group) / 4)
         grow(group, table->key_words);
     link_entry(group, table->key_words, entry);
     if (entry->priority > group->top_priority)
@@ -81,6 +82,7 @@ void table_remove(struct table *table, const uint64_t *mask, struct entry *entry
     while (*at != entry)
         at = &(*at)->next;
     *at = entry->next;
+    table->count--;
     if (!--group->count) {
         free(group->buckets);
         size_t later = (size_t)(&table->groups[--table->group_count] - group);
@@ -88,17 +90,10 @@ void table_remove(struct table *table, const uint64_t *mask, struct entry *entry
     }
 }
 
+/* The entries themselves are the pool's. */
 void table_clear(struct table *table)
 {
-    for (uint32_t g = 0; g < table->group_count; g++) {
-        struct group *group = &table->groups[g];
-        for (size_t i = 0; i < bucket_count(group); i++)
-            for (struct entry *entry = group->buckets[i], *next; entry; entry = next) {
-                next = entry->next;
-                free(entry);
-            }
-        free(group->buckets);
-    }
+    for (uint32_t g = 0; g < table->group_count; g++)
+        free(table->groups[g].buckets);
     free(table->groups);
-    free(table->fallback);
 }

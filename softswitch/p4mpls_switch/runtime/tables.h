@@ -10,12 +10,16 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "pool.h"
+
 #define MAX_KEY_WORDS 8
+/* With more entries than this, a lookup is likely to miss the nearest caches. */
+#define MANY_ENTRIES 2048
 
 struct entry {
     struct entry *next; /* In the same bucket, by falling priority. */
-    int64_t priority;
     uint64_t packets, bytes;
+    int32_t priority;
     uint32_t action;
     uint64_t words[]; /* The key, then the action's data. */
 };
@@ -32,6 +36,8 @@ struct table {
     struct group *groups;
     uint32_t group_count, key_words;
     struct entry *fallback;
+    size_t count;
+    struct spare *spares; /* All entries of a table have one size. */
 };
 
 bool table_insert(struct table *table, const uint64_t *mask, struct entry *entry);
@@ -47,6 +53,23 @@ static inline struct entry **bucket_of(const struct group *group, const uint64_t
         hash = (hash ^ hash >> 32) * 0x9E3779B97F4A7C15u;
     }
     return &group->buckets[hash >> group->shift];
+}
+
+/* A lookup reads a bucket and then an entry. Step 0 asks the cache for one, and step 1 the other. */
+static inline __attribute__((always_inline)) void
+table_prefetch(const struct table *table, const uint64_t *key, uint32_t words, unsigned step)
+{
+    for (uint32_t g = 0; g < table->group_count; g++) {
+        if (table->groups[g].count < MANY_ENTRIES / 32)
+            continue;
+        struct entry **bucket = bucket_of(&table->groups[g], key, words);
+        if (!step) {
+            __builtin_prefetch(bucket);
+        } else { /* A test for NULL would often be mispredicted, and a prefetch cannot fault. */
+            __builtin_prefetch(*bucket);
+            __builtin_prefetch((void *)((uintptr_t)*bucket + sizeof **bucket + 8 * (words + 2)));
+        }
+    }
 }
 
 /* `words` is a constant where this is inlined, so the loops over it unroll. */

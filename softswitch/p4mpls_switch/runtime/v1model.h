@@ -55,13 +55,22 @@ static __attribute__((noinline)) void recirculate(struct engine *engine, struct 
     free(frame);
 }
 
-static void run_egress(struct engine *engine, struct batch *out, struct phv *p, uint32_t port,
-                       unsigned generation)
+static void start_ingress(struct phv *p, struct span frame)
 {
-    STD(p, egress_port) = (uint16_t)port;
+    STD(p, packet_length) = p->packet_length = p->ingress_length = frame.length;
+    STD(p, parser_error) = parse(p, frame);
+    STD(p, checksum_error) = !verify_checksums(p);
+}
+
+INLINE void start_egress(struct phv *p, uint32_t port)
+{
+    STD(p, egress_port) = p->port = (uint16_t)port;
     STD(p, egress_spec) = 0;
     STD(p, packet_length) = p->packet_length;
-    egress(engine, p);
+}
+
+static void end_egress(struct engine *engine, struct batch *out, struct phv *p, unsigned generation)
+{
     if (p->clone_list && generation < MAX_GENERATIONS)
         clone_packet(engine, out, p, generation);
     if (STD(p, egress_spec) == DROP_PORT)
@@ -69,7 +78,7 @@ static void run_egress(struct engine *engine, struct batch *out, struct phv *p, 
     update_checksums(p);
     uint32_t length = deparsed_length(p);
     if (!p->recirculate_list) {
-        uint8_t *frame = batch_add(out, port, length);
+        uint8_t *frame = batch_add(out, p->port, length);
         if (frame)
             deparse(p, frame);
     } else if (generation < MAX_GENERATIONS) {
@@ -77,27 +86,97 @@ static void run_egress(struct engine *engine, struct batch *out, struct phv *p, 
     }
 }
 
+static void run_egress(struct engine *engine, struct batch *out, struct phv *p, uint32_t port,
+                       unsigned generation)
+{
+    start_egress(p, port);
+    egress(engine, p, false);
+    end_egress(engine, out, p, generation);
+}
+
+static void end_ingress(struct engine *engine, struct batch *out, struct phv *p, unsigned generation)
+{
+    if (STD(p, mcast_grp)) {
+        replicate(engine, out, p, generation);
+    } else if (STD(p, egress_spec) != DROP_PORT) {
+        STD(p, instance_type) = NORMAL;
+        run_egress(engine, out, p, STD(p, egress_spec), generation);
+    }
+}
+
 static void run_ingress(struct engine *engine, struct batch *out, struct phv *p, struct span frame,
                         unsigned generation)
 {
-    STD(p, packet_length) = p->packet_length = p->ingress_length = frame.length;
-    STD(p, parser_error) = parse(p, frame);
-    STD(p, checksum_error) = !verify_checksums(p);
-    ingress(engine, p);
-    if (STD(p, mcast_grp)) {
-        replicate(engine, out, p, generation);
-        return;
-    }
-    if (STD(p, egress_spec) == DROP_PORT)
-        return;
-    STD(p, instance_type) = NORMAL;
-    run_egress(engine, out, p, STD(p, egress_spec), generation);
+    start_ingress(p, frame);
+    ingress(engine, p, false);
+    end_ingress(engine, out, p, generation);
 }
 
-void program(struct engine *engine, struct batch *out, uint32_t port, const uint8_t *frame,
-             uint32_t length)
+/* With large tables, most of a packet's time would go in waiting for memory. So packets go in
+ * company: one asks the cache for what its lookup needs, and the others run meanwhile. Whatever
+ * depends on their order, which is registers and all output, is done afterwards, each in its turn. */
+enum { IN_INGRESS, PAST_INGRESS, IN_EGRESS, PAST_EGRESS };
+
+#define COMPANY 16
+
+static __attribute__((noinline)) enum progress advance(struct engine *engine, struct phv *p)
 {
-    struct phv p = {0};
-    STD(&p, ingress_port) = (uint16_t)port;
-    run_ingress(engine, out, &p, (struct span){frame, length}, 0);
+    enum progress progress = DONE;
+    if (p->phase == IN_INGRESS) {
+        if ((progress = ingress(engine, p, true)))
+            return progress;
+        p->phase = PAST_INGRESS;
+        if (STD(p, mcast_grp) || STD(p, egress_spec) == DROP_PORT)
+            return DONE;
+        STD(p, instance_type) = NORMAL;
+        start_egress(p, STD(p, egress_spec));
+        p->phase = IN_EGRESS;
+        p->resume = 0;
+    }
+    if (p->phase == IN_EGRESS && !(progress = egress(engine, p, true)))
+        p->phase = PAST_EGRESS;
+    return progress;
+}
+
+static void run_company(struct engine *engine, struct batch *out, const struct arrival *arrivals,
+                        uint32_t count)
+{
+    struct phv all[COMPANY], *waiting[COMPANY];
+    for (uint32_t i = 0; i < count; i++) {
+        struct phv *p = waiting[i] = &all[i];
+        *p = (struct phv){.in_company = true};
+        STD(p, ingress_port) = (uint16_t)arrivals[i].port;
+        start_ingress(p, (struct span){arrivals[i].frame, arrivals[i].length});
+    }
+    for (uint32_t left = count, still; left; left = still) {
+        still = 0;
+        for (uint32_t i = 0; i < left; i++)
+            if (advance(engine, waiting[i]) == WAITING)
+                waiting[still++] = waiting[i];
+    }
+    for (struct phv *p = all; p < all + count; p++) {
+        p->in_company = false;
+        for (uint32_t i = 0; i < p->owed.count; i++)
+            add_count(p->owed.cells[i], p->ingress_length, NULL);
+        advance(engine, p);
+        if (p->phase == PAST_EGRESS)
+            end_egress(engine, out, p, 0);
+        else
+            end_ingress(engine, out, p, 0);
+    }
+}
+
+void program(struct engine *engine, struct batch *out, const struct arrival *arrivals,
+             uint32_t count)
+{
+    bool is_large = false;
+    for (uint32_t i = 0; count > 1 && i < engine->table_count; i++)
+        is_large |= engine->tables[i].count > MANY_ENTRIES;
+    for (uint32_t i = 0; is_large && i < count; i += COMPANY)
+        run_company(engine, out, arrivals + i, count - i < COMPANY ? count - i : COMPANY);
+    for (uint32_t i = 0; !is_large && i < count; i++) {
+        struct phv p = {0};
+        STD(&p, ingress_port) = (uint16_t)arrivals[i].port;
+        run_ingress(engine, out, &p, (struct span){arrivals[i].frame, arrivals[i].length}, 0);
+    }
 }

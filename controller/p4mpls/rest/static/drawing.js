@@ -36,7 +36,7 @@ function curve(link, from, to, offset, withNote) {
   return make("g", {class: trouble ? "bad" : rate ? "busy" : ""},
     make("title", {}, note),
     make("path", {d: `M${from.x} ${from.y} Q${pullX} ${pullY} ${to.x} ${to.y}`}),
-    make("text", {x, y, class: "note"}, withNote ? note : ""));
+    make("text", {x, y: y - 10, class: "note"}, withNote ? note : ""));
 }
 
 function box(node) {

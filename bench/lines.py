@@ -1,0 +1,124 @@
+"""What is compared with what, the targets, and how the results are shown."""
+
+from collections.abc import Iterator
+from math import log10
+from statistics import median
+from typing import NamedTuple
+from xml.sax.saxutils import escape
+
+from common import Samples
+from networks import KINDS
+
+
+class Line(NamedTuple):
+    """The ratio of two figures' medians; or with no `beside`, one figure's median."""
+
+    title: str
+    unit: str
+    ours: str
+    beside: str = ""
+    least: float | None = None
+    most: float | None = None
+
+    def value(self, samples: Samples) -> float:
+        return median(samples[self.ours]) / (median(samples[self.beside]) if self.beside else 1)
+
+    def margin(self, samples: Samples) -> float | None:
+        """1 or more if the target is met."""
+        if self.least:
+            return self.value(samples) / self.least
+        return self.most and self.most / max(self.value(samples), 1e-9)
+
+
+def _lines() -> Iterator[Line]:
+    for case in ("head", "tail"):
+        ours, title = f"wire.builtin.{case}", f"MPLS-in-UDP {case} over veths"
+        yield Line(f"{title} / bare forwarder", "frames/s", ours, f"wire.ring.{case}", 0.8)
+        yield Line(f"{title} / BMv2", "frames/s", ours, f"wire.bmv2.{case}", 25)
+    yield Line("TCP stream / BMv2", "Mbit/s", "tcp.builtin", "tcp.bmv2", 15)
+    yield Line("TCP stream / Linux routing", "Mbit/s", "tcp.builtin", "tcp.linux")
+    for kind, case in ((kind, case) for kind in KINDS for case in ("head", "tail")):
+        title = f"{kind} {case} in memory / recvmmsg forwarder"
+        yield Line(title, "frames/s", f"memory.{kind}.{case}", f"wire.mmsg.{case}", 7)
+    for case in ("head", "tail", "transit"):
+        names = f"memory.large.{case}", f"memory.small.{case}"
+        yield Line(f"In memory, {case}: large / small network", "frames/s", *names, 0.5)
+    yield Line("Loading BMv2 from JSON / bare finsy", "s", "load.bmv2.json", "load.bare", most=2)
+    yield Line("Loading BMv2 from YAML / bare finsy", "s", "load.bmv2.yaml", "load.bare", most=4)
+    yield Line(
+        "Loading the built-in switch / BMv2", "s", "load.builtin.json", "load.bmv2.json", most=1
+    )
+    yield Line(
+        "One route by REST: large / 100 routes", "ms", "change.large", "change.small", most=2
+    )
+    for name, title in (("mac", "MAC address"), ("mtu", "path MTU")):
+        names = f"writes.{name}.10000", f"writes.{name}.10"
+        yield Line(f"A new {title}: 10,000 / 10 routes", "writes", *names, most=1)
+    for target, title in (("builtin", "built-in switch"), ("bmv2", "BMv2")):
+        ours, echo = f"icmp.{target}", f"echo.{target}"
+        yield Line(f"ICMP errors / finsy echo, on {title}", "a second", ours, echo, 0.7)
+        for name, words in (("median", "median"), ("p99", "99th percentile")):
+            yield Line(f"Their delay on {title}, {words}", "ms", f"{ours}.{name}", f"{echo}.{name}")
+    yield Line("Bringing up 50 / 5 switches", "s", "fleet.50", "fleet.5", most=3)
+    names = "replay.1000000", "replay.100000"
+    yield Line("replay of a million / 100,000 frames", "s", *names, most=11)
+    yield Line("Its peak memory", "MB", f"{names[0]}.memory", f"{names[1]}.memory", most=1.1)
+    yield Line("replay's rate", "frames/s", "replay.rate", least=100_000)
+    yield Line("replay of one frame / imports", "s", "replay.1", "replay.import", most=2)
+    yield Line("An idle switch's memory", "MB", "idle.memory", most=100)
+    yield Line("An idle switch's CPU", "%", "idle.cpu", most=0.1)
+    yield Line("The controller's peak, large network", "MB", "controller.builtin.json", most=1000)
+
+
+def measured(samples: Samples) -> list[Line]:
+    return [line for line in _lines() if {line.ours, line.beside or line.ours} <= samples.keys()]
+
+
+def _number(value: float) -> str:
+    return f"{value / 1e6:.3g}M" if value >= 999_500 else f"{float(f'{value:.3g}'):,.10g}"
+
+
+def _spread(values: list[float]) -> str:
+    least, most = _number(min(values)), _number(max(values))
+    return _number(median(values)) + f" ({least} to {most})" * (least != most)
+
+
+def table(samples: Samples) -> str:
+    rows = ["| Measure | Unit | Figure | Beside | Ratio | Target |", "|---|---|---|---|---|---|"]
+    for line in measured(samples):
+        bound, margin = line.least or line.most, line.margin(samples)
+        target = f"{'≥' if line.least else '≤'} {_number(bound)}" if bound else ""
+        target += ", **missed**" * (margin is not None and margin < 1)
+        beside = (
+            (_spread(samples[line.beside]), _number(line.value(samples)))
+            if line.beside
+            else ("", "")
+        )
+        cells = line.title, line.unit, _spread(samples[line.ours]), *beside, target
+        rows.append(f"| {' | '.join(cells)} |")
+    return "\n".join(rows)
+
+
+def plot(samples: Samples) -> str:
+    """A bar for each target, from the line where it is just met, on a logarithmic scale."""
+    bars = [(line.title, m) for line in measured(samples) if (m := line.margin(samples))]
+    height, zero, parts = 18 * len(bars) + 44, 480, []
+    for times in (0.5, 1, 2, 4, 8):
+        x = round(zero + 300 * log10(times))
+        parts.append(
+            f'<path d="M{x} 22V{height - 8}" stroke="{"#333" if times == 1 else "#ddd"}"/>'
+        )
+        words = "target" if times == 1 else f"{times}x"
+        parts.append(f'<text x="{x}" y="16" text-anchor="middle">{words}</text>')
+    for row, (title, margin) in enumerate(bars):
+        y, width = 40 + 18 * row, round(300 * log10(min(max(margin, 0.4), 9)))
+        parts.append(f'<text x="350" y="{y}" text-anchor="end">{escape(title)}</text>')
+        colour = "#2a7" if margin >= 1 else "#c33"
+        parts.append(
+            f'<path d="M{zero} {y - 4}h{width or 1}" stroke="{colour}" stroke-width="12"/>'
+        )
+    size = f'width="780" height="{height}"'
+    start = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'
+    )
+    return "\n".join([start, f'<rect {size} fill="#fff"/>', *parts, "</svg>\n"])

@@ -1,0 +1,104 @@
+"""A carrier's tables: the time to load them, the memory that they take, and one change to them."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http.client import HTTPConnection
+from pathlib import Path
+from statistics import median
+
+import finsy
+from finsy.proto import p4r
+
+from common import ADDRESS, REPEATS, Samples, at_address, controller, megabytes, require_equal
+from networks import KINDS, LARGE, Shape, write
+from p4mpls import loops
+from p4mpls.lab.isolation import run_tool
+from p4mpls.model.load import load
+from p4mpls.model.network import P4Runtime
+from p4mpls.p4runtime.codec import codec_for
+from p4mpls.p4runtime.session import connect
+from p4mpls.p4runtime.updates import fill_update
+from p4mpls.pipeline import pipeline_for
+from p4mpls.planning import plan_switch
+from p4mpls.processes import switch_process
+from p4mpls.reconciler import Update, batches
+
+CHANGES = 50
+
+
+def bare(folder: Path) -> Samples:
+    """finsy gets the messages that the controller would make, in the same batches."""
+    plan, pipeline = plan_switch(load(write(folder / "n.json", s=LARGE.switch())), "s")
+    codec, requests = codec_for(pipeline), []
+    for batch in batches(Update(key, None, call) for key, call in plan.entries.items()):
+        requests.append(request := p4r.WriteRequest())
+        for update in batch:
+            fill_update(request.updates.add(), update, codec, 255)
+
+    async def write_all() -> float:
+        async with finsy.Switch("s", ADDRESS, finsy.SwitchOptions(initial_election_id=2)) as switch:
+            start = time.monotonic()
+            for request in requests:
+                await switch.write(request.updates)
+            return time.monotonic() - start
+
+    times = []
+    for _ in range(REPEATS):
+        with _empty_switch(folder, "bmv2"):
+            times.append(loops.run(write_all()))
+    return {"load.bare": times}
+
+
+def ours(folder: Path, target: str, form: str) -> Samples:
+    file, samples = write(folder / f"n.{form}", s=at_address(LARGE.switch(), target)), Samples()
+    for _ in range(REPEATS):
+        with _empty_switch(folder, target), controller(file) as running:
+            samples.setdefault(f"load.{target}.{form}", []).append(running.seconds)
+            if target == "builtin":
+                samples.setdefault("change.large", []).append(_change(running.url))
+            samples.setdefault(f"controller.{target}.{form}", []).append(megabytes(running.pid))
+    return samples
+
+
+def small(folder: Path) -> Samples:
+    file = write(folder / "n.json", s=at_address(Shape(100, 0, 4, KINDS).switch(), "builtin"))
+    with _empty_switch(folder, "builtin"), controller(file) as running:
+        return {"change.small": [_change(running.url) for _ in range(REPEATS)]}
+
+
+@contextmanager
+def _empty_switch(folder: Path, target: str) -> Iterator[None]:
+    """It has the pipeline, and no entries."""
+    pipeline = pipeline_for(reach := P4Runtime(address=ADDRESS), folder)
+
+    async def set_pipeline() -> None:
+        async with connect(reach, codec_for(pipeline)) as session:
+            await session.bid(1)
+            await session.election()
+            await session.ensure_pipeline(pipeline)
+
+    with switch_process(target, ADDRESS, {}, folder / "s.log") as switch:
+        while not run_tool("ss", "-Hltn"):
+            switch.require_alive()
+            time.sleep(0.02)
+        loops.run(set_pipeline())
+        yield
+
+
+def _change(url: str) -> float:
+    """The median, in milliseconds, of moving one route to another tunnel and label."""
+    connection, times = HTTPConnection(url.partition("//")[2]), []
+    for number in range(CHANGES):
+        body, start = (
+            json.dumps({"push": [16 + number], "tunnel": f"t{number % 2}"}),
+            time.monotonic(),
+        )
+        connection.request("PUT", "/v1/switches/s/vrfs/red/routes/11.0.7.0/24", body)
+        reply = json.load(connection.getresponse())
+        times.append(1000 * (time.monotonic() - start))
+        require_equal(
+            "the change", (reply["changes"], reply["switches"]["s"]["in_sync"]), (1, True)
+        )
+    return median(times)

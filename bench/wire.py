@@ -1,0 +1,123 @@
+"""Frames a second over veths: the two switches, and two forwarders that only copy frames.
+
+A flood can slow a forwarder, so each is measured at the load that suits it.
+"""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from common import (
+    ADDRESS,
+    PORTS,
+    REPEATS,
+    Samples,
+    at_address,
+    build,
+    child,
+    controller,
+    make_links,
+    require_equal,
+)
+from networks import FRAME_BYTES, Shape, write
+from p4mpls.errors import P4mplsError
+from p4mpls.processes import switch_process
+
+FLOWS = 1024
+SECONDS = 0.5
+# Loads to try, as multiples of what is forwarded under a flood.
+LOADS = (1.1, 1.4, 2.0)
+SAMPLE = 64
+
+
+class Case(NamedTuple):
+    name: str
+    way_in: str
+    way_out: str
+    make: Callable[[int, bytes], bytes]
+
+
+CASES = (Case("head", "site", "core", Shape().head), Case("tail", "core", "site", Shape().tail))
+
+
+def measure(folder: Path, forwarder: str) -> Samples:
+    """`forwarder` is a target, `ring` or `mmsg`."""
+    build("traffic", folder)
+    make_links()
+    samples = {}
+    with _forwarding(folder, forwarder):
+        for case in CASES:
+            frames = [case.make(flow, b"") for flow in range(FLOWS)]
+            (folder / case.name).write_bytes(b"".join(frames))
+            for seen in _sample(case, folder):
+                if forwarder in ("ring", "mmsg"):
+                    require_equal(case.name, seen in frames, True)
+                else:
+                    flow = int.from_bytes(seen[66:68] if case.name == "head" else seen[34:36])
+                    require_equal(case.name, seen, case.make(flow, seen))
+            tried = {0.0: (flooded := _trial(case, folder, 0))}
+            tried |= {flooded * more: _trial(case, folder, flooded * more) for more in LOADS}
+            best = max(tried, key=tried.__getitem__)
+            rates = [_trial(case, folder, best) for _ in range(REPEATS)]
+            samples[f"wire.{forwarder}.{case.name}"] = rates
+    return samples
+
+
+@contextmanager
+def _forwarding(folder: Path, forwarder: str) -> Iterator[None]:
+    """BMv2 has several busy threads, and so may use every CPU."""
+    if forwarder in ("ring", "mmsg"):
+        with child(build("bare", folder), forwarder, *PORTS.values()) as process:
+            _pin(process.pid, max)
+            yield
+        return
+    with switch_process(forwarder, ADDRESS, PORTS, folder / "s.log") as switch:
+        with controller(write(folder / "n.json", s=at_address(Shape().switch(), forwarder))):
+            if forwarder == "builtin":
+                _pin(switch.process.pid, max)
+        yield
+
+
+def _pin(pid: int, choose: Callable[[set[int]], int]) -> None:
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        os.sched_setaffinity(int(thread.name), {choose(os.sched_getaffinity(0))})
+
+
+@contextmanager
+def _sending(case: Case, folder: Path, offered: float) -> Iterator[None]:
+    """Yields once the forwarder's queues have filled, and waits afterwards for them to empty."""
+    arguments = case.way_in, folder / case.name, FRAME_BYTES, 60, offered
+    with child(folder / "traffic", *arguments, stdout=subprocess.DEVNULL) as sender:
+        _pin(sender.pid, min)
+        time.sleep(0.2)
+        yield
+    count = -1
+    while count != (count := _arrived(case.way_out)):
+        time.sleep(0.03)
+
+
+def _arrived(interface: str) -> int:
+    rows = (line.partition(":") for line in Path("/proc/net/dev").read_text().splitlines())
+    return next(int(numbers.split()[1]) for name, _, numbers in rows if name.strip() == interface)
+
+
+def _trial(case: Case, folder: Path, offered: float) -> float:
+    with _sending(case, folder, offered):
+        before, start = _arrived(case.way_out), time.monotonic()
+        time.sleep(SECONDS)
+        rate = (_arrived(case.way_out) - before) / (time.monotonic() - start)
+    if not rate:
+        raise P4mplsError(f"{case.name}: nothing arrived")
+    return rate
+
+
+def _sample(case: Case, folder: Path) -> list[bytes]:
+    with _sending(case, folder, 0), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap:
+        tap.bind((case.way_out, 3))
+        tap.settimeout(5)
+        return [tap.recv(2048) for _ in range(SAMPLE)]
