@@ -4,7 +4,7 @@ import ctypes
 import struct
 from collections.abc import Callable, Sequence
 from ctypes import c_bool, c_char_p, c_double, c_int, c_int32, c_size_t, c_uint32, c_void_p
-from functools import cache, partial
+from functools import cache
 from itertools import accumulate
 from operator import lshift
 from typing import Any
@@ -26,6 +26,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "engine_start": (None, _P, _P),
     "engine_trace": (None, _P, _P),
     "engine_insert": (_P, _P, _U, _P, c_int32, _U, _P, _U),
+    "engine_insert_all": (c_bool, _P, _U, _P, c_int32, _U, _P, _U, _P, _U),
     "engine_modify": (None, _P, _P, _U, _P, _U),
     "engine_delete": (None, _P, _U, _P, _P),
     "engine_counter": (None, _P, _P, _U, _P, c_bool),
@@ -156,22 +157,25 @@ class Engine:
         made = self.c.engine_insert(self.pointer, table.index, masks, priority, action.id, *words)
         return _allocated(made)
 
-    def inserter(
-        self, table: TableShape, mask: Sequence[int], priority: int, action: ActionShape
-    ) -> Callable[[Sequence[int], list[int]], int]:
-        """Like `insert`, for many entries that differ only in key and arguments."""
+    def insert_all(
+        self,
+        table: TableShape,
+        mask: Sequence[int],
+        priority: int,
+        action: ActionShape,
+        entries: Sequence[tuple[Sequence[int], list[int]]],
+    ) -> list[int]:
+        """Like `insert`, for entries that differ only in key and arguments."""
         widths = [width for _, width in action.parameters]
         if table.key_words != 1 or max(widths, default=0) > 64:
-            return lambda key, data: self.insert(table, key, mask, priority, action, data)
+            return [self.insert(table, key, mask, priority, action, data) for key, data in entries]
         shifts = [64 - end for end in accumulate(width for _, _, width in table.key)]
         pack = struct.Struct(f"={1 + len(widths)}Q{8 * (table.data_words - len(widths))}x").pack
-        masks, count = _words([*_key_words(table, mask), 0]), 1 + table.data_words
-        insert = partial(
-            self.c.engine_insert, self.pointer, table.index, masks, priority, action.id
-        )
-        return lambda key, data: _allocated(
-            insert(pack(sum(map(lshift, key, shifts)), *data), count)
-        )
+        words = b"".join([pack(sum(map(lshift, key, shifts)), *data) for key, data in entries])
+        masks, made = _words([*_key_words(table, mask), 0]), (c_size_t * len(entries))()
+        shared = self.pointer, table.index, masks, priority, action.id
+        _allocated(self.c.engine_insert_all(*shared, words, 1 + table.data_words, made, len(made)))
+        return made[:]
 
     def modify(
         self,

@@ -79,6 +79,7 @@ class Pipeline:
         for index, update in enumerate(updates):
             if self._repeats.insert(update):
                 continue
+            self._repeats.flush()
             try:
                 self.write(update)
             except Refusal as refusal:
@@ -86,6 +87,7 @@ class Pipeline:
                 continue
             if are_many and update.type == update.INSERT and update.entity.HasField("table_entry"):
                 self._repeats.learn(update, self._tables[update.entity.table_entry.table_id])
+        self._repeats.flush()
         return refusals
 
     def write(self, update: p4r.Update) -> None:

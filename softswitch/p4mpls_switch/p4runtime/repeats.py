@@ -17,19 +17,26 @@ class _Pattern(NamedTuple):
     blank: int
     places: list[tuple[int, int]]  # The shift and mask of each key field and argument.
     insert: Callable[[list[int]], bool]
+    flush: Callable[[], None]
 
 
 class Repeats:
     def __init__(self) -> None:
         self._patterns: dict[int, list[_Pattern]] = {}
+        self._unflushed: set[Callable[[], None]] = set()
 
     def insert(self, update: p4r.Update) -> bool:
-        """If this returns False, nothing was done."""
+        """If this returns False, nothing was done. Else call `flush` before any other write."""
         number = int.from_bytes(data := update.SerializeToString())
-        for fixed, blank, places, insert in self._patterns.get(len(data), ()):
+        for fixed, blank, places, insert, flush in self._patterns.get(len(data), ()):
             if number & fixed == blank:
+                self._unflushed.add(flush)
                 return insert([number >> shift & mask for shift, mask in places])
         return False
+
+    def flush(self) -> None:
+        while self._unflushed:
+            self._unflushed.pop()()
 
     def learn(self, update: p4r.Update, table: Table) -> None:
         """The table has just taken this insertion."""
@@ -38,7 +45,7 @@ class Repeats:
         if entry.priority or len(patterns) == MOST_PATTERNS:
             return
         sizes = [len(part.value) for part in holders(entry)]
-        stencil, (masks, insert) = stencil_of(update, sizes), table.inserter(entry)
+        stencil, (masks, insert, flush) = stencil_of(update, sizes), table.inserter(entry)
         names = [("key", field.field_id) for field in entry.match]
         names += [("argument", param.param_id) for param in entry.action.action.params]
         given = dict(zip(names, zip(stencil.shifts, sizes, strict=True), strict=True))
@@ -48,5 +55,5 @@ class Repeats:
             places.append((shift, mask & (1 << 8 * size) - 1))
         free = sum(mask << shift for shift, mask in places)
         patterns.insert(
-            0, _Pattern((1 << 8 * stencil.size) - 1 & ~free, stencil.blank, places, insert)
+            0, _Pattern((1 << 8 * stencil.size) - 1 & ~free, stencil.blank, places, insert, flush)
         )

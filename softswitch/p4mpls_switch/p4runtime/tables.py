@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from finsy.proto import p4i, p4r, rpc_code
 
@@ -28,6 +29,15 @@ class _Row:
     action: p4i.Action
     arguments: list[int]
     handle: int | None = None
+
+
+class Inserter(NamedTuple):
+    # The bits that each key field and argument may have.
+    allowed: dict[tuple[str, int], int]
+    # Takes their values. Where `write` would refuse, it does nothing and returns False.
+    insert: Callable[[list[int]], bool]
+    # Hands to the engine what has been inserted.
+    flush: Callable[[], None]
 
 
 class Table:
@@ -111,32 +121,33 @@ class Table:
             self._install(match, new)
         self._rows[match] = new
 
-    def inserter(
-        self, like: p4r.TableEntry
-    ) -> tuple[dict[tuple[str, int], int], Callable[[list[int]], bool]]:
-        """For entries like a valid one: the bits that each value may have, and what takes them.
-
-        That returns False, and does nothing, where `write` would refuse.
-        """
+    def inserter(self, like: p4r.TableEntry) -> Inserter:
+        """For entries like this one, which the table has."""
         (_, masks, _), shape = (match := self.match(like)), self._shape
         action, rows, count = self._rows[match].action, self._rows, len(masks)
         allowed = {("key", f[0]): mask for f, mask in zip(self._fields, masks, strict=True)}
         allowed |= {("argument", param.id): (1 << param.bitwidth) - 1 for param in action.params}
-        install = shape and self._engine.inserter(
-            shape, masks, match.precedence, shape.actions[action.preamble.name]
-        )
-
         size, new = self._size, tuple.__new__
+        waiting: list[tuple[tuple[int, ...], _Row]] = []
 
         def insert(values: list[int]) -> bool:
             key, row = tuple(values[:count]), _Row(action, values[count:])
             if len(rows) >= size or rows.setdefault(new(Match, (key, masks, 0)), row) is not row:
                 return False
-            if install:
-                row.handle = install(key, row.arguments)
+            waiting.append((key, row))
             return True
 
-        return allowed, insert
+        def flush() -> None:
+            if shape:
+                entries = [(key, row.arguments) for key, row in waiting]
+                given = masks, match.precedence, shape.actions[action.preamble.name], entries
+                for (_, row), handle in zip(
+                    waiting, self._engine.insert_all(shape, *given), strict=True
+                ):
+                    row.handle = handle
+            waiting.clear()
+
+        return Inserter(allowed, insert, flush)
 
     def read(self, wanted: p4r.TableEntry) -> Iterator[tuple[p4r.TableEntry, int | None]]:
         """The entries that a read asks for, each with its handle in the engine."""

@@ -96,6 +96,16 @@ struct entry *engine_insert(struct engine *engine, uint32_t table, const uint64_
     return entry;
 }
 
+bool engine_insert_all(struct engine *engine, uint32_t table, const uint64_t *mask, int32_t priority,
+                       uint32_t action, const uint64_t *words, uint32_t count, struct entry **made,
+                       uint32_t entries)
+{
+    for (uint32_t i = 0; i < entries; i++, words += count)
+        if (!(made[i] = engine_insert(engine, table, mask, priority, action, words, count)))
+            return false;
+    return true;
+}
+
 void engine_modify(struct engine *engine, struct entry *entry, uint32_t action,
                    const uint64_t *words, uint32_t count)
 {
