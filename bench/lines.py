@@ -59,6 +59,9 @@ def _lines() -> Iterator[Line]:
         yield Line(f"ICMP errors / finsy echo, on {title}", "a second", ours, echo, 0.7)
         for name, words in (("median", "median"), ("p99", "99th percentile")):
             yield Line(f"Their delay on {title}, {words}", "ms", f"{ours}.{name}", f"{echo}.{name}")
+    for kind in ("aes-gcm", "aes-cbc", "dtls"):
+        title = f"A secured tunnel, {kind} / finsy echo"
+        yield Line(title, "packets/s", f"secured.{kind}", "echo.builtin")
     yield Line("Bringing up 50 / 5 switches", "s", "fleet.50", "fleet.5", most=3)
     names = "replay.1000000", "replay.100000"
     yield Line("replay of a million / 100,000 frames", "s", *names, most=11)

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import json
+import logging
 import os
 import platform
 import re
@@ -24,6 +25,7 @@ import in_memory
 import learning
 import lines
 import loading
+import secured
 import stream
 import wire
 from common import HERE, Samples
@@ -35,9 +37,8 @@ from p4mpls.processes import BMV2
 RESULTS = HERE.parent / "build" / "bench.json"
 
 PARTS: dict[str, Callable[[Path], Samples]] = {
-    **{
-        f"wire.{n}": partial(wire.measure, forwarder=n) for n in ("ring", "builtin", "bmv2", "mmsg")
-    },
+    "wire.builtin": partial(wire.measure, forwarders=("ring", "builtin", "mmsg")),
+    "wire.bmv2": partial(wire.measure, forwarders=("bmv2",)),
     "memory": in_memory.measure,
     **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2", "linux")},
     "load.bmv2.bare": loading.bare,
@@ -46,7 +47,8 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     "load.builtin": partial(loading.ours, target="builtin", form="json"),
     "load.small": loading.small,
     "writes": learning.measure,
-    **{f"icmp.{n}": partial(answering.measure, target=n) for n in ("builtin", "bmv2")},
+    **{f"punts.{n}": partial(answering.measure, target=n) for n in ("builtin", "bmv2")},
+    "punts.secured": secured.measure,
     "fleet": fleets.measure,
     "replay": footprint.replay,
     "idle": footprint.idle,
@@ -55,6 +57,7 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
 
 def run_part(name: str) -> int:
     gc.set_threshold(*GC_THRESHOLDS)
+    logging.getLogger("finsy").setLevel(logging.ERROR)  # It warns that BMv2 has no gNMI.
 
     def work(folder: Path) -> int:
         print(json.dumps(PARTS[name](folder)))

@@ -1,11 +1,15 @@
 """Every combination of encapsulation, IP versions and check, and those that Linux cannot do."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 
-from checks import Check, checks_for
-from encapsulations import ENCAPSULATIONS, Encapsulation
+from checks import checks_for
+from encapsulations import ENCAPSULATIONS
 from testbed import VERSIONS, Testbed
+from with_openssl import dtls
+from with_pppd import ppp
 
 # The reason, by a regular expression for the whole name of a case. The first match counts.
 _LINUX_CANNOT = {
@@ -16,27 +20,28 @@ _LINUX_CANNOT = {
 
 @dataclass(frozen=True)
 class Case:
-    way: Encapsulation
-    inner: int
-    check: Check
-
-    @property
-    def name(self) -> str:
-        check = self.check.__name__.replace("_", "-")
-        return f"{self.way.name} {self.inner}-over-{self.way.outer} {check}"
+    name: str
+    run: Callable[[Testbed], str]
 
     @property
     def why_linux_cannot(self) -> str | None:
         reasons = (why for names, why in _LINUX_CANNOT.items() if re.fullmatch(names, self.name))
         return next(reasons, None)
 
-    def run(self, bed: Testbed) -> str:
-        return self.check(bed, self.way, self.inner)
+
+def _case(name: str, check: Callable[..., str], *arguments: object) -> Case:
+    return Case(name, lambda bed: check(bed, *arguments))
 
 
-CASES = [
-    Case(way, inner, check)
-    for way in ENCAPSULATIONS
-    for inner in VERSIONS
-    for check in checks_for(way)
-]
+def _cases() -> Iterator[Case]:
+    for way, inner in product(ENCAPSULATIONS, VERSIONS):
+        for check in checks_for(way):
+            name = f"{way.name} {inner}-over-{way.outer} {check.__name__.replace('_', '-')}"
+            yield _case(name, check, way, inner)
+    for role in ("client", "server"):
+        for inner, outer in ((6, 4), (4, 6)):
+            yield _case(f"dtls {inner}-over-{outer} openssl-{role}", dtls, role, inner, outer)
+        yield _case(f"ppp pppd-{role}", ppp, role)
+
+
+CASES = list(_cases())

@@ -1,7 +1,9 @@
 """The ways to join the switch and Linux, each as both are configured for it."""
 
+import os
+import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from testbed import (
@@ -10,6 +12,7 @@ from testbed import (
     GUEST_FAR,
     GUEST_LABEL,
     HOST,
+    LINK_MTU,
     PORTS,
     SWITCH_DIRECT,
     SWITCH_LOOPBACK,
@@ -21,6 +24,7 @@ from testbed import (
 SWITCH_LABEL = 1000100
 TUNNEL = "linux"
 DEVICE = "tunnel0"
+_KEY_BYTES = {"aes-gcm": 36, "aes-cbc": 48}
 _GRE_KEY = 0x89ABCDEF
 _IP_HEADER = {4: 20, 6: 40}
 _LABEL, _UDP_HEADER, _GRE_WORD = 4, 8, 4
@@ -39,6 +43,8 @@ class Encapsulation:
     device: str = ""
     # If Linux carries IPv6 with another type.
     device_for_ipv6: str = ""
+    # Options of Linux's route into it.
+    route: str = ""
     # Lines for `ip -batch` that Linux needs besides, and those that undo them.
     setup: tuple[str, ...] = ()
     undo: tuple[str, ...] = ()
@@ -83,7 +89,8 @@ class Encapsulation:
         else:
             way = f"via {'inet' if self.outer == 4 else 'inet6'} {SWITCH_DIRECT[self.outer]}"
         push = f"encap mpls {SWITCH_LABEL}" if self.labelled else ""
-        return [*lines, f"route add {HOST[inner]} {push} {way} src {GUEST[inner]} {route_options}"]
+        options = f"src {GUEST[inner]} {self.route} {route_options}"
+        return [*lines, f"route add {HOST[inner]} {push} {way} {options}"]
 
     def linux_undo(self, inner: int) -> list[str]:
         return [f"link del {DEVICE}" if self.tunnel else f"route del {HOST[inner]}", *self.undo]
@@ -115,12 +122,48 @@ def _udp(outer: int, device: str, *, checksum: bool) -> Encapsulation:
     )
 
 
+def _esp(clear: Encapsulation, cipher: str, overhead: int) -> Encapsulation:
+    """`overhead` is ESP's, for a packet that fills the link. It depends on the padding."""
+    protocol = 47 if clear.tunnel["type"] == "mpls-gre" else 137
+    ours, theirs = SWITCH_LOOPBACK[clear.outer], GUEST_FAR[clear.outer]
+    keys, setup = {}, []
+    for title, spi, way, src, dst in (
+        ("send", 0x1001, "in", ours, theirs),
+        ("receive", 0x2002, "out", theirs, ours),
+    ):
+        variable, ends = f"ESP_{cipher[-3:].upper()}_{spi}", f"src {src} dst {dst} proto"
+        key = os.environ.setdefault(variable, secrets.token_hex(_KEY_BYTES[cipher]))
+        keys[title] = {"spi": spi, "env": variable}
+        algorithms = f"aead rfc4106(gcm(aes)) 0x{key} 128"
+        if cipher == "aes-cbc":
+            algorithms = f"enc cbc(aes) 0x{key[:-64]} auth-trunc hmac(sha256) 0x{key[-64:]} 128"
+        setup.append(f"xfrm state add {ends} esp spi {spi} mode transport {algorithms}")
+        setup.append(f"xfrm policy add {ends} {protocol} dir {way} tmpl proto esp mode transport")
+    return replace(
+        clear,
+        name=f"{clear.name}+{cipher}",
+        overhead=clear.overhead + overhead,
+        tunnel=clear.tunnel | {"esp": {"cipher": cipher, **keys}},
+        device=clear.device + " encaplimit none" * (clear.outer == 6),
+        # Linux's tunnel knows nothing of the ESP around it.
+        route=f"mtu {LINK_MTU - clear.overhead - overhead}",
+        setup=tuple(setup),
+        undo=("xfrm state flush", "xfrm policy flush"),
+        variant=True,
+    )
+
+
 def _over(outer: int) -> Iterator[Encapsulation]:
     for_mpls = "ipip mode mplsip" if outer == 4 else "ip6tnl mode any"
     for_ip = ("ipip", "sit") if outer == 4 else ("ip6tnl mode ipip6", "ip6tnl mode ip6ip6")
     yield Encapsulation("mpls", outer, _LABEL)
-    yield Encapsulation("mpls-ip", outer, _IP_HEADER[outer] + _LABEL, {"type": "mpls-ip"}, for_mpls)
-    yield _gre(outer)
+    in_ip = Encapsulation(
+        "mpls-ip", outer, _IP_HEADER[outer] + _LABEL, {"type": "mpls-ip"}, for_mpls
+    )
+    for clear in (in_ip, _gre(outer)):
+        yield clear
+        yield _esp(clear, "aes-gcm", 34)
+        yield _esp(clear, "aes-cbc", 42 if outer == 4 else 54)
     yield _gre(outer, "key", variant=True)
     yield _gre(outer, "checksum", variant=True)
     yield _gre(outer, "key", "checksum")

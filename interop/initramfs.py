@@ -1,4 +1,4 @@
-"""Builds the guest's only file system: busybox, this machine's ip and ping, and kernel modules."""
+"""Builds the guest's only file system: busybox, some of this machine's tools, and modules."""
 
 import lzma
 import re
@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 from p4mpls.errors import P4mplsError
-from packages import only_file, output_of, tool
+from packages import only_file, output_of, pppoe_plugin, tool
 from shell import command_loop
 
 # The guest loads nothing on demand. What these depend on is found.
@@ -14,14 +14,22 @@ MODULES = (
     *("virtio_pci", "virtio_net"),
     *("mpls_router", "mpls_iptunnel"),
     *("ipip", "sit", "ip6_tunnel", "ip_gre", "ip6_gre", "fou", "fou6"),
+    *("xfrm_user", "esp4", "esp6", "authenc", "echainiv", "seqiv", "gcm", "ctr", "cbc"),
+    *("ghash_generic", "sha3_generic", "sha512_generic", "jitterentropy_rng", "drbg"),
+    *("pppoe", "ppp_async"),
 )
 _BUSYBOX = Path("/bin/busybox")
 _INIT = """#!/bin/busybox sh
 set -e
-/bin/busybox mkdir -p /proc /sys /dev /tmp
+/bin/busybox mkdir -p /proc /sys /dev /tmp /run /var/run /etc/ppp
+: >/etc/ppp/options
+: >/etc/ppp/pppoe-server-options
 /bin/busybox mount -t proc proc /proc
 /bin/busybox mount -t sysfs sysfs /sys
 /bin/busybox mount -t devtmpfs devtmpfs /dev
+/bin/busybox mkdir /dev/pts
+/bin/busybox mount -t devpts devpts /dev/pts
+/bin/busybox ln -s busybox /bin/sh
 /bin/busybox stty raw -echo
 # No catch-all tunnel devices, so that only the tunnel under test can accept a packet.
 echo 2 >/proc/sys/net/core/fb_tunnels_only_for_init_net
@@ -46,7 +54,7 @@ def build(kernel: Path, busybox: Path, folder: Path) -> Path:
         (root / "modules" / f"{name}.ko").write_bytes(code)
 
     files = {_BUSYBOX: busybox}
-    for program in (tool("ip"), tool("ping")):
+    for program in (*map(tool, ("ip", "ping", "pppd", "pppoe", "pppoe-server")), pppoe_plugin()):
         libraries = re.findall(r"(/\S+) \(0x", output_of("ldd", str(program)).decode())
         files |= {path: path for path in (program, *map(Path, libraries))}
     for place, source in files.items():

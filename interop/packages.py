@@ -16,7 +16,11 @@ _TOOLS = {
     QEMU: "qemu-system-x86",
     "ethtool": "ethtool",
     "ip": "iproute2",
+    "openssl": "openssl",
     "ping": "iputils-ping",
+    "pppd": "ppp",
+    "pppoe": "pppoe",
+    "pppoe-server": "pppoe",
     "unshare": "util-linux",
 }
 _KERNEL = "linux-image-amd64"
@@ -73,6 +77,10 @@ def kernel() -> Path:
 def busybox() -> Path:
     folder = _unpacked("busybox-static")
     return only_file(folder, "**/bin/busybox")
+
+
+def pppoe_plugin() -> Path:
+    return only_file(Path("/usr/lib/pppd"), "*/pppoe.so")
 
 
 def only_file(folder: Path, pattern: str) -> Path:

@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from shell import Failure, Shell
@@ -11,11 +13,19 @@ FILE_BYTES = 100_000
 _TCP_PORT = 5001
 _TCP_SECONDS = 15
 _PING_SECONDS = 3
+_PATIENCE_SECONDS = 25
 
 
 def require(holds: bool, otherwise: str) -> None:
     if not holds:
         raise Failure(otherwise)
+
+
+def eventually(holds: Callable[[], bool], otherwise: Callable[[], str]) -> None:
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not holds():
+        require(time.monotonic() < deadline, otherwise())
+        time.sleep(0.1)
 
 
 def batch(machine: Shell, lines: list[str]) -> None:

@@ -1,12 +1,15 @@
 """Runs the switch against Debian's kernel, which it boots under QEMU."""
 
 import argparse
+import os
 import re
 import sys
 import textwrap
 import time
 from collections import Counter
 from pathlib import Path
+
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # Or it logs each fork.
 
 import packages
 from cases import CASES, Case

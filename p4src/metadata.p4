@@ -107,8 +107,12 @@ struct ingress_t {
     space_t     space;          // Where the next label is looked up.
     bool        from_boundary;
     bool        to_boundary;
+    bool        from_ppp;
+    bool        to_ppp;
+    bool        to_encrypt;
     bool        inherit_ttl;
     bool        uniform_qos;
+    bit<1>      must_be_secured;  // Its tunnel or one of its labels says so.
     bit<1>      opaque;         // What the labels carry must not be taken for IP.
     TARGET_INGRESS_FIELDS
 }

@@ -92,6 +92,10 @@ enum bit<8> Reason {
     ERROR_FOR_SWITCH    = 13,
     // A copy of a packet that is sent into a tunnel whose far end seems out of reach.
     TUNNEL_WARNING      = 14,
+    // A secured tunnel's packets: one that is encapsulated, and one that has arrived.
+    ENCRYPTION          = 15,
+    DECRYPTION          = 16,
+    PPP_CONTROL         = 17,
 
     MALFORMED          = 32,
     UNKNOWN_INTERFACE  = 33,
@@ -116,7 +120,9 @@ enum bit<8> Reason {
     WRONG_INTERFACE    = 52,
     TUNNEL_LOOP        = 53,
     BOUNDARY           = 54,
-    RATE_LIMIT         = 55
+    RATE_LIMIT         = 55,
+    CLEAR_TEXT         = 56,
+    PPP_CLOSED         = 57
 }
 
 #define FIRST_DROP 32

@@ -5,6 +5,7 @@ fails if memory grows in the second half of a flood, or if either kind of probe 
 """
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "ptf_tests/suite"))
 
+from esp_rig import IN, association, sealed
 from fragment_rig import pieces
 from icmp_rig import NO_ROUTE, echo
 from inside import from_the_core
@@ -20,12 +22,14 @@ from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
 from p4mpls.processes import switch_process
 from p4mpls.slowpath.packets import with_payload
+from ppp_rig import PADR, SERVICE, discovery
 from rig import (
     CORE,
     EAST,
     FAR,
     GATEWAY,
     HOST,
+    LOCAL,
     NOWHERE,
     OURS,
     SITE,
@@ -40,14 +44,16 @@ from rig import (
     labelled,
     leaving,
     outbound,
+    own_mac,
     peer_mac,
     switch,
+    tunnel,
 )
 from running import Controller
 from support import wait_for, write_network
 from traffic import raw_socket, waiting
 
-RATE = 5000  # Five times what a punt meter lets through.
+RATE = 5000  # More than any punt meter lets through.
 FILLING_SECONDS = 60
 MOST_GROWTH = 1.02
 LEAST_ANSWERED = 0.98
@@ -71,6 +77,7 @@ def counting(port, packet, at):
 
 
 ERROR, INTO_TUNNEL = same(CORE, from_the_core(NO_ROUTE, "mpls-gre", 4)), same(SITE, outbound())
+FROM_SECURED_END = tunnel("mpls-ip", NOWHERE[4], LOCAL[4], labelled([OURS], 9, inbound()))
 FLOODS = {
     "neighbor_discovery": counting(SITE, question(peer_mac(SITE), HOST[4], GATEWAY[4]), 30),
     "for_switch": same(SITE, echo(HOST[4], GATEWAY[4])),
@@ -86,6 +93,9 @@ FLOODS = {
     ),
     "error_for_switch": ERROR,
     "tunnel_warning": lambda n: (INTO_TUNNEL if n % 1000 else ERROR)(n),
+    "encryption": same(SITE, datagram(HOST[4], "10.4.0.1", 1400)),
+    "decryption": same(CORE, sealed(association("aes-gcm", IN, bytes(20)), FROM_SECURED_END)),
+    "ppp_control": same(EAST, discovery(PADR, 0, (SERVICE, b""), vlan=12)),
 }
 
 
@@ -93,6 +103,16 @@ def network():
     config = switch("mpls-gre", fragment="outer", reassemble=True)
     config["interfaces"]["site"]["addresses"] = [f"{GATEWAY[4]}/16", f"{GATEWAY[6]}/64"]
     config["routes"].append({"prefix": "10.3.0.0/24", "vrf": "red", "push": 20, "via": HOST[4]})
+    os.environ |= {"KEY_OUT": "11" * 20, "KEY_IN": "00" * 20}
+    keys = {"send": {"spi": 256, "env": "KEY_OUT"}, "receive": {"spi": IN, "env": "KEY_IN"}}
+    config["tunnels"]["esp"] = {
+        "type": "mpls-ip",
+        "local": LOCAL[4],
+        "remote": NOWHERE[4],
+        "esp": keys,
+    }
+    config["routes"].append({"prefix": "10.4.0.0/24", "vrf": "red", "push": 20, "tunnel": "esp"})
+    config["interfaces"]["ppp"] = {"port": EAST, "vlan": 12, "mac": own_mac(EAST), "ppp": "server"}
     return config | {"p4runtime": {"address": ADDRESS}}
 
 

@@ -1,11 +1,13 @@
 """Seeded networks that use every key, and frames for them: good ones, and mutated ones."""
 
+import os
 import random
 from itertools import product
 
 from scapy.layers.inet import IPOption
 from scapy.utils import checksum
 
+from esp_rig import IN, OUT, association, sealed, secret
 from fragment_rig import pieces
 from gre import in_gre
 from icmp_rig import HOST_UNREACHABLE, NO_ROUTE, TIME_EXCEEDED, TOO_BIG, echo
@@ -13,6 +15,23 @@ from inside import from_the_core
 from links import tagged
 from multicast import GROUP, GROUPS, ip_multicast, to_all
 from neighbors import answer, question
+from p4mpls.model.network import Interface
+from p4mpls.model.routing import make_link
+from p4mpls.ppp.terms import LinkTerms
+from ppp_rig import (
+    ACK,
+    IPCP,
+    LCP,
+    MPLSCP,
+    PADR,
+    REQUEST,
+    SERVICE,
+    carrying,
+    control,
+    discovery,
+    in_ppp,
+    option,
+)
 from rig import (
     CORE,
     CORE_ROUTER,
@@ -42,10 +61,14 @@ from rig import (
     own_mac,
     peer_mac,
     switch,
+    tunnel,
 )
 
 ENDS = list(product(KINDS, FAMILIES))
 LABEL_COUNT = 24
+SECURED_FAR = {4: "10.254.0.1", 6: "2001:db8:fe::1"}
+PPP_LINK = {"port": EAST, "vlan": 12, "mac": own_mac(EAST), "mpls": True, "ppp": "server"}
+os.environ |= {f"ESP_{spi}": secret("aes-gcm", spi).hex() for spi in (IN, OUT)}
 
 
 def network(seed):
@@ -59,9 +82,11 @@ def network(seed):
     def hop(is_label, tunnels=True):
         labels = [dice.randrange(16, 1 << 20) for _ in range(pick((0, 1, 1, 2, 4)))]
         ways = [EASTWARD, {"via": CORE_ROUTER[4], "interface": "core"}]
-        way = pick(ways + [{"tunnel": f"t{dice.randrange(len(ENDS))}"}] * 3 * tunnels)
+        ways += [{"interface": "ppp"}] * (dice.random() < 0.5)
+        name = pick([f"t{n}" for n in range(len(ENDS))] + ["esp"])
+        way = pick(ways + [{"tunnel": name}] * 3 * tunnels)
         if "tunnel" in way:
-            is_ipip = ENDS[int(way["tunnel"][1:])][0] == "ipip"
+            is_ipip = name != "esp" and ENDS[int(name[1:])][0] == "ipip"
             labels = [] if is_ipip else labels or [] if is_label else labels or [20]
         if not labels:
             return way | ({"pop": True} if is_label else {})
@@ -80,7 +105,7 @@ def network(seed):
     def label():
         ending = pick(({}, {"vrf": "red"}, {"space": "up"})) | {"pop": True}
         entry = pick((ending, unicast(True), unicast(True), {"replicate": branches(True)}))
-        return entry | {"payload": pick(("ip",) * 5 + ("opaque",))}
+        return entry | {"payload": pick(("ip",) * 5 + ("opaque",)), "secured": dice.random() < 0.1}
 
     config = switch(labels={400 + n: label() for n in range(LABEL_COUNT)})
     config["label_spaces"] = {"up": {400 + n: label() for n in range(LABEL_COUNT)}}
@@ -94,6 +119,12 @@ def network(seed):
         if kind == "mpls-udp":
             tunnel["udp_checksum"] = pick((True, True, False))
         config["tunnels"][f"t{n}"] = tunnel | ({"vrf": "red"} if kind == "ipip" else {})
+    keys = {way: {"spi": spi, "env": f"ESP_{spi}"} for way, spi in (("send", OUT), ("receive", IN))}
+    tunnel = {"type": "mpls-gre", "local": LOCAL[4], "remote": SECURED_FAR[4], "esp": keys}
+    config["tunnels"]["esp"] = tunnel | sometimes(mtu=400, fragment="outer", dscp=11)
+    files = dict.fromkeys(("ca", "cert", "key"), "absent")
+    tunnel = {"type": "mpls-udp", "local": LOCAL[6], "remote": SECURED_FAR[6], "dtls": files}
+    config["tunnels"]["dtls"] = tunnel
     prefixes = [route["prefix"] for route in config["routes"][:2]]
     prefixes += [f"10.3.0.{n}" for n in range(12)]
     config["routes"][:2] = [{"prefix": p, "vrf": "red", **unicast(False)} for p in prefixes]
@@ -106,6 +137,7 @@ def network(seed):
     interfaces = config["interfaces"]
     interfaces["west"]["space"] = "up"
     interfaces["tagged"] = {"port": WEST, "vlan": 7, "mac": own_mac(WEST), "mpls": True}
+    interfaces["ppp"] = PPP_LINK
     interfaces["site"] |= sometimes(boundary=True, mtu=390)
     interfaces["east"] |= sometimes(boundary=True, vlan=9, mtu=300)
     config |= sometimes(ttl_mode="pipe", max_initially_labeled=350)
@@ -114,7 +146,7 @@ def network(seed):
 
 def good_frames(seed):
     """Ports and frames, all well-formed."""
-    dice, frames = random.Random(seed), []
+    dice, frames = random.Random(seed), [(EAST, frame) for frame in opening_ppp()]
     packets = [
         inbound(4),
         inbound(6),
@@ -161,7 +193,23 @@ def good_frames(seed):
         frames.append((CORE, from_the_core(news, kind, outer, 1300 * (news is TOO_BIG))))
     for outer, *fields in product(FAMILIES, (0, 1), (None, 7), (None, 3)):
         frames.append((CORE, in_gre(REMOTE[outer], LOCAL[outer], stack(), *fields)))
+    for _ in range(12):
+        frames += [(EAST, carrying(each, vlan=12)) for each in (stack(), dice.choice(packets))]
+        clear = tunnel("mpls-gre", SECURED_FAR[4], LOCAL[4], stack())
+        frames.append((CORE, sealed(association("aes-gcm", IN), clear, iv=dice.randbytes(8))))
+    frames += [(CORE, clear), (CORE, datagram(SECURED_FAR[6], LOCAL[6]))]
+    frames[-1][1].dport = 6636
     return [(port, arriving(port, packet)) for port, packet in frames]
+
+
+def opening_ppp():
+    """LCP, IPCP and MPLSCP open. IPV6CP does not."""
+    wishes = LinkTerms(make_link("s", "ppp", Interface.model_validate(PPP_LINK))).wishes()
+    yield discovery(PADR, 0, (SERVICE, b""), vlan=12)
+    for protocol in (LCP, IPCP, MPLSCP):
+        options = b"".join(option(*each) for each in wishes.items()) * (protocol == LCP)
+        yield in_ppp(protocol, control(ACK, 1, options), vlan=12)
+        yield in_ppp(protocol, control(REQUEST, 1), vlan=12)
 
 
 def mutated(frame, dice):

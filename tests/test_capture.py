@@ -74,7 +74,7 @@ def test_each_pcapng_section_has_its_own_order_and_interfaces(read):
         (pcap()[:-20], "truncated after frame 1"),
         (pcapng()[:-1], "truncated after frame 1"),
         (FORMS["gzip"][:-12], "truncated"),
-        (pcap(link=9), r"link type 9 \(PPP\)"),
+        (pcap(link=9), r"link type 9 \(PPP\) needs an interface with ppp"),
         (pcapng(link=147), "link type 147"),
         (pcap(cut=5), "frame 1: truncated to 61 of 66 bytes"),
     ],

@@ -5,11 +5,14 @@ ORACLE_PACKETS in the environment asks for a longer run, with a new network for 
 
 import os
 import random
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 
 from generated import good_frames, mutated, network
 from p4mpls import counters
+from p4mpls.secure.keyring import Keyring
 from support import needs_bmv2, on_bench
 
 PACKETS = int(os.environ.get("ORACLE_PACKETS") or 1800)
@@ -22,6 +25,10 @@ def inputs(seed):
     dice, good = random.Random(seed), good_frames(seed)
     more = dice.choices(good, k=max(0, EACH - len(good)))
     return good + [(port, mutated(frame, dice)) for port, frame in more]
+
+
+def same_nonces():
+    return Keyring(nonces=SimpleNamespace(take=(n.to_bytes(8) for n in count()).__next__))
 
 
 @needs_bmv2
@@ -44,7 +51,8 @@ def test_same_as_bmv2(seed):
         return each, (*totals, agent.punts_served, agent.slow_path.status())
 
     (ours, our_totals), (theirs, their_totals) = (
-        on_bench(network(seed), outcome, target, metered=False) for target in ("builtin", "bmv2")
+        on_bench(network(seed), outcome, target, metered=False, keyring=same_nonces())
+        for target in ("builtin", "bmv2")
     )
     for (port, frame), actual, expected in zip(frames, ours, theirs, strict=True):
         assert actual == expected, f"for {frame.hex()} on port {port}"

@@ -58,6 +58,7 @@ def test_order_and_report(replay, tmp_path, target):
         "drops": {"malformed": 1, "ttl_expired": 1, "unknown_label": 1},
         "held": 0,
         "icmp_errors": {"sent": 1},
+        "ppp": {},
         "neighbors_evicted": 0,
         "router_alerts": {"count": 0, "latest": []},
         "tunnel_status": {

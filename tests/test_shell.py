@@ -17,6 +17,7 @@ entry.match["label"] = "999"
 entry.match["space"] = "0"
 entry.action["vrf"] = "0"
 entry.action["opaque"] = "0"
+entry.action["secured"] = "0"
 entry.insert()
 print("labels:", sorted(map(int.from_bytes, labels())))
 """

@@ -83,8 +83,12 @@ def insertions(config):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_stencil_writes_what_the_codec_does(seed):
     updates, pipeline = insertions(network(seed))
-    updates += [Update(key("label", label=1 << 24), None, call("end_lsp", vrf=1, opaque=0))]
-    updates += [Update(key("label", label=99), None, call("end_lsp", vrf=1 << 16, opaque=0))]
+    updates += [
+        Update(key("label", label=1 << 24), None, call("end_lsp", vrf=1, opaque=0, secured=0))
+    ]
+    updates += [
+        Update(key("label", label=99), None, call("end_lsp", vrf=1 << 16, opaque=0, secured=0))
+    ]
     codec, request = codec_for(pipeline), p4r.WriteRequest()
     Encoder(codec, CPU_PORT).fill(request, updates)
     entries = [update.entity.table_entry for update in request.updates]

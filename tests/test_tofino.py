@@ -90,7 +90,7 @@ def programmed(config, folder):
     return loops.run(main())
 
 
-@pytest.mark.parametrize("name", sorted(catalogue.labs().keys() - {"multicast"}))
+@pytest.mark.parametrize("name", sorted(catalogue.labs().keys() - {"multicast", "secured"}))
 def test_every_labs_entries_suit_the_p4info(name, tmp_path_factory):
     for config in parse(catalogue.find(name).read_text())[0]["switches"].values():
         assert len(programmed(config, tmp_path_factory.mktemp("tna"))) > 25
@@ -319,6 +319,8 @@ def test_l9_the_controller_takes_a_router_alert_off():
         (lambda c: c.update(max_initially_labeled=600), "max_initially_labeled"),
         (lambda c: c.update(label_spaces={"up": {}}), "label_spaces"),
         (lambda c: c["interfaces"]["site"].update(boundary=True), "boundary"),
+        (lambda c: c["interfaces"]["west"].update(ppp="client"), "ppp"),
+        (lambda c: c["labels"][TRANSIT].update(secured=True), "secured"),
         (lambda c: c["tunnels"]["t"].update(key=0), "key"),
         (lambda c: c["tunnels"]["t"].update(checksum=True), "checksum"),
         (lambda c: c["tunnels"]["t"].update(sequence=True), "sequence"),

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from p4mpls import counters, recovery
+from p4mpls.codes import SECURED
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
@@ -17,8 +18,9 @@ from p4mpls.p4runtime.session import Deposed, Disconnected, Session, connect
 from p4mpls.pipeline import Pipeline
 from p4mpls.punt_rates import punt_rates
 from p4mpls.reconciler import Reconciler
+from p4mpls.secure.keyring import Keyring
 from p4mpls.slowpath.dispatch import SlowPath
-from p4mpls.slowpath.punt import Effects
+from p4mpls.slowpath.punt import Effects, Punt
 from p4mpls.tables import Entries, Key
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,8 @@ TICK_SECONDS = 0.1
 FIRST_RETRY_SECONDS = 0.02
 LAST_RETRY_SECONDS = 1.0
 PORT_STATE_SECONDS = 2.0
+# Secured packets wait in a queue of their own, so that other punts overtake them.
+SECURED_QUEUE = 512
 # How long a packet may be between ingress and egress. The built-in switch does both in one step.
 GRACE_SECONDS = {"builtin": 0.0, "bmv2": 0.1, "tofino": 0.1}
 
@@ -52,12 +56,13 @@ class Agent:
         clock: Clock | None = None,
         metered: bool = True,
         memory: recovery.Memory | None = None,
+        keyring: Keyring | None = None,
     ) -> None:
         self.name = plan.routing.name
         self.plan = plan
         self.reach = reach
         self.clock = clock or time.monotonic
-        self.slow_path = SlowPath(plan, probing=clock is None)
+        self.slow_path = SlowPath(plan, clock is None, keyring)
         self.reconciler = Reconciler({}, GRACE_SECONDS[reach.target])
         self.on_memory: Callable[[recovery.Memory], None] = lambda memory: None
         self.ready = asyncio.Event()
@@ -79,6 +84,7 @@ class Agent:
         # Without one in the file, the controller that started last leads.
         self._election_id = reach.election_id or time.time_ns()
         self._session: Session | None = None
+        self._secured: asyncio.Queue[Punt] = asyncio.Queue(SECURED_QUEUE)
         recovery.remember(memory or {}, self.slow_path, plan, self.clock())
         self._want(plan)
 
@@ -155,6 +161,7 @@ class Agent:
     async def serve(self) -> None:
         """Serve the switch over one connection, and raise the cause of its end."""
         async with connect(self.reach, codec_for(self._pipeline)) as session:
+            await self._count_unserved(session)
             await self._become_primary(session)
             if await session.ensure_pipeline(self._pipeline):
                 log.info("%s: pipeline set", self.name)
@@ -166,7 +173,7 @@ class Agent:
                 jobs = [self._serve_punts(session)]
                 if news:
                     jobs += [self._run_timers(), self._run_audits(session)]
-                    jobs.append(self._watch_ports(news, ports))
+                    jobs += [self._watch_ports(news, ports), self._serve_secured()]
                 tasks += map(asyncio.ensure_future, jobs)
                 await asyncio.gather(*tasks)
             finally:
@@ -191,6 +198,19 @@ class Agent:
         for packet in effects.packets:
             self.packets_sent += 1
             await self.session.send(packet)
+
+    async def _count_unserved(self, session: Session) -> None:
+        """Count the secured packets that were handed over while this controller did not listen."""
+        secured = self.slow_path.secured
+        while not self._secured.empty():
+            self._secured.get_nowait()
+        if secured.protections:
+            lost = 0
+            with suppress(Disconnected, P4mplsError):  # It has no pipeline yet.
+                lost = await counters.not_handed_back(session)
+            if lost > secured.kept:
+                self.slow_path.drops["no_controller"] += lost - secured.kept
+            secured.kept = lost
 
     async def _become_primary(self, session: Session) -> None:
         await session.bid(self._election_id)
@@ -247,19 +267,36 @@ class Agent:
 
     async def _serve_punts(self, session: Session) -> None:
         async for punt in session.punts():
-            try:
-                effects = self.slow_path.handle(punt, self.clock())
-            except Exception:
-                if not self._real_time:
-                    raise
-                # A fault of the controller's own must not let one packet stop it.
-                self.slow_path.drops["controller_fault"] += 1
-                if self.slow_path.drops["controller_fault"] == 1:
-                    log.exception("%s: could not handle %s", self.name, punt)
-                effects = Effects()
-            await self.carry_out(effects)
-            self.punts_served += 1
-            self.progress.set()
+            if punt.reason not in SECURED or not self._real_time:
+                await self._serve_one(punt)
+            elif self._secured.full():
+                self.slow_path.secured.shed()
+            else:
+                self._secured.put_nowait(punt)
+
+    async def _serve_secured(self) -> None:
+        while True:
+            await self._serve_one(await self._secured.get())
+            await asyncio.sleep(0)
+
+    async def _serve_one(self, punt: Punt) -> None:
+        try:
+            effects = self.slow_path.handle(punt, self.clock())
+        except Exception:
+            if not self._real_time:
+                raise
+            # A fault of the controller's own must not let one packet stop it.
+            self.slow_path.drops["controller_fault"] += 1
+            if self.slow_path.drops["controller_fault"] == 1:
+                # A secured tunnel's clear text does not belong in a log.
+                is_secret = punt.secured or punt.reason in SECURED
+                log.exception(
+                    "%s: could not handle %s", self.name, punt.reason if is_secret else punt
+                )
+            effects = Effects()
+        await self.carry_out(effects)
+        self.punts_served += 1
+        self.progress.set()
 
     async def _run_timers(self) -> None:
         while True:

@@ -36,6 +36,9 @@ class Reason(IntEnum):
     REASSEMBLY = 12
     ERROR_FOR_SWITCH = 13
     TUNNEL_WARNING = 14
+    ENCRYPTION = 15
+    DECRYPTION = 16
+    PPP_CONTROL = 17
 
     MALFORMED = 32
     UNKNOWN_INTERFACE = 33
@@ -61,6 +64,8 @@ class Reason(IntEnum):
     TUNNEL_LOOP = 53
     BOUNDARY = 54
     RATE_LIMIT = 55
+    CLEAR_TEXT = 56
+    PPP_CLOSED = 57
 
     @property
     def text(self) -> str:
@@ -79,4 +84,5 @@ class Special(IntEnum):
 PUNTS = tuple(reason for reason in Reason if Reason.NONE < reason < Reason.MALFORMED)
 # The packet is lost whether or not its punt gets past the meter, and an ICMP error answers it.
 ANSWERED = (Reason.TTL_EXPIRED, Reason.NO_ROUTE, Reason.TOO_BIG)
+SECURED = (Reason.ENCRYPTION, Reason.DECRYPTION)
 _DROPS_ANYWAY = (*ANSWERED, Reason.NEIGHBOR_UNRESOLVED)

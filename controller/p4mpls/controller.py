@@ -10,18 +10,19 @@ from p4mpls.errors import P4mplsError
 from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile
 from p4mpls.planning import plan_switch, usable_reach
+from p4mpls.secure.keyring import Keyring
 
 READY_SECONDS = 120
 
 
 def agents_for(file: NetworkFile, addresses: Mapping[str, str] | None = None) -> dict[str, Agent]:
     """All are planned before any connects, so a network that does not fit changes no switch."""
-    agents = {}
+    agents, keyring = {}, Keyring(file.path.parent)
     for name, switch in file.network.switches.items():
         written = switch.p4runtime
         given = {"address": addresses[name]} if addresses and name in addresses else {}
         reach = usable_reach(name, written.model_copy(update=given), file.path)
-        agents[name] = Agent(*plan_switch(file, name), reach)
+        agents[name] = Agent(*plan_switch(file, name), reach, keyring=keyring)
     return agents
 
 

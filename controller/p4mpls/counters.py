@@ -22,6 +22,12 @@ async def pipeline_drops(session: Session) -> Counter[str]:
     return drops
 
 
+async def not_handed_back(session: Session) -> int:
+    """How many secured packets the pipeline has given to controllers for good."""
+    counts = await session.read_counter("handovers", (0, 1))
+    return counts.get(0, 0) - counts.get(1, 0)
+
+
 async def _read(session: Session, names: dict[int, K], **columns: str) -> dict[K, dict[str, int]]:
     counts = {title: await session.read_counter(name, names) for title, name in columns.items()}
     return {

@@ -1,20 +1,29 @@
 """How many packets a second the pipeline may punt."""
 
-from p4mpls.codes import ANSWERED, PUNTS, Reason
+from p4mpls.codes import ANSWERED, PUNTS, SECURED, Reason
 from p4mpls.model.routing import Routing
 
 # For each kind that is not answered by an ICMP error.
 PUNT_RATE = 1000
 DISCOVERY_RATE_A_PORT = 300
+# Secured packets come in the same stream as other punts, which wait behind a burst of them.
+SECURED_BURST = 256
+
+# Packets a second, and at once.
+Rate = tuple[int, int]
 
 
-def punt_rates(routing: Routing) -> dict[tuple[str, int], int | None]:
+def punt_rates(routing: Routing) -> dict[tuple[str, int], Rate | None]:
     """By meter and cell. None is no limit."""
-    rate, answered = routing.switch.icmp.rate, (*ANSWERED, Reason.TUNNEL_WARNING)
-    errors = None if rate == "unlimited" else rate
-    rates: dict[tuple[str, int], int | None] = {
-        (meter, reason): errors if reason in answered else PUNT_RATE
+    errors, secured = routing.switch.icmp.rate, routing.switch.secured_rate
+    by_reason: dict[Reason, Rate | None] = dict.fromkeys(PUNTS, (PUNT_RATE, PUNT_RATE))
+    for reason in (*ANSWERED, Reason.TUNNEL_WARNING):
+        by_reason[reason] = None if errors == "unlimited" else (max(errors, 1), max(errors, 1))
+    by_reason |= dict.fromkeys(SECURED, (secured, min(secured, SECURED_BURST)))
+    rates: dict[tuple[str, int], Rate | None] = {
+        (meter, reason): rate
         for meter in ("ingress_punts", "egress_punts")
-        for reason in PUNTS
+        for reason, rate in by_reason.items()
     }
-    return rates | {("discovery_punts", port): DISCOVERY_RATE_A_PORT for port in routing.ports()}
+    a_port = DISCOVERY_RATE_A_PORT, DISCOVERY_RATE_A_PORT
+    return rates | {("discovery_punts", port): a_port for port in routing.ports()}

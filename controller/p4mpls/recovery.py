@@ -1,7 +1,8 @@
 """What an earlier controller had learned, so that a new one changes nothing that still holds.
 
-Neighbours and unreachable tunnels are read back from the switch. Path MTUs and shut tunnels are
-kept in the store: in the tables, they cannot be told from what an earlier network file asked for.
+Neighbours, PPP sessions and unreachable tunnels are read back from the switch. Path MTUs and shut
+tunnels are kept in the store: in the tables, they cannot be told from what an earlier network file
+asked for.
 """
 
 import time
@@ -11,6 +12,7 @@ from typing import Any
 from p4mpls.entries.names import Group
 from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Hop, Link, Neighbor
+from p4mpls.ppp.links import EVERYTHING, Agreed
 from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects
@@ -50,6 +52,7 @@ def remember(memory: Memory, slow_path: SlowPath, plan: Plan, now: float) -> Non
 def recover(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> None:
     neighbors, ignored = slow_path.neighbors, Effects()
     _pin_hosts(found, slow_path, plan)
+    _resume_ppp(found, slow_path, plan, now)
     for neighbor in list(plan.neighbors.keys()):
         if neighbors.is_learnable(neighbor) and neighbor not in neighbors.learned:
             if mac := _mac(found, plan, neighbor.interface, plan.neighbors.of(neighbor)):
@@ -59,6 +62,19 @@ def recover(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> None
     for name, tunnel in plan.routing.switch.tunnels.items():
         if tunnel.destination and key("tunnel_warning", tunnel=plan.tunnels.of(name)) in found:
             slow_path.tunnels.out_of_reach(name, Error.HOST_UNREACHABLE, now, ignored)
+
+
+def _resume_ppp(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> None:
+    for name, link in plan.routing.links.items():
+        number = plan.interfaces.of(name)
+        framing, mtu = (found.get(key(t, interface=number)) for t in ("ppp_out", "link_mtu"))
+        if link.config.ppp and framing and mtu:
+            facts = dict(framing.arguments)
+            carries = {kind: bool(facts[kind]) for kind in EVERYTHING}
+            agreed = Agreed(
+                facts["session"], facts["peer"].to_bytes(6), carries, mtu.arguments[0][1]
+            )
+            slow_path.ppp.resume(name, agreed, now)
 
 
 def _was_left_out(found: Entries, plan: Plan, group: Group) -> bool:

@@ -43,7 +43,7 @@ RANKS = (
     ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels"),
     ("copies", "tunnel_rate", "settings"),
     ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
-    ("neighbor_port", "head_options", "tunnel_warning"),
+    ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
     ("tunnel_member",),
     ("tunnel_path", "tunnel_group"),
     ("next_hop",),
@@ -52,7 +52,7 @@ RANKS = (
     ("route_v4", "route_v6"),
     ("label", "first_pop", "second_pop"),
     ("tail_v4", "tail_v6", "prefix_tail_v4", "prefix_tail_v6", "station"),
-    ("interface",),
+    ("interface", "secured_tail"),
 )
 # Multicast groups and a meter's cells, which are kept in step in the same way.
 NOT_TABLES = frozenset(("copies", "tunnel_rate"))
@@ -61,5 +61,6 @@ OPTIONAL_TABLES = frozenset(
     (
         *("settings", "group", "member", "tunnel_group", "tunnel_member", "tunnel_warning"),
         *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
+        *("ppp_in", "ppp_out", "secured_tail"),
     )
 )

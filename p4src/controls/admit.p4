@@ -2,12 +2,13 @@
 control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(1)
     action set_interface(interface_t interface, vrf_t vrf, bit<1> mpls, space_t space,
-                         bit<1> boundary) {
+                         bit<1> boundary, bit<1> ppp) {
         meta.known_interface = true;
         meta.mpls_enabled = (bool)mpls;
         meta.in_interface = interface;
         meta.link_space = space;
         meta.from_boundary = (bool)boundary;
+        meta.from_ppp = (bool)ppp;
         to.vrf = vrf;
     }
 

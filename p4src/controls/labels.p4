@@ -17,20 +17,21 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     to.bottom = LOOKED_UP(index).bottom; \
     to.exposed_tc = CLASS_BENEATH(index);
 
-#define POPPED(counter, next_space) \
-    counter.count();                \
-    meta.space = next_space;        \
-    meta.opaque = meta.opaque | opaque;
+#define POPPED(counter, next_space)     \
+    counter.count();                    \
+    meta.space = next_space;            \
+    meta.opaque = meta.opaque | opaque; \
+    meta.must_be_secured = meta.must_be_secured | secured;
 
     @id(4)
-    action pop_first(vrf_t vrf, bit<1> opaque) {
+    action pop_first(vrf_t vrf, bit<1> opaque, bit<1> secured) {
         POPPED(first_pop_count, 0)
         to.vrf = vrf;
     }
 
     // For a context label (RFC 5331) and an explicit null, which leave the VRF as it is.
     @id(38)
-    action pass_first(space_t space, bit<1> opaque) {
+    action pass_first(space_t space, bit<1> opaque, bit<1> secured) {
         POPPED(first_pop_count, space)
     }
 
@@ -60,14 +61,14 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     }
 
     @id(5)
-    action pop_second(vrf_t vrf, bit<1> opaque) {
+    action pop_second(vrf_t vrf, bit<1> opaque, bit<1> secured) {
         POPPED(second_pop_count, 0)
         to.vrf = vrf;
         LOOK_AT(2)
     }
 
     @id(40)
-    action pass_second(space_t space, bit<1> opaque) {
+    action pass_second(space_t space, bit<1> opaque, bit<1> secured) {
         POPPED(second_pop_count, space)
         LOOK_AT(2)
     }
@@ -92,7 +93,7 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
 
     // A swap is a pop here, and a push by the next hop.
     @id(6)
-    action switch_label(next_hop_t next_hop, bit<1> opaque) {
+    action switch_label(next_hop_t next_hop, bit<1> opaque, bit<1> secured) {
         POPPED(label_count, 0)
         to.next_hop = next_hop;
         to.switched = 1;
@@ -100,7 +101,7 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     }
 
     @id(7)
-    action end_lsp(vrf_t vrf, bit<1> opaque) {
+    action end_lsp(vrf_t vrf, bit<1> opaque, bit<1> secured) {
         POPPED(label_count, 0)
         to.vrf = vrf;
         meta.routed = true;
@@ -108,7 +109,7 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
 
     // A pop with nothing pushed: at the bottom of the stack it bares the IP header.
     @id(8)
-    action pop_onward(next_hop_t next_hop, bit<1> opaque) {
+    action pop_onward(next_hop_t next_hop, bit<1> opaque, bit<1> secured) {
         POPPED(label_count, 0)
         to.next_hop = next_hop;
         to.switched = 1;

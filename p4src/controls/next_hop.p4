@@ -31,15 +31,17 @@ control NextHop(inout decision_t to) {
 
 control TunnelPath(inout ingress_t meta, inout decision_t to) {
     @id(18)
-    action tunnel_via_neighbor(neighbor_t neighbor) {
+    action tunnel_via_neighbor(neighbor_t neighbor, bit<1> secured) {
         to.neighbor = neighbor;
+        meta.to_encrypt = (bool)secured;
     }
 
     // The route to the remote end pushes labels or is a tunnel itself, so the encapsulated packet
     // goes round again, as one that the switch made.
     @id(19)
-    action tunnel_via_second_pass() {
+    action tunnel_via_second_pass(bit<1> secured) {
         meta.out_port = SECOND_PASS_PORT;
+        meta.to_encrypt = (bool)secured;
     }
 
     @id(20)
@@ -48,6 +50,7 @@ control TunnelPath(inout ingress_t meta, inout decision_t to) {
     }
 
     // The controller looks up the route to the remote end, so that the pipeline routes only once.
+    // Nothing enters a tunnel without this entry, so it is the one that says `secured`.
     @id(11)
     table tunnel_path {
         key = { to.tunnel: exact @name("tunnel"); }
@@ -74,10 +77,11 @@ control TunnelPath(inout ingress_t meta, inout decision_t to) {
 
 control NeighborPort(inout ingress_t meta, inout decision_t to) {
     @id(21)
-    action set_port(port_t port, interface_t interface, bit<1> boundary) {
+    action set_port(port_t port, interface_t interface, bit<1> boundary, bit<1> ppp) {
         meta.out_port = port;
         to.out_interface = interface;
         meta.to_boundary = (bool)boundary;
+        meta.to_ppp = (bool)ppp;
     }
 
     @id(22)

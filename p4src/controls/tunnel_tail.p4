@@ -2,7 +2,7 @@
 control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(3)
     action terminate(tunnel_t tunnel, vrf_t vrf, bit<1> zero_checksum, space_t space,
-                     bit<1> inherit_ttl, bit<1> uniform_qos) {
+                     bit<1> inherit_ttl, bit<1> uniform_qos, bit<1> secured) {
         to.tunnel_in = tunnel;
         to.vrf = vrf;
         meta.tunnelled = true;
@@ -11,6 +11,7 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
         meta.space = space;
         meta.inherit_ttl = (bool)inherit_ttl;
         meta.uniform_qos = (bool)uniform_qos;
+        meta.must_be_secured = secured;
     }
 
 #define TAIL_TABLE(number, title, ip, remote_match, entries) \

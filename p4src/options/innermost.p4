@@ -51,13 +51,16 @@ control SortOwnMail(inout ingress_t meta, inout options_t option, in innermost_t
         if (meta.opened && to.vrf == DEFAULT_VRF && to.origin != Origin.OWN && passes < MAX_NESTING
             && (ip.udp_port == UDP_PORT_MPLS || ip.protocol == PROTO_MPLS
                 || ip.protocol == PROTO_GRE || ip.protocol == PROTO_IPV4
-                || ip.protocol == PROTO_IPV6)) {
+                || ip.protocol == PROTO_IPV6 || LOOKS_ENCRYPTED(ip))) {
             option.unwrap = true;
             meta.reason = Reason.NONE;
             meta.out_port = SECOND_PASS_PORT;
             to.ttl = to.ip_ttl;
         } else if (ip.fragment) {
             meta.reason = Reason.REASSEMBLY;
+        } else if (LOOKS_ENCRYPTED(ip) && !meta.opened && to.vrf == DEFAULT_VRF
+                   && to.origin != Origin.OWN) {
+            SortEncrypted.apply(meta, ip);
         } else if (meta.ipv4 ? ip.protocol == PROTO_ICMP && option.next[95:88] != 8
                              : ip.protocol == PROTO_ICMPV6 && option.next[95:95] == 0) {
             meta.reason = Reason.ERROR_FOR_SWITCH;

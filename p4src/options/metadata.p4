@@ -13,6 +13,7 @@ struct options_t {
     bit<16> member;
     space_t first_space;
     bit<1>  alerted;
+    bit<1>  secured;
 
     bit<8>  alert_depth;    // Where the first router alert lies, counting from 1.
     bit<3>  alert_tc;

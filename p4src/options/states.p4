@@ -1,9 +1,10 @@
-// More states for FrameParser: LLC/SNAP, long destination options, and GRE's optional fields.
+// More states for FrameParser: LLC/SNAP, PPPoE, long destination options, and GRE's optional fields.
 
 // RFC 3032 5.
 state other_link {
     transition select(pkt.lookahead<bit<16>>()) {
         0 .. 1500: llc;
+        ETHERTYPE_PPPOE_SESSION: ppp;
         default: ethertype;
     }
 }
@@ -19,9 +20,34 @@ state llc {
 state snap {
     pkt.extract(hdr.snap);
     PARSED(link, 8);
-    PARSED(snap_packet, (bit<32>)hdr.snap.length);
+    PARSED(link_packet, (bit<32>)hdr.snap.length);
     transition ethertype;
 }
+
+// RFC 3032 4.3. The other controls see the ethertype that stands for the protocol; ppp.p4 puts the
+// protocol back. Frames of PPP's own protocols are left as they are.
+state ppp {
+    transition select(pkt.lookahead<bit<80>>()[79:48], pkt.lookahead<bit<80>>()[15:0]) {
+        (PPPOE_START, PPP_IPV4): ppp_ipv4;
+        (PPPOE_START, PPP_IPV6): ppp_ipv6;
+        (PPPOE_START, PPP_MPLS): ppp_mpls;
+        default: ethertype;
+    }
+}
+
+#define PPP_STATE(name, kind, next)                         \
+    state name {                                            \
+        pkt.extract(hdr.pppoe);                             \
+        pkt.extract(hdr.ethertype);                         \
+        hdr.ethertype.value = kind;                         \
+        PARSED(link, 8);                                    \
+        PARSED(link_packet, (bit<32>)hdr.pppoe.length + 6); \
+        transition next;                                    \
+    }
+
+PPP_STATE(ppp_ipv4, ETHERTYPE_IPV4, ipv4)
+PPP_STATE(ppp_ipv6, ETHERTYPE_IPV6, ipv6)
+PPP_STATE(ppp_mpls, ETHERTYPE_MPLS, label)
 
 state long_ipv6_options {
     pkt.extract(hdr.more_options, (bit<32>)hdr.ipv6_options.length * 64);

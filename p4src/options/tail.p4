@@ -20,6 +20,7 @@ control UniformClass(in headers_t hdr, inout ingress_t meta, inout decision_t to
 control StripOptions(inout headers_t hdr, in ingress_t meta, in decision_t to) {
     apply {
         hdr.snap.setInvalid();
+        hdr.pppoe.setInvalid();
         if (meta.tunnelled) {
             hdr.more_options.setInvalid();
             hdr.gre_checksum.setInvalid();

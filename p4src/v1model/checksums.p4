@@ -70,6 +70,10 @@ control Verify(in headers_t hdr, inout metadata_t meta, in bit<1> checksum_error
         if (hdr.snap.isValid() && (bit<32>)hdr.snap.length != room + 8) {
             meta.ingress.parsed.stack_read = false;
         }
+        meta.ingress.parsed.ppp_bad =
+            hdr.pppoe.isValid() && (hdr.ethertype.value == ETHERTYPE_MPLS
+                                    ? meta.sizes.link_packet != room + 8
+                                    : meta.sizes.link_packet < room + 8);
         length = room;
         if (hdr.ipv4.isValid()) {
             IPV4_IS_BAD(hdr.ipv4, hdr.ipv4_options, meta.ingress.parsed.outer_bad)

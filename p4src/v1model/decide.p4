@@ -13,6 +13,8 @@
 #include "../options/inherit_ttl.p4"
 #include "../options/multicast.p4"
 #include "../options/groups.p4"
+#include "../options/ppp.p4"
+#include "../options/secured.p4"
 #include "../options/innermost.p4"
 #include "../options/guards.p4"
 
@@ -22,7 +24,9 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
     apply {
         Settings.apply(option);
         Admit.apply(hdr, meta, to);
-        if (meta.fault.frame == Reason.NOT_UNICAST) {
+        if ((meta.from_ppp || hdr.pppoe.isValid()) && to.origin == Origin.WIRE) {
+            AdmitPpp.apply(hdr, meta);
+        } else if (meta.fault.frame == Reason.NOT_UNICAST) {
             AdmitGroupFrame.apply(hdr, meta);
         }
         TunnelTail.apply(hdr, meta, to);
@@ -52,6 +56,9 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
             to.bottom = 1;
         }
         TunnelCheck.apply(hdr, meta);
+        if (meta.must_be_secured == 1 && meta.fault.tunnel == Reason.NONE) {
+            RefuseClearText.apply(meta, option, to);
+        }
         IpCheck.apply(hdr, meta, to);
         if (meta.routed) {
             Routes.apply(meta, to);

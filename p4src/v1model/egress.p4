@@ -84,13 +84,19 @@ control Rewrite(inout headers_t hdr, inout metadata_t meta) {
             Encapsulate.apply(hdr.added, meta);
         }
         Link.apply(hdr.ethernet, hdr.vlan, hdr.ethertype, meta.egress, meta.to);
-        if (meta.option.to_group) {
+        if (meta.ingress.to_ppp) {
+            // TunnelHead leaves its IP header out of the size.
+            if (meta.to.tunnel != 0) {
+                meta.egress.size = meta.egress.size + (hdr.added.ipv4.isValid() ? 16w20 : 40);
+            }
+            FramePpp.apply(hdr, meta.egress, meta.to);
+        } else if (meta.option.to_group) {
             AddressGroupFrame.apply(hdr, meta.ingress, meta.option);
         }
     }
 }
 
-control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     @id(5) counter(PORTS, CounterType.packets_and_bytes) port_out;
     @id(6) counter(TUNNELS, CounterType.packets_and_bytes) tunnel_out;
     @id(7) counter(REASONS, CounterType.packets_and_bytes) egress_drops;
@@ -152,6 +158,11 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
             Rewrite.apply(hdr, meta);
             if (UNFINISHED(meta.egress)) {
                 meta.egress.reason = Reason.NOT_PROGRAMMED;
+            } else if (meta.ingress.to_encrypt && meta.egress.reason == Reason.NONE) {
+                egress_punts.execute_meter((bit<32>)(bit<8>)Reason.ENCRYPTION, color);
+                if (color == V1MODEL_METER_COLOR_RED) {
+                    meta.egress.reason = Reason.ENCRYPTION;
+                }
             }
         }
         if (meta.egress.reason != Reason.NONE) {
@@ -163,12 +174,15 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
         if (meta.to.tunnel != 0) {
             tunnel_out.count((bit<32>)meta.to.tunnel);
         }
-        if (meta.to.whole == 1) {
+        if (meta.ingress.to_encrypt) {
+            Punt.apply(hdr.packet_in, Reason.ENCRYPTION, meta);
+            handovers.count(HANDED_OVER);
+        } else if (meta.to.whole == 1) {
             Punt.apply(hdr.packet_in, Reason.OUTER_FRAGMENTATION, meta);
         } else if (meta.to.neighbor != 0) {
             port_out.count((bit<32>)std.egress_port);
         } else {
-            hdr.packet_out = { Origin.OWN, 0, 0, meta.to.in_port, DEFAULT_VRF, 0, 0, 0, 0 };
+            hdr.packet_out = { Origin.OWN, 0, 0, meta.to.in_port, DEFAULT_VRF, 0, 0, 0, 0, 0, 0 };
             if (meta.option.unwrap) {
                 hdr.packet_out.origin = Origin.UNWRAPPED;
                 meta.unwraps = meta.unwraps + 1;
@@ -176,6 +190,15 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
             meta.inner_flow = meta.to.flow;
             meta.pass = Pass.SECOND;
             recirculate_preserving_field_list(KEPT_FOR_SECOND_PASS);
+        }
+    }
+}
+
+control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    apply {
+        Dispatch.apply(hdr, meta, std);
+        if (hdr.pppoe.isValid()) {
+            PppProtocol.apply(hdr.ethertype);
         }
     }
 }

@@ -8,13 +8,17 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
     @id(8) counter(MAX_COPIES + 1, CounterType.packets_and_bytes) replications;
     // One for each reason, so that a flood of one kind starves no other.
     @id(1) meter(FIRST_DROP, MeterType.packets) ingress_punts;
-    // And before that one for each port, so that an ARP storm on one link silences no other.
+    // And before that one for each port, so that an ARP or PPP storm on one link silences no other.
     @id(4) meter(PORTS, MeterType.packets) discovery_punts;
     bit<2> color = V1MODEL_METER_COLOR_GREEN;
 
     apply {
         if (!meta.from_switch) {
             port_in.count((bit<32>)std.ingress_port);
+        }
+
+        if (meta.handed_back) {
+            handovers.count(HANDED_BACK);
         }
 
         if (meta.to.origin == Origin.DIRECT) {
@@ -31,7 +35,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         // A frame that the controller held and handed back was counted when it first came.
         if (meta.to.tunnel_in != 0 && meta.ingress.fault.tunnel == Reason.NONE
             && !meta.ingress.from_boundary && meta.pass != Pass.COPY
-            && (std.ingress_port != CPU_PORT || meta.to.origin == Origin.UNWRAPPED)) {
+            && (std.ingress_port != CPU_PORT || meta.handed_back
+                || (meta.to.origin == Origin.UNWRAPPED && meta.option.secured == 0))) {
             tunnel_in.count((bit<32>)meta.to.tunnel_in);
             if (hdr.ipv6.isValid() && hdr.udp.isValid() && hdr.udp.checksum == 0) {
                 zero_checksums.count((bit<32>)meta.to.tunnel_in);  // RFC 7510 3.1.
@@ -62,14 +67,18 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
                 replications.count((bit<32>)meta.option.copies);
                 std.mcast_grp = meta.option.copies;
             } else {
-                std.egress_spec = meta.to.whole == 1 ? CPU_PORT : meta.ingress.out_port;
+                std.egress_spec = meta.ingress.out_port;
+                if (meta.to.whole == 1 || meta.ingress.to_encrypt) {
+                    std.egress_spec = CPU_PORT;
+                }
             }
             return;
         }
 
         if ((bit<8>)meta.ingress.reason >= FIRST_DROP) {
             color = V1MODEL_METER_COLOR_RED;
-        } else if (meta.ingress.reason == Reason.NEIGHBOR_DISCOVERY) {
+        } else if (meta.ingress.reason == Reason.NEIGHBOR_DISCOVERY
+                   || meta.ingress.reason == Reason.PPP_CONTROL) {
             discovery_punts.execute_meter((bit<32>)meta.to.in_port, color);
         }
         if (color != V1MODEL_METER_COLOR_RED) {
@@ -81,6 +90,9 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         } else {
             Punt.apply(hdr.packet_in, meta.ingress.reason, meta);
             std.egress_spec = CPU_PORT;
+            if (meta.ingress.reason == Reason.DECRYPTION) {
+                handovers.count(HANDED_OVER);
+            }
         }
     }
 }

@@ -30,6 +30,7 @@ control Punt(inout packet_in_h punt, in Reason reason, in metadata_t meta) {
         punt.member = meta.option.member;
         punt.space = meta.option.first_space;
         punt.alerted = meta.option.alerted;
+        punt.secured = meta.option.secured;
         punt.opaque = meta.ingress.opaque;
         punt.next_hop = meta.to.next_hop;
     }

@@ -18,6 +18,7 @@ struct metadata_t {
     @field_list(KEPT_FOR_SECOND_PASS) bit<32> inner_flow;
 
     bool    from_switch;   // From the controller, or not on its first pass.
+    bool    handed_back;   // As in packet_out_h.
     sizes_t sizes;
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;

@@ -47,6 +47,8 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
         meta.to.whole = request.whole;
         meta.option.member = request.member;
         meta.option.alerted = request.alerted;
+        meta.option.secured = request.secured;
+        meta.handed_back = request.handed_back == 1;
         meta.ingress.space = request.space;
         meta.frame_length = std.packet_length - PACKET_OUT_BYTES;
         transition select(request.origin) {
@@ -62,8 +64,8 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
         outer_end = meta.frame_length;
         if (meta.sizes.outer != 0) {
             outer_end = read_so_far + meta.sizes.outer_packet;
-        } else if (meta.sizes.snap_packet != 0) {
-            outer_end = read_so_far - 8 + meta.sizes.snap_packet;
+        } else if (meta.sizes.link_packet != 0) {
+            outer_end = read_so_far - 8 + meta.sizes.link_packet;
         }
         read_so_far = read_so_far + meta.sizes.outer + meta.sizes.labels;
         inner_end = read_so_far + meta.sizes.inner_packet;

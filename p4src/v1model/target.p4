@@ -42,11 +42,11 @@ header bytes_h {
     bytes_h slack;
 
 struct sizes_t {
-    bit<32> link;  // A tag, and LLC/SNAP.
+    bit<32> link;  // A tag, and LLC/SNAP or PPPoE.
     bit<32> outer;
     bit<32> labels;
     bit<32> inner;
-    bit<32> snap_packet;
+    bit<32> link_packet;  // What those two say that they carry, with their own 8 bytes.
     bit<32> outer_packet;
     bit<32> inner_packet;
 }

@@ -1,6 +1,7 @@
 """What every test does: configure the switch through the controller, send, and expect."""
 
 import json
+import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -66,21 +67,31 @@ class SwitchTest(BaseTest):
         self._running = ExitStack()
         self.addCleanup(self._running.close)
 
-    def configure(self, switch):
-        """Start a controller for this network. It finds the tables of the one before."""
+    def configure(self, switch, **others):
+        """Start a controller for this network. It finds the tables of the one before.
+
+        The `others` are switches of the file that are never reached.
+        """
         self._running.close()
         interfaces = {
             name: interface | {"port": self._ports[interface["port"]]}
             for name, interface in switch["interfaces"].items()
         }
         switch = switch | {"p4runtime": self._reach, "interfaces": interfaces}
-        network, faults = validate({"version": 1, "switches": {"dut": switch}})
+        network, faults = validate({"version": 1, "switches": {"dut": switch, **others}})
         self.assertEqual([fault for fault in faults if not fault.warning], [])
-        agents = agents_for(NetworkFile(Path("test"), network, []))
-        self._running.enter_context(in_background(agents))
-        self.agent = agents["dut"]
+        nowhere = dict.fromkeys(others, "unix:nowhere")
+        self.agents = agents_for(NetworkFile(Path("test"), network, []), nowhere)
+        self.agent = self.agents["dut"]
+        self._running.enter_context(in_background({"dut": self.agent}))
         self.dataplane.flush()
         self._drops = self._read_drops()
+
+    def stop_the_controller(self):
+        self._running.close()
+
+    def folder(self):
+        return Path(self.enterContext(tempfile.TemporaryDirectory()))
 
     def lacks(self, targets):
         """Whether to leave out a part of a test, as `lacking` would all of it."""

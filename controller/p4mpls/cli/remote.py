@@ -29,6 +29,7 @@ class Kind(StrEnum):
     labels = "labels"
     routes = "routes"
     neighbors = "neighbors"
+    ppp = "ppp"
     drops = "drops"
     revisions = "revisions"
 

@@ -21,7 +21,8 @@ def rows(client: Client, kind: str, switch: str | None) -> list[Row]:
 def _hop(hop: Row) -> str:
     words = [f"{key} {_cell(hop[key])}" for key in ("push", "swap") if key in hop]
     words += ["pop"] * bool(hop.get("pop"))
-    keys = ("tunnel", "via", "interface", "space", "mtu", "weight", "upstream", "payload", "from")
+    keys = ["tunnel", "via", "interface", "space", "mtu", "weight", "upstream", "payload"]
+    keys += ["secured", "from"]
     words += [f"{key} {_cell(hop[key])}" for key in keys if key in hop]
     for key in ("paths", "replicate"):
         words += [f"{key}: {' | '.join(map(_hop, hop[key]))}"] if key in hop else []
@@ -42,6 +43,8 @@ def _health(row: Row) -> str:
         "black hole": "warning" in row,
     }
     troubles |= {"ttl exceeded": row["ttl_exceeded"], "congested": row["congested"]}
+    if security := row.get("security"):
+        troubles[security["trouble"] or "no session"] = security["trouble"] or not security["ready"]
     return ", ".join(name for name, holds in troubles.items() if holds) or "ok"
 
 
@@ -52,6 +55,7 @@ _COLUMNS = {
     "labels": "switch space label action packets",
     "routes": "switch vrf prefix next_hop",
     "neighbors": "switch interface address mac state",
+    "ppp": "switch interface lcp mpls ipv4 ipv6 session peer mtu",
     "drops": "switch reason packets",
     "revisions": "revision time changes note",
 }

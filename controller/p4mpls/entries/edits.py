@@ -81,8 +81,8 @@ class Edits:
             return False
         if new is None:
             return True
-        is_tofino = routing.switch.p4runtime.target == "tofino"
-        if is_tofino and isinstance(new, LabelEntry) and (new.space or new.payload != "ip"):
+        is_plain = isinstance(new, Route) or not (new.space or new.secured or new.payload != "ip")
+        if routing.switch.p4runtime.target == "tofino" and not is_plain:
             return False
         self._put(place, new)
         check = Checking(routing, set())

@@ -20,7 +20,7 @@ def reserved_label_entries(names: Names, space: str | None) -> Entries:
     if space is None:
         for place in _PLACES:
             for null in (0, 2):
-                passing = call(f"pass_{place}", space=0, opaque=0)
+                passing = call(f"pass_{place}", space=0, opaque=0, secured=0)
                 entries[key(f"{place}_pop", label=null, bottom=0)] = passing
         entries[key("first_pop", label=_ENTROPY_INDICATOR, bottom=0)] = call("pass_entropy")
     return entries
@@ -29,18 +29,19 @@ def reserved_label_entries(names: Names, space: str | None) -> Entries:
 def label_entries(
     names: Names, space: str | None, label: int, entry: LabelEntry, next_hop: int
 ) -> Entries:
-    match, opaque = {"space": names.spaces.of(space), "label": label}, entry.payload == "opaque"
+    match = {"space": names.spaces.of(space), "label": label}
+    marks = {"opaque": entry.payload == "opaque", "secured": entry.secured}
     if not entry.ends_here:
         action = "switch_label" if entry.labels else "pop_onward"
-        return {key("label", **match): call(action, next_hop=next_hop, opaque=opaque)}
+        return {key("label", **match): call(action, next_hop=next_hop, **marks)}
     if entry.space:
         verb, then = "pass", {"space": names.spaces.of(entry.space)}
     else:
         verb, then = "pop", {"vrf": names.vrfs.of(entry.vrf)}
     entries = {
-        key(f"{place}_pop", **match, bottom=0): call(f"{verb}_{place}", **then, opaque=opaque)
+        key(f"{place}_pop", **match, bottom=0): call(f"{verb}_{place}", **then, **marks)
         for place in _PLACES
     }
     if not entry.space:
-        entries[key("label", **match)] = call("end_lsp", **then, opaque=opaque)
+        entries[key("label", **match)] = call("end_lsp", **then, **marks)
     return entries

@@ -4,7 +4,7 @@ from p4mpls.codes import Reason
 from p4mpls.entries.names import Names
 from p4mpls.model.routing import NO_MTU, Hop, Link, Neighbor
 from p4mpls.model.values import Address, broadcast_of
-from p4mpls.tables import Entries, call, key
+from p4mpls.tables import Call, Entries, call, key
 
 
 def group_mac(group: Address) -> bytes:
@@ -25,18 +25,33 @@ def link_entries(names: Names, link: Link) -> Entries:
             mpls=config.mpls,
             space=names.spaces.of(config.space),
             boundary=config.boundary,
+            ppp=bool(config.ppp),
         ),
         key("station", **where, mac=int.from_bytes(link.mac)): call("accept_mac"),
-        key("link_mtu", interface=number): call("set_mtu", mtu=config.mtu),
+        **link_mtu_entries(names, link.name),
     }
 
 
-def subnet_entries(names: Names, link: Link) -> Entries:
+def link_mtu_entries(names: Names, name: str) -> Entries:
+    mtu = names.routing.link_mtu(name)
+    return {key("link_mtu", interface=names.interfaces.of(name)): call("set_mtu", mtu=mtu)}
+
+
+def ppp_entries(names: Names, name: str, session: int, peer: bytes, **is_open: bool) -> Entries:
+    """`is_open` has `ipv4`, `ipv6` and `mpls`."""
+    number, facts = names.interfaces.of(name), {"session": session, "peer": int.from_bytes(peer)}
+    return {
+        key("ppp_in", interface=number): call("accept_ppp", **facts, **is_open),
+        key("ppp_out", interface=number): call("frame_ppp", **facts, **is_open),
+    }
+
+
+def subnet_entries(names: Names, link: Link, to_hosts: Call) -> Entries:
     """These give way to a route of the same prefix."""
     entries: Entries = {}
     for own in link.addresses:
         if not own.is_link_local:
-            entries[names.route(link.config.vrf, own.network)] = call("connected")
+            entries[names.route(link.config.vrf, own.network)] = to_hosts
             if broadcast := broadcast_of(own.network):
                 discard = call("discard", reason=Reason.NOT_UNICAST)
                 entries[names.route(link.config.vrf, broadcast)] = discard
@@ -59,10 +74,11 @@ def neighbor_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
             port=config.port,
             interface=names.interfaces.of(link.name),
             boundary=config.boundary,
+            ppp=bool(config.ppp),
         ),
     }
     vrf, address = config.vrf, neighbor.address
-    is_host = not address.is_multicast and not routing.owns(vrf, address)
+    is_host = not (address.is_multicast or config.ppp or routing.owns(vrf, address))
     if is_host and routing.lookup(vrf, address) is link:
         hop = names.next_hops.of(Hop(neighbor))
         entries[key("next_hop", next_hop=hop)] = call(

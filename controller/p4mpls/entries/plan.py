@@ -9,7 +9,7 @@ from p4mpls.entries import guards, labels, links, next_hops, tunnels
 from p4mpls.entries.names import Group, Names, Numbering
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.network import LabelEntry, Route, Tunnel
-from p4mpls.model.routing import Hop, Link, Neighbor, Routing
+from p4mpls.model.routing import PEER, Hop, Link, Neighbor, Routing
 from p4mpls.model.values import DEFAULT_VRF, Subnet
 from p4mpls.tables import NOT_TABLES, Entries, Key, call, key
 
@@ -113,7 +113,10 @@ class Plan(Names):
 
     def _add_link(self, link: Link) -> None:
         self.entries |= links.link_entries(self, link)
-        for where, action in links.subnet_entries(self, link).items():
+        to_hosts = call("connected")
+        if link.config.ppp:
+            to_hosts = call("forward", next_hop=self._add_hop(Hop(link.neighbor(PEER))))
+        for where, action in links.subnet_entries(self, link, to_hosts).items():
             self.entries.setdefault(where, action)
         for own in link.addresses:
             self.entries[self.route(link.config.vrf, own.ip)] = call("deliver")
@@ -127,6 +130,8 @@ class Plan(Names):
             self.gateways.add(way)
             if way.address.is_multicast:
                 self.entries |= self.neighbor_entries(way, links.group_mac(way.address))
+            elif way.address == PEER:  # Its MAC address comes with its session.
+                self.entries |= self.neighbor_entries(way, bytes(6))
 
     def _add_hop(self, hop: Hop) -> int:
         if not (users := self.hop_users.get(hop, 0)):

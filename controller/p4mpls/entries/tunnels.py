@@ -14,6 +14,7 @@ BURST_SECONDS = 0.05
 _LEAST_BURST = MAX_MTU + 128
 _GRE_CHECKSUM, _GRE_KEY, _GRE_SEQUENCE = 0x8000, 0x2000, 0x1000
 _MPLS, _UPSTREAM = 0x8847, 0x8848
+_UDP, _ESP = 17, 50
 
 
 def encap_of(tunnel: Tunnel) -> Encap:
@@ -43,8 +44,13 @@ def tail_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
         space=names.spaces.of((tunnel.space or EMPTY_SPACE) if tunnel.is_upstream else None),
         inherit_ttl=tunnel.ttl == "inherit",
         uniform_qos=tunnel.qos == "uniform",
+        secured=bool(tunnel.security),
     )
-    return {ends: action}
+    if not tunnel.security:
+        return {ends: action}
+    addresses = {"ipv4": version == 4, "local": int(tunnel.local), "remote": source}
+    encrypted = key("secured_tail", protocol=_ESP if tunnel.esp else _UDP, **addresses)
+    return {ends: action, encrypted: call("decrypt")}
 
 
 def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
@@ -66,11 +72,11 @@ def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
         **_options(number, tunnel),
     }
     if hops := names.routing.hops_under(name):
-        way, labels, _ = hops[0]
+        (way, labels, _), secured = hops[0], bool(tunnel.security)
         if len(hops) == 1 and isinstance(way, Neighbor) and not labels:
-            path = call("tunnel_via_neighbor", neighbor=names.neighbors.of(way))
+            path = call("tunnel_via_neighbor", neighbor=names.neighbors.of(way), secured=secured)
         else:
-            path = call("tunnel_via_second_pass")
+            path = call("tunnel_via_second_pass", secured=secured)
         entries[key("tunnel_path", tunnel=number)] = path
     return entries
 

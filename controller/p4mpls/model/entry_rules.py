@@ -138,26 +138,26 @@ def _ending(at: KeyPath, entry: LabelEntry) -> Faults:
         yield Fault((*at, "swap"), f"{list(entry.swap)} needs a next hop: via or tunnel")
     if entry.mtu:
         yield Fault((*at, "mtu"), f"{entry.mtu} needs a next hop: via or tunnel")
-    if entry.interface:
-        yield Fault((*at, "interface"), f"{entry.interface!r} needs via")
     if entry.space and entry.vrf != DEFAULT_VRF:
         yield Fault((*at, "vrf"), f"{entry.vrf!r} and space {entry.space!r}: give only one")
 
 
 def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: str) -> Faults:
-    is_branch = isinstance(hop, _BRANCHES)
+    is_branch, link = isinstance(hop, _BRANCHES), check.routing.links.get(hop.interface or "")
+    # A PPP link has one neighbour. An interface that is not known is reported as such.
+    stands_alone = is_branch or link is None or link.config.ppp
     if isinstance(hop, _BRANCHES) and hop.upstream and (hop.via or hop.tunnel):
         cause = "'true' is for a branch with interface and no via; a tunnel has its own upstream"
         yield Fault((*at, "upstream"), cause)
     if hop.via and hop.tunnel:
         yield Fault((*at, "via"), f"'{hop.via}' and tunnel {hop.tunnel!r}: give only one")
-    elif hop.interface and not hop.via and (hop.tunnel or not is_branch):
+    elif hop.interface and not hop.via and (hop.tunnel or not stands_alone):
         yield Fault((*at, "interface"), f"{hop.interface!r} needs via")
     elif hop.interface and hop.interface not in check.routing.links:
         yield from check.named((*at, "interface"), "interface", hop.interface)
     elif hop.via and check.addresses_known:
         try:
-            check.routing.neighbor(hop, vrf)
+            link = check.routing.links[check.routing.neighbor(hop, vrf).interface]
         except ValueError as error:
             yield Fault((*at, "via"), str(error))
     elif hop.tunnel:
@@ -166,6 +166,13 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
         what = "a route" if isinstance(hop, Route) else "a branch" if is_branch else "a path"
         ways = "via, tunnel or interface" if is_branch else "via or tunnel"
         yield Fault(at, f"{what} needs a next hop: {ways}")
+    if link and link.config.ppp:
+        if hop.labels and not link.config.mpls:
+            cause = f"{list(hop.labels)} needs MPLSCP, so {link.name!r} needs mpls: true"
+            yield Fault((*at, labels_key), cause)
+        if isinstance(hop, _BRANCHES) and hop.upstream:
+            cause = f"'true' cannot be said on {link.name!r}: PPP has one code for all labels"
+            yield Fault((*at, "upstream"), f"{cause} (RFC 5332 5)")
 
 
 def _into_tunnel(check: Checking, at: KeyPath, hop: NextHop, name: str, labels_key: str) -> Faults:

@@ -14,6 +14,7 @@ from p4mpls.model import source
 from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
 from p4mpls.model.network import Network, P4Runtime, Switch
 from p4mpls.model.network_rules import faults_of_switch, network_faults
+from p4mpls.model.security import LIKE_A_KEY
 from p4mpls.model.vpns import expand
 
 _COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "label_spaces", "loopbacks")
@@ -91,13 +92,21 @@ def validate_form(data: Any) -> tuple[Network | None, list[Fault]]:
 
 
 def explain(error: ErrorDetails) -> Fault:
+    fault = _explain(error)
+    if not {"esp", "dtls"} & {str(step).strip().lower() for step in fault.path}:
+        return fault
+    path = (LIKE_A_KEY.sub("...", step) if isinstance(step, str) else step for step in fault.path)
+    return Fault(tuple(path), LIKE_A_KEY.sub("...", fault.cause))
+
+
+def _explain(error: ErrorDetails) -> Fault:
     path = tuple(step for step in error["loc"] if step != "[key]")
     if error["type"] == "value_error":
         return Fault(path, str(error["ctx"]["error"]))
     if error["type"] == "missing":
         return Fault(path, "this key is required")
     if error["type"] in ("model_type", "dict_type"):
-        shown = repr(error["input"])
+        shown = LIKE_A_KEY.sub("...", repr(error["input"]))
         return Fault(path, f"{shown[:60]}{'...' * (len(shown) > 60)} is not a map of keys")
     return Fault(path, error["msg"])
 

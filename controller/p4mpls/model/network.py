@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from p4mpls.model.lab import Lab
 from p4mpls.model.section import Section, keyed_by
+from p4mpls.model.security import Dtls, Esp, Framing, as_esp, written_out
 from p4mpls.model.values import (
     DEFAULT_VRF,
     IMPLICIT_NULL,
@@ -42,6 +43,8 @@ MAX_PUSH = 4
 MAX_MTU = 16000
 MAX_PATHS = 64
 MAX_BRANCHES = 256
+# RFC 2516 7: PPPoE's header and PPP's protocol, and the most that is left for a packet.
+PPPOE_BYTES, MAX_PPP_MTU = 8, 1492
 
 S = TypeVar("S", bound=Sized)
 
@@ -108,6 +111,7 @@ IncomingLabel = Annotated[int, PlainValidator(read_incoming_label)]
 Port = Annotated[int, integer(0, 510)]
 Mtu = Annotated[int, integer(68, MAX_MTU)]
 Weight = Annotated[int, integer(1, 65535)]
+MaybeEsp = Annotated[Esp | None, BeforeValidator(as_esp, Esp | Literal["auto"])]
 
 
 class Tls(Section):
@@ -138,6 +142,16 @@ class Icmp(Section):
     transit: Annotated[str, keyword("lsp", "route")] = "lsp"
 
 
+class Ppp(Section):
+    role: Annotated[str, keyword("client", "server")]
+    service: Name | None = None
+    keepalive: Annotated[int, integer(0, 3600)] = 1
+
+
+def _as_ppp(value: Any) -> Any:
+    return {"role": value} if isinstance(value, str) else value
+
+
 class Interface(Section):
     port: Port
     vlan: Annotated[int, integer(1, 4094)] | None = None
@@ -149,6 +163,11 @@ class Interface(Section):
     space: Name | None = None
     boundary: Flag = False
     neighbors: Annotated[dict[Host, Mac], keyed_by(read_host)] = {}
+    ppp: Annotated[Ppp, BeforeValidator(_as_ppp, Ppp | Literal["client", "server"])] | None = None
+
+    @property
+    def packet_mtu(self) -> int:
+        return min(self.mtu - PPPOE_BYTES, MAX_PPP_MTU) if self.ppp else self.mtu
 
 
 class Breaker(Section):
@@ -179,6 +198,8 @@ class Tunnel(Section):
     space: Name | None = None
     rate_limit: Annotated[float, number(0.001, 10_000_000)] | None = None
     breaker: Breaker | None = None
+    esp: MaybeEsp = None
+    dtls: Annotated[Dtls | None, BeforeValidator(written_out, Dtls)] = None
 
     @property
     def destination(self) -> Address | None:
@@ -211,11 +232,19 @@ class Tunnel(Section):
         return wanted and self.type == "mpls-udp"
 
     @property
-    def overhead(self) -> int:
-        """The bytes of tunnel header in each packet."""
+    def security(self) -> Esp | Dtls | None:
+        return self.esp or self.dtls
+
+    @property
+    def framing(self) -> Framing:
+        """All that the tunnel puts around a labelled packet; for ipip, around the inner one."""
+        ip = 20 if self.local.version == 4 else 40
         gre = 4 * (1 + self.checksum + (self.key is not None) + self.sequence)
         shim = {"mpls-udp": 8, "mpls-gre": gre}.get(self.type, 0)
-        return shim + (20 if self.local.version == 4 else 40)
+        around, trailer, block = self.security.framing if self.security else Framing()
+        if self.esp:  # GRE's header is encrypted too.
+            return Framing(ip + around, trailer + shim, block)
+        return Framing(ip + shim + around, trailer, block)
 
 
 class NextHop(Section):
@@ -281,6 +310,7 @@ class LabelEntry(Swapping):
     vrf: Vrf = DEFAULT_VRF
     space: Name | None = None
     payload: Annotated[str, keyword("ip", "opaque")] = "ip"
+    secured: Flag = False
     paths: Annotated[Many[LabelPath], _between_1_and(MAX_PATHS)] = ()
     replicate: Annotated[Many[LabelBranch], _between_1_and(MAX_BRANCHES)] = ()
 
@@ -290,7 +320,7 @@ class LabelEntry(Swapping):
 
     @property
     def ends_here(self) -> bool:
-        return not (self.via or self.tunnel or self.paths or self.replicate)
+        return not (self.via or self.interface or self.tunnel or self.paths or self.replicate)
 
 
 LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(read_incoming_label)]
@@ -309,6 +339,7 @@ class Switch(Section):
         int, integer(0, MAX_MTU), AfterValidator(_check_initial_size)
     ] = 0
     icmp: Icmp = Icmp()
+    secured_rate: Annotated[int, integer(1, 1_000_000)] = 3000
 
     def all_labels(self) -> Iterator[tuple[str | None, int, LabelEntry]]:
         """Every label entry, with its space, which is None for the switch's own."""
@@ -329,6 +360,7 @@ def _as_site(value: Any) -> Any:
 class Vpn(Section):
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
     sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
+    esp: MaybeEsp = None
 
 
 class Network(Section):

@@ -8,6 +8,7 @@ from p4mpls.model.lab_rules import lab_faults
 from p4mpls.model.network import Network, Switch
 from p4mpls.model.peers import Peers
 from p4mpls.model.rules import switch_faults
+from p4mpls.model.security_rules import far_end_faults
 from p4mpls.model.vpns import Expansion
 
 
@@ -27,7 +28,8 @@ def network_faults(
         if reach.address and first != name:
             cause = f"switch {first!r} is device {reach.device_id} at {reach.address!r} too"
             yield Fault(("switches", name, "p4runtime", "address"), cause)
-    yield from _breakers(expansion.switches)
+    yield from _breakers(expansion.switches, expansion.peers)
+    yield from map(expansion.blame, far_end_faults(expansion.switches, expansion.peers))
     if network.lab:
         yield from lab_faults(network, network.lab)
 
@@ -37,8 +39,7 @@ def faults_of_switch(name: str, switch: Switch, left_out: set[KeyPath]) -> Itera
         yield replace(fault, path=("switches", name, *fault.path))
 
 
-def _breakers(switches: dict[str, Switch]) -> Iterator[Fault]:
-    peers = Peers(switches)
+def _breakers(switches: dict[str, Switch], peers: Peers) -> Iterator[Fault]:
     for name, switch in switches.items():
         for title, tunnel in switch.tunnels.items():
             if tunnel.breaker and tunnel.destination and not peers.far_end(tunnel):

@@ -15,11 +15,16 @@ from p4mpls.model.values import DEFAULT_VRF, Address, OwnAddress, Subnet, broadc
 NO_MTU = 0xFFFF
 # The "neighbour" of a branch that leaves in a multicast frame, whose address depends on the packet.
 ANY_GROUP = IPv4Address("224.0.0.0")
+# The one neighbour of a PPP link, whatever its addresses.
+PEER = IPv4Address("0.0.0.0")
 
 
 class Neighbor(NamedTuple):
     interface: str
     address: Address  # A multicast address stands for that group's members on the link.
+
+    def __str__(self) -> str:
+        return f"{'the peer' if self.address == PEER else self.address} on {self.interface}"
 
 
 class Hop(NamedTuple):
@@ -41,6 +46,9 @@ class Link:
 
     def owns(self, address: Address) -> bool:
         return any(own.ip == address for own in self.addresses)
+
+    def neighbor(self, address: Address) -> Neighbor:
+        return Neighbor(self.name, PEER if self.config.ppp else address)
 
     def facing(self, address: Address) -> Address | None:
         """This interface's address on the subnet where `address` is a neighbour, if any."""
@@ -87,6 +95,8 @@ class Routing:
         for route in switch.routes:
             self._add(route.vrf, route.prefix, route)
         self.labels = {(space, label): entry for space, label, entry in switch.all_labels()}
+        # What the peers on PPP links have said that they take.
+        self.mrus: dict[str, int] = {}
         # How often a route or a label has been changed.
         self.edits = 0
 
@@ -144,14 +154,14 @@ class Routing:
         if hop.tunnel or hop.via:
             return Hop(hop.tunnel or self.neighbor(hop, vrf), hop.labels, hop.mtu or NO_MTU)
         assert hop.interface is not None
-        return Hop(Neighbor(hop.interface, ANY_GROUP), hop.labels, hop.mtu or NO_MTU)
+        return Hop(self.links[hop.interface].neighbor(ANY_GROUP), hop.labels, hop.mtu or NO_MTU)
 
     def neighbor(self, hop: NextHop, vrf: str) -> Neighbor:
         """The neighbour that `via` names. Raises ValueError unless there is exactly one."""
         assert hop.via is not None
         key = (vrf, hop.interface, hop.via)
         if key not in self._neighbors:
-            self._neighbors[key] = Neighbor(self._link_to(*key).name, hop.via)
+            self._neighbors[key] = self._link_to(*key).neighbor(hop.via)
         return self._neighbors[key]
 
     def _link_to(self, vrf: str, interface: str | None, via: Address) -> Link:
@@ -200,7 +210,7 @@ class Routing:
         way = self.underlay(tunnel)
         if isinstance(way, Route):
             return [self.hop(hop, DEFAULT_VRF) for hop in way.hops]
-        return [Hop(Neighbor(way.name, tunnel.remote.network_address))] if way else []
+        return [Hop(way.neighbor(tunnel.remote.network_address))] if way else []
 
     def exits(self, way: Neighbor | str) -> set[Neighbor]:
         """The neighbours by which packets for a neighbour or a tunnel may leave."""
@@ -208,10 +218,13 @@ class Routing:
             return {way}
         return {neighbor for hop in self.hops_under(way) for neighbor in self.exits(hop.way)}
 
+    def link_mtu(self, name: str) -> int:
+        return min(self.links[name].config.packet_mtu, self.mrus.get(name, NO_MTU))
+
     def room(self, hop: Hop, learned: Mapping[str, int]) -> int:
         """The largest packet that a next hop takes, before its labels are pushed."""
         if isinstance(hop.way, Neighbor):
-            mtu = self.links[hop.way.interface].config.mtu
+            mtu = self.link_mtu(hop.way.interface)
         else:
             mtu = self.tunnel_mtu(hop.way, learned)
         return max(0, min(mtu, hop.mtu) - 4 * len(hop.labels))
@@ -224,4 +237,5 @@ class Routing:
     def tunnel_mtu(self, name: str, learned: Mapping[str, int]) -> int:
         """The largest labelled packet, or for ipip inner packet, that the tunnel takes whole."""
         tunnel = self.switch.tunnels[name]
-        return max(0, min(self.path_mtu(name, learned) - tunnel.overhead, tunnel.mtu or NO_MTU))
+        room = tunnel.framing.room_in(self.path_mtu(name, learned))
+        return max(0, min(room, tunnel.mtu or NO_MTU))

@@ -6,6 +6,7 @@ from p4mpls.model.entry_rules import label_faults, route_faults
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import Switch
 from p4mpls.model.routing import Link, Routing
+from p4mpls.model.security_rules import security_faults
 from p4mpls.model.tofino_rules import tofino_faults
 from p4mpls.model.tunnel_rules import all_tunnel_faults
 from p4mpls.model.values import DEFAULT_VRF
@@ -35,6 +36,7 @@ def _faults(check: Checking) -> Faults:
     for space, label, entry in switch.all_labels():
         yield from label_faults(check, _label_path(space, label), entry)
     yield from all_tunnel_faults(check)
+    yield from security_faults(check)
     if switch.p4runtime.target == "tofino":
         yield from tofino_faults(switch)
     yield from _lonely_vrfs(switch)
@@ -57,6 +59,9 @@ def _interface(check: Checking, at: KeyPath, link: Link) -> Faults:
             cause = f"'{address}' is no other machine's address on a subnet of this interface"
             yield Fault((*at, "neighbors", str(address)), cause)
     yield from check.named((*at, "space"), "label space", config.space)
+    for key in ("space", "neighbors") if config.ppp else ():
+        if getattr(config, key):
+            yield Fault((*at, key), f"{key!r} is for Ethernet, and this is a PPP link")
     if config.space and not config.mpls:
         cause = f"{config.space!r} is of no use, since without mpls: true no labels are accepted"
         yield Fault((*at, "space"), cause, warning=True)

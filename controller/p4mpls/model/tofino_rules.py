@@ -52,15 +52,15 @@ def _left_out(switch: Switch) -> Iterator[tuple[KeyPath, str]]:
     """The keys that need a control of p4src/options/."""
     yield from _not_default((), switch, "label_spaces", "ttl_mode", "max_initially_labeled")
     for name, interface in switch.interfaces.items():
-        yield from _not_default(("interfaces", name), interface, "space", "boundary")
+        yield from _not_default(("interfaces", name), interface, "space", "boundary", "ppp")
     for index, route in enumerate(switch.routes):
         yield from _not_default(("routes", index), route, "paths", "replicate")
     for label, entry in switch.labels.items():
-        keys = "paths", "replicate", "space", "payload"
+        keys = "paths", "replicate", "space", "payload", "secured"
         yield from _not_default(("labels", str(label)), entry, *keys)
     for name, tunnel in switch.tunnels.items():
         at = ("tunnels", name)
-        yield from _not_default(at, tunnel, "key", "checksum", "sequence", "qos")
+        yield from _not_default(at, tunnel, "key", "checksum", "sequence", "qos", "esp", "dtls")
         if tunnel.ttl == "inherit":
             yield (*at, "ttl"), "'inherit'"
         if tunnel.has_group:
@@ -72,7 +72,7 @@ def _left_out(switch: Switch) -> Iterator[tuple[KeyPath, str]]:
 def _not_default(at: KeyPath, section: Section, *keys: str) -> Iterator[tuple[KeyPath, str]]:
     for key in keys:
         if (value := getattr(section, key)) != type(section).model_fields[key].default:
-            shown = key if isinstance(value, tuple | dict) else str(value).lower()
+            shown = key if isinstance(value, tuple | dict | Section) else str(value).lower()
             yield (*at, key), repr(shown)
 
 

@@ -138,7 +138,7 @@ def _pairs(switch: Switch) -> Faults:
 def _unprotected_labels(switch: Switch) -> Faults:
     vpn = {hop.tunnel for route in switch.routes if route.vrf != DEFAULT_VRF for hop in route.hops}
     for name, tunnel in switch.tunnels.items():
-        if name in vpn and tunnel.type == "mpls-udp" and not tunnel.sums_udp:
+        if name in vpn and tunnel.type == "mpls-udp" and not (tunnel.sums_udp or tunnel.dtls):
             cause = (
                 "VPN labels travel with no UDP checksum, so a corrupt one can deliver a packet"
                 " to the wrong VPN; set udp_checksum: true (RFC 7510 6)"

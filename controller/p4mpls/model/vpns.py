@@ -49,7 +49,8 @@ class Expansion:
 def expand(network: Network, allocated: Mapping[tuple[str, str], int]) -> Expansion:
     """Labels that are `allocated` already stay. A new one follows from the VPN's name."""
     made = Expansion(dict(network.switches))
-    for name in sorted(network.vpns):
+    # Those with ESP come first, so that the others share their tunnels.
+    for name in sorted(network.vpns, key=lambda name: (not network.vpns[name].esp, name)):
         mesh = _Mesh(network.switches, name, network.vpns[name], made)
         if mesh.is_valid():
             mesh.add(allocated)
@@ -76,6 +77,10 @@ class _Mesh:
             faults.append(Fault(at, f"{self._name!r} is the core's VRF; choose another name"))
         if not self._vpn.sites:
             faults.append(Fault((*at, "sites"), "has no value"))
+        if self._vpn.esp and not self._vpn.esp.is_automatic:
+            faults.append(
+                Fault((*at, "esp"), "a VPN has automatic keys; only a tunnel takes others")
+            )
         for index, site in enumerate(self._vpn.sites):
             if cause := self._add_site(site):
                 faults.append(Fault((*at, "sites", index), cause))
@@ -148,7 +153,7 @@ class _Mesh:
             cause = f"{label} is the label of the VPN {self._name!r}"
             self._made.faults.append(Fault(("switches", site, "labels", str(label)), cause))
         self._made.labels[self._name, site] = label
-        added.labels[label] = LabelEntry(pop=True, vrf=self._name)
+        added.labels[label] = LabelEntry(pop=True, vrf=self._name, secured=bool(self._vpn.esp))
         added.blame["labels", str(label)] = self._name
         return label
 
@@ -162,10 +167,12 @@ class _Mesh:
         }
         # RFC 7510 6: a checksum keeps a corrupt label from leading into the wrong VPN.
         wanted |= {"udp_checksum": True} if kind == "mpls-udp" else {}
+        wanted |= {"esp": self._vpn.esp} if self._vpn.esp else {}
         tunnel = Tunnel.model_validate(wanted | ({"vrf": self._name} if kind == "ipip" else {}))
         known = self._switches[site].tunnels | added.tunnels
         for name, other in known.items():
-            if all(getattr(other, key) == getattr(tunnel, key) for key in _SAME_TUNNEL):
+            is_same = all(getattr(other, key) == getattr(tunnel, key) for key in _SAME_TUNNEL)
+            if is_same and (other.security or not tunnel.esp):
                 return name
         name = f"{kind}-to-{peer}"[:55]
         if name in known:

@@ -130,6 +130,7 @@ class Codec:
             space=values.get("space", 0),
             alerted=bool(values.get("alerted")),
             opaque=bool(values.get("opaque")),
+            secured=bool(values.get("secured")),
         )
         is_stripped = punt.reason == Reason.TOO_BIG and "popped_label" in values
         return as_it_arrived(punt, values) if is_stripped else punt

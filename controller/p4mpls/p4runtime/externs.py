@@ -2,6 +2,7 @@
 
 from finsy.proto import p4r
 
+from p4mpls.punt_rates import Rate
 from p4mpls.tables import Call, Entries, Key, call, key
 
 
@@ -52,11 +53,11 @@ def read(entity: p4r.Entity, cpu_port: int) -> Entries:
     return {key("copies", group=group.multicast_group_id): call("replicate", count=count)}
 
 
-def punt_meter(meter: int, index: int, rate: int | None) -> p4r.Entity:
+def punt_meter(meter: int, index: int, rate: Rate | None) -> p4r.Entity:
     entity = p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=meter, index=p4r.Index(index=index)))
     if rate is not None:
         config = entity.meter_entry.config
-        config.cir = config.pir = config.cburst = config.pburst = max(rate, 1)
+        config.cir, config.cburst = config.pir, config.pburst = rate
     return entity
 
 

@@ -17,6 +17,7 @@ from p4mpls.p4runtime.codec import Codec
 from p4mpls.p4runtime.updates import Encoder
 from p4mpls.pem import read_pem
 from p4mpls.pipeline import Pipeline
+from p4mpls.punt_rates import Rate
 from p4mpls.reconciler import Update
 from p4mpls.slowpath.punt import PacketOut, Punt
 from p4mpls.tables import RANKS, Entries, Key
@@ -176,7 +177,7 @@ class Session:
                 entries |= externs.read(entity, self._cpu_port)
         return entries
 
-    async def set_up_punts(self, rates: Mapping[tuple[str, int], int | None]) -> None:
+    async def set_up_punts(self, rates: Mapping[tuple[str, int], Rate | None]) -> None:
         """Lead clones to the CPU port, and set meters' cells in packets a second, where need be."""
         meters = self._codec.meters
         cells = [

@@ -3,13 +3,14 @@
 import gzip
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from p4mpls.errors import P4mplsError
 
-ETHERNET = 1
+ETHERNET, PPP, PPP_IN_HDLC = 1, 9, 50
 LARGEST_FRAME = 65535
 _LARGEST_BLOCK = 16 << 20
 _SECOND = 10**9
@@ -25,7 +26,7 @@ _SECTION = b"\x0a\x0d\x0d\x0a"
 _ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 _RESOLUTION, _OFFSET = 9, 14
-_LINK_TYPES = {0: "loopback", 9: "PPP", 101: "raw IP", 113: "Linux cooked", 276: "Linux cooked"}
+_LINK_TYPES = {0: "loopback", 101: "raw IP", 113: "Linux cooked", 276: "Linux cooked"}
 
 
 class Frame(NamedTuple):
@@ -43,7 +44,15 @@ class _Interface(NamedTuple):
     offset: int  # In seconds.
 
 
-def read_capture(path: Path) -> Iterator[Frame]:
+def is_ppp(path: Path) -> bool:
+    """Whether it starts with a frame of PPP."""
+    with suppress(P4mplsError), closing(read_capture(path, ppp=True)) as frames:
+        return next(frames, None) is not None
+    return False
+
+
+def read_capture(path: Path, ppp: bool = False) -> Generator[Frame, None, None]:
+    """Every frame must be Ethernet; or with `ppp`, PPP."""
     count = 0
     try:
         with path.open("rb") as raw:
@@ -55,7 +64,8 @@ def read_capture(path: Path) -> Iterator[Frame]:
                 raise P4mplsError(f"{path}: the capture is empty")
             if magic != _SECTION and magic not in _PCAP:
                 raise P4mplsError(f"{path} is not a pcap or pcapng file: it starts with {magic!r}")
-            for frame in _pcapng(file) if magic == _SECTION else _pcap(file, *_PCAP[magic]):
+            found = _pcapng(file, ppp) if magic == _SECTION else _pcap(file, ppp, *_PCAP[magic])
+            for frame in found:
                 count += 1
                 yield frame
     except EOFError:
@@ -76,10 +86,15 @@ def _exactly(file: IO[bytes], size: int, start: bytes = b"") -> bytes:
     return data
 
 
-def _require_ethernet(link_type: int) -> None:
-    if link_type != ETHERNET:
+def _require_link(link_type: int, ppp: bool) -> None:
+    if (link_type in (PPP, PPP_IN_HDLC)) != ppp:
+        cause = (
+            "is not PPP, as the first frame's is" if ppp else "(PPP) needs an interface with ppp"
+        )
+        raise _Faulty(f"link type {link_type} {cause}")
+    if not ppp and link_type != ETHERNET:
         name = f" ({_LINK_TYPES[link_type]})" if link_type in _LINK_TYPES else ""
-        raise _Faulty(f"link type {link_type}{name} is not Ethernet, which is link type 1")
+        raise _Faulty(f"link type {link_type}{name} is neither Ethernet (1) nor PPP (9)")
 
 
 def _require_whole(captured: int, original: int) -> None:
@@ -89,9 +104,9 @@ def _require_whole(captured: int, original: int) -> None:
         raise _Faulty(f"truncated to {captured} of {original} bytes; capture with no snap length")
 
 
-def _pcap(file: IO[bytes], order: str, unit: int) -> Iterator[Frame]:
+def _pcap(file: IO[bytes], ppp: bool, order: str, unit: int) -> Iterator[Frame]:
     (link,) = struct.unpack(order + "16xI", _exactly(file, 20))
-    _require_ethernet(link & 0xFFFF)
+    _require_link(link & 0xFFFF, ppp)
     checksum_bytes = 2 * (link >> 28) if link & 1 << 26 else 0
     record = struct.Struct(order + "IIII")
     read, unpack, new = file.read, record.unpack, tuple.__new__
@@ -125,7 +140,7 @@ def _blocks(file: IO[bytes]) -> Iterator[tuple[str, int | None, bytes]]:
         start = file.read(4)
 
 
-def _pcapng(file: IO[bytes]) -> Iterator[Frame]:
+def _pcapng(file: IO[bytes], ppp: bool) -> Iterator[Frame]:
     interfaces: list[_Interface] = []
     time = 0
     for order, kind, body in _blocks(file):
@@ -144,7 +159,7 @@ def _pcapng(file: IO[bytes]) -> Iterator[Frame]:
             if index >= len(interfaces) or captured > len(data):
                 raise _Faulty("the capture is corrupt: its interface or its length is wrong")
             link_type, ticks, offset = interfaces[index]
-            _require_ethernet(link_type)
+            _require_link(link_type, ppp)
             _require_whole(captured, original)
             if kind != _SIMPLE_PACKET:
                 time = (high << 32 | low) * _SECOND // ticks + offset * _SECOND
@@ -164,7 +179,9 @@ def _interface(order: str, body: bytes) -> _Interface:
     return _Interface(link_type, ticks, offset)
 
 
-PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 262144, ETHERNET)
+PCAP_HEADER, PPP_PCAP_HEADER = (
+    struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 262144, link) for link in (ETHERNET, PPP)
+)
 
 
 def pcap_record(time: int, data: bytes) -> bytes:

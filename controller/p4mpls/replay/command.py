@@ -23,10 +23,14 @@ from p4mpls import counters, loops
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
+from p4mpls.model.routing import Link
 from p4mpls.pipeline import Pipeline
 from p4mpls.planning import plan_switch
-from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
+from p4mpls.ppp.links import ASSUMED
+from p4mpls.replay.capture import PCAP_HEADER, PPP_PCAP_HEADER, is_ppp, pcap_record, read_capture
+from p4mpls.replay.serial import from_serial, to_serial
 from p4mpls.replay.targets import Bench, bench
+from p4mpls.secure.keyring import Keyring
 
 log = logging.getLogger(__name__)
 
@@ -43,9 +47,14 @@ class _Input:
     path: Path
     count: int
     in_order: bool
+    # The interface, if the capture is of PPP.
+    serial: Link | None
 
     def frames(self) -> Iterable[tuple[int, int, bytes]]:
-        frames = ((time, self.port, data) for time, data in read_capture(self.path))
+        link, found = self.serial, read_capture(self.path, bool(self.serial))
+        frames = (
+            (time, self.port, from_serial(link, data) if link else data) for time, data in found
+        )
         return frames if self.in_order else sorted(frames, key=itemgetter(0))
 
 
@@ -61,7 +70,8 @@ def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target
     try:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".replay-") as scratch:
-            report = loops.run(_run(plan, pipeline, target, inputs, Path(scratch)))
+            keyring = Keyring(file.path.parent)
+            report = loops.run(_run(plan, pipeline, target, keyring, inputs, Path(scratch)))
             Path(scratch, "report.json").write_text(json.dumps(report, indent=2) + "\n")
             for old in out.iterdir():
                 if _OUTPUT.fullmatch(old.name):
@@ -103,28 +113,44 @@ def _read_input(argument: str, plan: Plan, out: Path) -> _Input:
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise P4mplsError(f"{path} is not a regular file, and a capture has to be read twice")
     count, in_order, last = 0, True, None
-    for when, _ in read_capture(path):
+    serial = link if link.config.ppp and is_ppp(path) else None
+    for when, _ in read_capture(path, bool(serial)):
         count, in_order, last = count + 1, in_order and (last is None or last <= when), when
-    return _Input(link.config.port, path, count, in_order)
+    return _Input(link.config.port, path, count, in_order, serial)
 
 
 async def _run(
-    plan: Plan, pipeline: Pipeline, target: str, inputs: list[_Input], folder: Path
+    plan: Plan,
+    pipeline: Pipeline,
+    target: str,
+    keyring: Keyring,
+    inputs: list[_Input],
+    folder: Path,
 ) -> Report:
     files: dict[int, IO[bytes]] = {}
     sent: Counter[int] = Counter()
     total, start = sum(each.count for each in inputs), None
     running: Bench
+    # A PPP link is taken to be open, unless a capture of its Ethernet can show how it opens.
+    links, ethernet = plan.routing.links.values(), {i.port for i in inputs if not i.serial}
+    assumed = [link for link in links if link.config.ppp and link.config.port not in ethernet]
+    ports = Counter(link.config.port for link in links)
+    serial = {link.config.port for link in assumed if ports[link.config.port] == 1}
 
     def deliver(port: int, frame: bytes) -> None:
+        if port in serial and not (frame := to_serial(frame) or b""):
+            return
         if port not in files:
             files[port] = stack.enter_context((folder / f"port-{port}.pcap").open("wb"))
-            files[port].write(PCAP_HEADER)
+            files[port].write(PPP_PCAP_HEADER if port in serial else PCAP_HEADER)
         files[port].write(pcap_record((start or 0) + round(running.now * 1e9), frame))
         sent[port] += 1
 
     with ExitStack() as stack:
-        async with bench(plan, pipeline, target, deliver) as running:
+        async with bench(plan, pipeline, target, deliver, keyring=keyring) as running:
+            agent = running.agent
+            for link in assumed:
+                await agent.carry_out(agent.slow_path.ppp.resume(link.name, ASSUMED, 0))
             frames = heapq.merge(*(each.frames() for each in inputs), key=itemgetter(0))
             progress = _progress(total)
             while some := list(islice(frames, _FRAMES_BETWEEN_BREAKS)):
@@ -135,7 +161,6 @@ async def _run(
                 next(progress, None)
                 await asyncio.sleep(0)  # So that Ctrl-C is heard.
             progress.close()
-            agent = running.agent
             return {
                 "frames": total,
                 "sent": {str(port): count for port, count in sorted(sent.items())},

@@ -17,6 +17,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.p4runtime.session import Disconnected
 from p4mpls.pipeline import Pipeline
 from p4mpls.processes import SwitchProcess, switch_process
+from p4mpls.secure.keyring import Keyring
 from p4mpls_switch.switch import Switch, running_switch
 
 Deliver = Callable[[int, bytes], None]
@@ -160,7 +161,12 @@ class _Bmv2Ports:
 
 @asynccontextmanager
 async def bench(
-    plan: Plan, pipeline: Pipeline, target: str, deliver: Deliver, metered: bool = True
+    plan: Plan,
+    pipeline: Pipeline,
+    target: str,
+    deliver: Deliver,
+    metered: bool = True,
+    keyring: Keyring | None = None,
 ) -> AsyncIterator[Bench]:
     """The sockets are in a private folder, so nothing else can reach the switch."""
     made, cpu_port = Bench(), plan.routing.switch.p4runtime.punt_port
@@ -170,7 +176,9 @@ async def bench(
         settings = {"address": address, "device_id": 1, "election_id": 1}
         reach = plan.routing.switch.p4runtime.model_copy(update=settings)
         metered = metered and target == "builtin"
-        agent = Agent(plan, pipeline, reach, clock=lambda: made.now, metered=metered)
+        agent = Agent(
+            plan, pipeline, reach, clock=lambda: made.now, metered=metered, keyring=keyring
+        )
         if target == "builtin":
             switch = await stack.enter_async_context(running_switch(address, cpu_port=cpu_port))
         else:

@@ -44,6 +44,7 @@ class Kind(StrEnum):
     labels = "labels"
     routes = "routes"
     neighbors = "neighbors"
+    ppp = "ppp"
     drops = "drops"
 
 
@@ -57,6 +58,8 @@ def _learned(agent: Agent) -> Learned:
         paths.ports,
         frozenset(paths.silent),
         frozenset(paths.shut),
+        dict(slow_path.ppp.agreed),
+        {name: each.lacks for name, each in slow_path.secured.protections.items()},
     )
 
 

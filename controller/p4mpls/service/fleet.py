@@ -12,6 +12,8 @@ from p4mpls.model.network import P4Runtime
 from p4mpls.pipeline import Pipeline
 from p4mpls.planning import usable_reach
 from p4mpls.recovery import Memory
+from p4mpls.secure.keyring import Keyring
+from p4mpls.secure.nonces import Nonces
 from p4mpls.service.failures import NotStored
 from p4mpls.service.store import Store
 from p4mpls_switch.errors import SwitchError
@@ -29,6 +31,8 @@ class Fleet:
         self.file = file
         self.agents: dict[str, Agent] = {}
         self._store, self._given = store, given
+        nonces = Nonces(store.fact("nonces") or 0, lambda end: store.set_facts({"nonces": end}))
+        self._keyring = Keyring(file.parent, nonces)
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._started_with: dict[str, P4Runtime] = {}
 
@@ -46,7 +50,8 @@ class Fleet:
 
     async def start(self, name: str, plan: Plan, pipeline: Pipeline, reach: P4Runtime) -> None:
         await self.stop(name)
-        agent = Agent(plan, pipeline, reach, memory=self._store.fact(f"memory/{name}") or {})
+        memory = self._store.fact(f"memory/{name}") or {}
+        agent = Agent(plan, pipeline, reach, memory=memory, keyring=self._keyring)
         agent.on_memory = lambda memory: self._remember(name, memory)
         self.agents[name], self._started_with[name] = agent, reach
         self._tasks[name] = asyncio.create_task(self._run(agent, reach))

@@ -13,7 +13,7 @@ from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.model.dump import dump
 from p4mpls.model.peers import Peers
-from p4mpls.model.routing import Neighbor
+from p4mpls.model.routing import PEER, Neighbor
 from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.service.core import Service
 
@@ -96,7 +96,7 @@ async def tunnels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
         written, far_end = dump(tunnel), peers.far_end(tunnel)
         made[name] = {"name": name, **{key: written[key] for key in ("type", "local", "remote")}}
         if tunnel.destination:
-            made[name] |= slow_path.tunnels.status(name) | {"shut": name in slow_path.paths.shut}
+            made[name] |= slow_path.of_tunnel(name) | {"shut": name in slow_path.paths.shut}
         made[name]["far_end"] = far_end and {"switch": far_end[0], "tunnel": far_end[1]}
     counts = await _ask(agent, lambda session: counters.of_tunnels(session, plan, made)) or {}
     return [row | counts.get(name, _NO_COUNTS) for name, row in made.items()]
@@ -134,7 +134,7 @@ async def neighbors(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     found: dict[Neighbor, tuple[str, bytes | None]] = {
         gateway: ("silent" if gateway in slow_path.paths.silent else "unknown", None)
         for gateway in plan.gateways
-        if not gateway.address.is_multicast
+        if not gateway.address.is_multicast and gateway.address != PEER
     }
     found |= {neighbor: ("learned", mac) for neighbor, mac in slow_path.neighbors.learned.items()}
     for link in plan.routing.links.values():
@@ -153,6 +153,11 @@ async def neighbors(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
+async def ppp(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    links = agent.slow_path.ppp.statuses().items()
+    return [{"interface": name, **status} for name, status in _part(links, rows)]
+
+
 async def drops(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     """Those of the pipeline are left out while the switch does not answer."""
     counts = (await _ask(agent, counters.pipeline_drops) or Counter()) + agent.slow_path.drops
@@ -162,7 +167,7 @@ async def drops(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
-LISTS = {each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, drops)}
+LISTS = {each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, ppp, drops)}
 
 
 async def of_switch(agent: Agent, peers: Peers, most: int | None) -> Row:

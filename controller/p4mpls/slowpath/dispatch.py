@@ -7,6 +7,9 @@ from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF, is_host
+from p4mpls.ppp.links import PppLinks
+from p4mpls.secure.keyring import Keyring
+from p4mpls.secure.tunnels import SecuredTunnels
 from p4mpls.slowpath import checksums, discovery, frames, packets
 from p4mpls.slowpath.alerts import Alerts
 from p4mpls.slowpath.ends import Ends
@@ -24,13 +27,13 @@ from p4mpls.slowpath.tunnel_errors import TunnelErrors, news_in
 REPLY_TTL = 64
 _ECHO = {4: (8, 0), 6: (128, 129)}
 # MPLS in UDP and in DTLS. A stranger who tries them learns nothing.
-_TUNNEL_PORTS = (6635, 6636)
+_TUNNEL_PORTS = (packets.MPLS_PORT, packets.DTLS_PORT)
 
 
 class SlowPath:
     """Without `probing`, it sends nothing that no packet has prompted."""
 
-    def __init__(self, plan: Plan, probing: bool = False) -> None:
+    def __init__(self, plan: Plan, probing: bool = False, keyring: Keyring | None = None) -> None:
         self._plan, ends = plan, Ends(plan.routing.switch)
         self.drops: Counter[str] = Counter()
         self.errors = Errors(plan)
@@ -41,6 +44,12 @@ class SlowPath:
         self._oversize = Oversize(plan, self.tunnels.path_mtus)
         self._reassembly = Reassembly(ends, self.drops)
         self._tunnel_errors = TunnelErrors(plan, ends, self.tunnels, self.errors)
+        self.ppp = PppLinks(self.paths, self.tunnels, self.drops, probing)
+        self.secured = SecuredTunnels(
+            keyring or Keyring(), self.tunnels, self._oversize, self.drops, probing
+        )
+        self.ppp.adopt(plan, Effects())
+        self.secured.adopt(plan)
 
     def adopt(self, plan: Plan) -> Effects:
         """Go on under another plan. Return how what has been learned changes its entries."""
@@ -49,11 +58,12 @@ class SlowPath:
         self._reassembly.ends = ends
         self._tunnel_errors = TunnelErrors(plan, ends, self.tunnels, self.errors)
         self.errors.adopt(plan)
-        self.drops += Counter(
-            {Reason.NEIGHBOR_UNRESOLVED.text: self.neighbors.adopt(plan, effects)}
-        )
+        if lost := self.neighbors.adopt(plan, effects):
+            self.drops[Reason.NEIGHBOR_UNRESOLVED.text] += lost
         self.paths.adopt(plan, effects)
         self.tunnels.adopt(plan, effects)
+        self.ppp.adopt(plan, effects)
+        self.secured.adopt(plan)
         return effects
 
     def handle(self, punt: Punt, now: float) -> Effects:
@@ -64,13 +74,15 @@ class SlowPath:
             return Effects()
 
     def next_timer(self) -> float | None:
-        parts = self.neighbors, self.tunnels, self._reassembly
+        parts = self.neighbors, self.tunnels, self._reassembly, self.ppp, self.secured
         return min((due for part in parts if (due := part.next_timer()) is not None), default=None)
 
     def tick(self, now: float) -> Effects:
         effects = Effects()
         self._reassembly.tick(now)
         self.tunnels.tick(now, effects)
+        self.ppp.tick(now, effects)
+        self.secured.tick(now, effects)
         for punt in self.neighbors.tick(now, effects):
             self.drops[Reason.NEIGHBOR_UNRESOLVED.text] += 1
             if not punt.switched:  # Its error would have to take the same dead way.
@@ -81,8 +93,11 @@ class SlowPath:
 
     def status(self) -> dict[str, Any]:
         tunnels = self._plan.routing.switch.tunnels
-        heads = {name: self.tunnels.status(name) for name, t in tunnels.items() if t.destination}
+        heads = {name: self.of_tunnel(name) for name, t in tunnels.items() if t.destination}
         return self.summary() | {"tunnel_status": heads}
+
+    def of_tunnel(self, name: str) -> dict[str, Any]:
+        return self.tunnels.status(name) | self.secured.status(name)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -90,6 +105,7 @@ class SlowPath:
             "icmp_errors": dict(sorted(self.errors.counts.items())),
             "neighbors_evicted": self.neighbors.evicted,
             "router_alerts": {"count": self._alerts.count, "latest": list(self._alerts.latest)},
+            "ppp": self.ppp.statuses(),
         }
 
     def _handle(self, punt: Punt, now: float) -> Effects:
@@ -98,6 +114,10 @@ class SlowPath:
                 return self.neighbors.hear(self._link(punt), discovery.read(punt.frame), now)
             case Reason.NEIGHBOR_UNRESOLVED:
                 return self.neighbors.resolve(self._neighbor(punt), punt, now)
+            case Reason.PPP_CONTROL:
+                return self.ppp.hear(self._link(punt), punt.frame, now)
+            case Reason.ENCRYPTION | Reason.DECRYPTION:
+                return self.secured.handle(punt, now)
             case Reason.MAKE_CHECKSUM:
                 return Effects([checksums.make(punt, self._plan)])
             case Reason.VERIFY_CHECKSUM:
@@ -185,9 +205,7 @@ class SlowPath:
         echo = packets.icmp_packet(packet.dst, packet.src, message, REPLY_TTL, dscp)
         if not on_link:
             return own_packet(echo, punt.vrf)
-        frame = frames.on_link(
-            self._link(punt), punt.frame[6:12], packets.ethertype_for(echo), echo
-        )
+        frame = punt.frame[6:12] + self._link(punt).mac + frames.with_payload(punt.frame, echo)[12:]
         return PacketOut(frame, Origin.DIRECT, punt.port)
 
 

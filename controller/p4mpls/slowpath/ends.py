@@ -5,13 +5,12 @@ from p4mpls.model.values import Address
 from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.packets import Datagram
 
-PROTOCOLS = {
+_PROTOCOLS = {
     "mpls-ip": (packets.MPLS_IN_IP,),
     "mpls-gre": (packets.GRE,),
     "mpls-udp": (packets.UDP,),
     "ipip": (4, 41),
 }
-_MPLS_PORT = (6635).to_bytes(2)
 
 
 class Ends:
@@ -31,14 +30,24 @@ class Ends:
         return self._exact.get((local, remote), {}) | dict(wide)
 
 
+def clear_protocols(tunnel: Tunnel) -> tuple[int, ...]:
+    """What the IP header says as the pipeline builds it."""
+    return _PROTOCOLS[tunnel.type]
+
+
+def protocols_of(tunnel: Tunnel) -> tuple[int, ...]:
+    return (packets.ESP,) if tunnel.esp else clear_protocols(tunnel)
+
+
 def could_be_of(tunnel: Tunnel, packet: Datagram) -> bool:
     """Whether nothing after the addresses says otherwise. The packet may be cut short."""
-    if packet.protocol not in PROTOCOLS[tunnel.type]:
+    if packet.protocol not in protocols_of(tunnel):
         return False
     shim = packet.payload
     if tunnel.type == "mpls-udp":
-        return _MPLS_PORT.startswith(shim[2:4])
-    if tunnel.type != "mpls-gre" or len(shim) < 4:
+        port = packets.DTLS_PORT if tunnel.dtls else packets.MPLS_PORT
+        return port.to_bytes(2).startswith(shim[2:4])
+    if tunnel.type != "mpls-gre" or tunnel.esp or len(shim) < 4:
         return True
     if int.from_bytes(shim[2:4]) not in (packets.MPLS, packets.UPSTREAM):
         return False

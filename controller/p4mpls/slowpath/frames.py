@@ -9,6 +9,11 @@ from p4mpls.slowpath.packets import Datagram
 _TAG = b"\x81\x00"
 _SNAP = bytes.fromhex("aaaa03000000")
 _LONGEST_LLC = 1500
+PPPOE_DISCOVERY, PPPOE_SESSION = 0x8863, 0x8864
+_PPPOE = bytes.fromhex("88641100")
+# RFC 1332 2, RFC 5072 2 and RFC 5332 5, by ethertype.
+PPP_PROTOCOLS = {packets.IPV4: 0x0021, packets.IPV6: 0x0057, packets.MPLS: 0x0281}
+_ETHERTYPES = {protocol.to_bytes(2): kind for kind, protocol in PPP_PROTOCOLS.items()}
 GRE_CHECKSUM, GRE_KEY, GRE_SEQUENCE = 0x80, 0x20, 0x10  # In the header's first byte.
 
 
@@ -16,11 +21,19 @@ def _after_tag(frame: bytes) -> int:
     return 16 if frame[12:14] == _TAG else 12
 
 
+def ppp_session(frame: bytes) -> int | None:
+    """The session of a PPPoE frame that carries IP or labels."""
+    at = _after_tag(frame)
+    if frame[at : at + 4] == _PPPOE and frame[at + 8 : at + 10] in _ETHERTYPES:
+        return int.from_bytes(frame[at + 4 : at + 6])
+    return None
+
+
 def _link_bytes(frame: bytes) -> int:
-    """The size of the Ethernet header, with a tag and LLC/SNAP if it has them."""
+    """The size of the Ethernet header, with a tag and LLC/SNAP or PPPoE if it has them."""
     at = _after_tag(frame)
     is_snap = int.from_bytes(frame[at : at + 2]) <= _LONGEST_LLC and frame[at + 2 : at + 8] == _SNAP
-    return at + (10 if is_snap else 2)
+    return at + (10 if is_snap or ppp_session(frame) is not None else 2)
 
 
 def vlan(frame: bytes) -> int:
@@ -29,7 +42,8 @@ def vlan(frame: bytes) -> int:
 
 def ethertype(frame: bytes) -> int:
     end = _link_bytes(frame)
-    return int.from_bytes(frame[end - 2 : end])
+    code = frame[end - 2 : end]
+    return int.from_bytes(code) if ppp_session(frame) is None else _ETHERTYPES[code]
 
 
 def payload(frame: bytes) -> bytes:
@@ -37,8 +51,16 @@ def payload(frame: bytes) -> bytes:
 
 
 def with_payload(frame: bytes, data: bytes, kind: int | None = None) -> bytes:
-    """An Ethernet II frame with this one's addresses and tag."""
-    return frame[: _after_tag(frame)] + (kind or ethertype(frame)).to_bytes(2) + data
+    """An Ethernet II or PPPoE frame with this one's addresses, tag and session."""
+    start, kind = frame[: _after_tag(frame)], kind or ethertype(frame)
+    if (session := ppp_session(frame)) is not None:
+        data, kind = pppoe(0, session, PPP_PROTOCOLS[kind].to_bytes(2) + data), PPPOE_SESSION
+    return start + kind.to_bytes(2) + data
+
+
+def pppoe(code: int, session: int, data: bytes) -> bytes:
+    """RFC 2516 4."""
+    return bytes([0x11, code]) + session.to_bytes(2) + len(data).to_bytes(2) + data
 
 
 def on_link(link: Link, to: bytes, kind: int, data: bytes) -> bytes:

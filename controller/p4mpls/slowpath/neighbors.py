@@ -135,8 +135,8 @@ class Neighbors:
         return failed
 
     def _is_static(self, neighbor: Neighbor) -> bool:
-        static = self._plan.routing.links[neighbor.interface].config.neighbors
-        return neighbor.address in static or neighbor.address.is_multicast
+        config, address = self._plan.routing.links[neighbor.interface].config, neighbor.address
+        return address in config.neighbors or address.is_multicast or bool(config.ppp)
 
     def _ask(self, neighbor: Neighbor, effects: Effects, now: float) -> None:
         link, asked = (

@@ -43,7 +43,7 @@ class Oversize:
             return self._inner(punt, arrival, room) if may_cut or _small_piece(packet) else room
         if tunnel.fragments == "outer":
             # Outer fragments get round the tunnel's MTU, but not round the LSP's beyond it.
-            beyond = min(hop.mtu, _LARGEST_PACKET - tunnel.overhead - _ALERT_BYTES) - labels
+            beyond = min(hop.mtu, tunnel.framing.room_in(_LARGEST_PACKET) - _ALERT_BYTES) - labels
             if size > beyond:
                 return self._inner(punt, arrival, room) if may_cut else max(beyond, 0)
             if tunnel.type != "ipip" or may_cut or _small_ipv6(packet):
@@ -53,16 +53,19 @@ class Oversize:
 
     def outer(self, punt: Punt, now: float) -> list[PacketOut]:
         """The pipeline has encapsulated a packet whole. Send it in fragments."""
-        name, tunnel = self.plan.tunnels.key(punt.tunnel_out), self._tunnel(punt)
-        packet = packets.read_ip(frames.payload(punt.frame))
+        tunnel, packet = self._tunnel(punt), packets.read_ip(frames.payload(punt.frame))
         if packet and tunnel and tunnel.sums_udp and not any(packet.payload[6:8]):
             packet = packets.read_ip(checksums.with_udp_checksum(packet))
+        return self.in_fragments(punt, packet, now)
+
+    def in_fragments(self, punt: Punt, packet: Datagram | None, now: float) -> list[PacketOut]:
+        name, tunnel = self.plan.tunnels.key(punt.tunnel_out), self._tunnel(punt)
         if name is None or tunnel is None or packet is None:
             raise Drop(Reason.NOT_PROGRAMMED)
         # Starting from the time keeps a restart from using the last numbers again.
         last = int(now * 10_000) if self._identification is None else self._identification
         self._identification = (last + 1) % (1 << 32)
-        most = self.plan.routing.tunnel_mtu(name, self._path_mtus) + tunnel.overhead
+        most = tunnel.framing.size_for(self.plan.routing.tunnel_mtu(name, self._path_mtus))
         if not (pieces := fragments.split(packet, most, self._identification)):
             raise Drop(Reason.TOO_BIG)
         return [checksums.send_finished(punt, self.plan, piece) for piece in pieces]

@@ -7,7 +7,8 @@ from ipaddress import IPv4Address, IPv6Address
 from p4mpls.model.values import Address
 
 IPV4, ARP, IPV6, MPLS, UPSTREAM = 0x0800, 0x0806, 0x86DD, 0x8847, 0x8848
-ICMP, UDP, GRE, ICMPV6, MPLS_IN_IP = 1, 17, 47, 58, 137
+ICMP, UDP, GRE, ESP, ICMPV6, MPLS_IN_IP = 1, 17, 47, 50, 58, 137
+MPLS_PORT, DTLS_PORT = 6635, 6636
 FRAGMENT, DESTINATION_OPTIONS = 44, 60
 
 _AUTHENTICATION = 51
@@ -124,6 +125,21 @@ def with_payload(header: bytes, payload: bytes) -> bytes:
     return _summed(packet)
 
 
+def with_protocol(packet: Datagram, protocol: int, payload: bytes) -> bytes:
+    """A packet with this one's IP header, less any options or extension headers."""
+    data = packet.data
+    if packet.version == 4:
+        return with_payload(b"\x45" + data[1:9] + bytes([protocol]) + data[10:20], payload)
+    return with_payload(data[:6] + bytes([protocol]) + data[7:40], payload)
+
+
+def with_udp(packet: Datagram, ports: tuple[int, int], payload: bytes, summed: bool) -> bytes:
+    udp = struct.pack("!HHHH", *ports, 8 + len(payload), 0) + payload
+    return with_protocol(
+        packet, UDP, udp[:6] + udp_checksum(packet, udp) + payload if summed else udp
+    )
+
+
 def with_ecn(packet: bytes, ecn: int) -> bytes:
     data = bytearray(packet)
     data[1] = data[1] & 0xFC | ecn if data[0] >> 4 == 4 else data[1] & 0xCF | ecn << 4
@@ -142,11 +158,15 @@ def ethertype_for(packet: bytes) -> int:
 
 def icmp_packet(src: Address, dst: Address, message: bytes, ttl: int, tos: int = 0) -> bytes:
     """An IP packet around an ICMP message, whose checksum field is filled in here."""
-    size, ends = len(message), src.packed + dst.packed
-    pseudo = pseudo_header(src, dst, ICMPV6, size) if src.version == 6 else b""
+    pseudo = pseudo_header(src, dst, ICMPV6, len(message)) if src.version == 6 else b""
     message = message[:2] + checksum(pseudo + message).to_bytes(2) + message[4:]
+    return ip_packet(src, dst, ICMPV6 if src.version == 6 else ICMP, message, ttl, tos)
+
+
+def ip_packet(src: Address, dst: Address, protocol: int, body: bytes, ttl: int, tos: int) -> bytes:
+    size, ends = len(body), src.packed + dst.packed
     if src.version == 6:
-        return struct.pack("!IHBB", 6 << 28 | tos << 20, size, ICMPV6, ttl) + ends + message
+        return struct.pack("!IHBB", 6 << 28 | tos << 20, size, protocol, ttl) + ends + body
     # With DF set, the identification need not be unique (RFC 6864).
-    head = struct.pack("!BBHHHBB", 0x45, tos, 20 + size, 0, 0x4000, ttl, ICMP)
-    return head + checksum(head + ends).to_bytes(2) + ends + message
+    head = struct.pack("!BBHHHBB", 0x45, tos, 20 + size, 0, 0x4000, ttl, protocol)
+    return head + checksum(head + ends).to_bytes(2) + ends + body

@@ -1,4 +1,4 @@
-"""Takes a path out of its group while its port is down, its neighbour silent or its tunnel shut."""
+"""Takes a path out of its group while its link is down, its neighbour silent or its tunnel shut."""
 
 import logging
 from collections.abc import Mapping
@@ -16,6 +16,8 @@ class Paths:
         self.ports: dict[int, bool] = {}
         self.silent: set[Neighbor] = set()
         self.shut: set[str] = set()
+        # The PPP links that are not open for all that the file wants of them.
+        self.closed: set[str] = set()
         self.dead: set[Neighbor | str] = set()
 
     def adopt(self, plan: Plan, effects: Effects) -> None:
@@ -28,6 +30,11 @@ class Paths:
     def set_silent(self, neighbor: Neighbor, is_silent: bool, effects: Effects) -> None:
         if neighbor in self._plan.watched and is_silent != (neighbor in self.silent):
             self.silent ^= {neighbor}
+            self._update(effects)
+
+    def set_closed(self, link: str, is_closed: bool, effects: Effects) -> None:
+        if is_closed != (link in self.closed):
+            self.closed ^= {link}
             self._update(effects)
 
     def set_ports(self, ports: Mapping[int, bool]) -> Effects:
@@ -52,7 +59,7 @@ class Paths:
         if isinstance(way, str):
             return way in self.shut
         port = self._plan.routing.links[way.interface].config.port
-        return way in self.silent or not self.ports.get(port, True)
+        return way in self.silent or way.interface in self.closed or not self.ports.get(port, True)
 
     def _update(self, effects: Effects) -> Effects:
         plan = self._plan
@@ -63,6 +70,6 @@ class Paths:
             effects.change(new, old.keys() - new.keys())
         for way in changed:
             news = "are out of use" if way in self.dead else "are in use again"
-            where = repr(way) if isinstance(way, str) else f"{way.address} on {way.interface!r}"
+            where = repr(way) if isinstance(way, str) else str(way)
             effects.news.append((logging.WARNING, f"the paths by {where} {news}"))
         return effects

@@ -27,6 +27,7 @@ class Punt:
     space: int = 0
     alerted: bool = False
     opaque: bool = False
+    secured: bool = False
     # From a target whose `frame` is only good for quoting: what to forward in its place.
     stripped: "Punt | None" = None
 
@@ -34,7 +35,7 @@ class Punt:
         """The frame, or one like it, starts again as it first came. So its TTL drops only once."""
         # An unwrapped packet came in `default`, wherever its labels then led.
         vrf = 0 if self.origin == Origin.UNWRAPPED else self.vrf
-        way = self.port, vrf, self.member, self.space, self.alerted
+        way = self.port, vrf, self.member, self.space, self.alerted, self.secured
         return PacketOut(frame or self.frame, self.origin, *way)
 
 
@@ -49,7 +50,9 @@ class PacketOut:
     member: int = 0
     space: int = 0
     alerted: bool = False
+    secured: bool = False
     whole: bool = False
+    handed_back: bool = False
 
 
 @dataclass(slots=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from p4mpls.model.values import Address
 from p4mpls.slowpath import fragments, packets
-from p4mpls.slowpath.ends import PROTOCOLS, Ends, could_be_of
+from p4mpls.slowpath.ends import Ends, could_be_of, protocols_of
 from p4mpls.slowpath.fragments import Piece
 from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.punt import Drop
@@ -54,7 +54,7 @@ class Reassembly:
         piece, tunnels = fragments.read_piece(fragment), self.ends.between(*_ends(fragment))
         if not any(
             tunnel.reassemble
-            and piece.protocol in (*PROTOCOLS[tunnel.type], packets.DESTINATION_OPTIONS)
+            and piece.protocol in (*protocols_of(tunnel), packets.DESTINATION_OPTIONS)
             for tunnel in tunnels.values()
         ):
             raise Drop("needs_reassembly")

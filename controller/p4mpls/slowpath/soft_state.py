@@ -67,6 +67,13 @@ class SoftState:
             if cause := self._black_hole(name):
                 effects.news.append((logging.WARNING, f"tunnel {name!r}: {cause}"))
 
+    def link_changed(self, link: str, effects: Effects) -> None:
+        """Its MTU did, and so may that of each tunnel that leaves by it."""
+        routing = self._plan.routing
+        for name, tunnel in routing.switch.tunnels.items():
+            if tunnel.destination and any(way.interface == link for way in routing.exits(name)):
+                self._write_mtu(name, effects)
+
     def note(self, name: str, trouble: str, now: float) -> None:
         self._facts.set((name, trouble), now + TROUBLE_SECONDS)
 

@@ -94,7 +94,7 @@ class TunnelErrors:
         effects, word = Effects(), int.from_bytes(packet.payload[4:8])
         for name, tunnel in tunnels.items():
             self._learn(name, tunnel, news, word, outer, now, effects)
-        if len(tunnels) == 1 and not outer.later_fragment:
+        if len(tunnels) == 1 and not outer.later_fragment and not tunnel.security:
             self._relay(name, tunnel, news, word, outer, now, effects)
         return effects
 

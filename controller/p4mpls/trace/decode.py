@@ -26,6 +26,8 @@ def layers(frame: bytes) -> list[Layer]:
     """Each header's name, and what it says."""
     link = ("Ethernet", f"{frame[6:12].hex(':')} > {frame[:6].hex(':')}")
     tag = [("802.1Q", f"VLAN {vlan}")] if (vlan := frames.vlan(frame)) else []
+    if (session := frames.ppp_session(frame)) is not None:
+        tag.append(("PPPoE", f"session {session}"))
     is_labelled = frames.ethertype(frame) in (packets.MPLS, packets.UPSTREAM)
     return [link, *tag, *(_labels if is_labelled else _ip)(frames.payload(frame))]
 
@@ -57,8 +59,12 @@ def _ip(data: bytes) -> Iterator[Layer]:
         source, destination, _, checksum = struct.unpack_from("!HHHH", body)
         verdict = "none" if not checksum else "correct" if packet.payload_sum_ok else "WRONG"
         yield "UDP", f"port {source} > {destination}, checksum {verdict}"
-        if destination == 6635:
+        if destination == packets.MPLS_PORT:
             yield from _labels(body[8:])
+        elif destination == packets.DTLS_PORT:
+            yield "DTLS", f"{len(body) - 8} bytes, encrypted"
+    elif packet.protocol == packets.ESP:
+        yield "ESP", f"{len(body)} bytes, encrypted"
     elif packet.protocol == packets.GRE and len(body) >= 4:
         yield "GRE", _gre(body)
         yield from _labels(body[frames.shim_bytes(packet) :])

@@ -9,15 +9,17 @@ from typing import Any
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.lab import Lab
-from p4mpls.model.routing import Neighbor, Routing
+from p4mpls.model.routing import PEER, Neighbor, Routing
 from p4mpls.pipeline import read_pipeline
 from p4mpls.planning import endpoints
+from p4mpls.ppp.links import ASSUMED, Agreed
 from p4mpls.shipped import PREBUILT
 from p4mpls.slowpath import frames
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects, Punt
 from p4mpls.trace import naming
 from p4mpls.trace.decode import layers
+from p4mpls.trace.pretence import NoKeys, Pretence
 from p4mpls.trace.probe import Probe
 from p4mpls.trace.sandbox import Lookup, Sandbox
 from p4mpls.trace.wiring import Arrival, Wiring
@@ -39,6 +41,10 @@ class Learned:
     ports: Mapping[int, bool] = field(default_factory=dict)
     silent: frozenset[Neighbor] = frozenset()
     shut: frozenset[str] = frozenset()
+    # Without this, every PPP link is taken to be open.
+    ppp: Mapping[str, Agreed] | None = None
+    # Why each secured tunnel would drop a packet.
+    lacks: Mapping[str, str | None] = field(default_factory=dict)
 
 
 def trace(
@@ -75,7 +81,7 @@ def _sandbox(name: str, routings: Mapping[str, Routing]) -> Sandbox:
     everywhere = endpoints({title: routing.switch for title, routing in routings.items()})
     plan = Plan(routings[name], pipeline.sizes, everywhere)
     sandbox = Sandbox(pipeline)
-    sandbox.load(plan)
+    sandbox.load(plan, NoKeys())
     return sandbox
 
 
@@ -96,12 +102,26 @@ class _Visited:
         sandbox.carry_out(slow_path.paths.set_ports(learned.ports))
         for name in learned.shut:
             sandbox.carry_out(slow_path.paths.set_shut(name, True))
+        for name in slow_path.ppp.statuses():
+            peer = wiring.mac_of(self._plan.routing.name, Neighbor(name, PEER))
+            agreed = ASSUMED._replace(peer=peer) if learned.ppp is None else learned.ppp.get(name)
+            if agreed:
+                effects = slow_path.ppp.resume(name, agreed, 0)
+                sandbox.carry_out(Effects([], effects.put, effects.remove))
+        for name, protection in slow_path.secured.protections.items():
+            assert isinstance(protection, Pretence)
+            protection.refusal = learned.lacks.get(name)
         sandbox.listen(self._on_lookup)
         sandbox.on_punt = self._on_punt
 
     def receive(self, arrival: Arrival, pass_on: Callable[[Arrival], None]) -> Hop:
         routing, before, self._events = self._plan.routing, self._sandbox.drops(), []
         sent = []
+        if arrival.link.config.ppp and frames.ppp_session(arrival.frame) is None:
+            agreed = self._sandbox.slow_path.ppp.agreed.get(arrival.link.name, ASSUMED)
+            protocol = frames.PPP_PROTOCOLS.get(frames.ethertype(arrival.frame), 0)
+            data = protocol.to_bytes(2) + frames.payload(arrival.frame)
+            arrival = arrival._replace(frame=agreed.arriving(arrival.link, data))
         for port, frame in self._sandbox.receive(arrival.link.config.port, arrival.frame):
             link = routing.by_port[port, frames.vlan(frame)]
             is_down = self._sandbox.slow_path.paths.ports.get(port) is False

@@ -10,7 +10,7 @@ from p4mpls.model.routing import NO_MTU
 from p4mpls.tables import Call, Match
 
 _ADDRESSES = ("prefix", "local", "remote", "address")
-_MACS = ("mac", "src", "dst")
+_MACS = ("mac", "src", "dst", "peer")
 
 
 def fields(names: Names, owner: str, items: Iterable[tuple[str, Match]]) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def _value(names: Names, name: str, value: Match, is_v4: bool) -> Any:
     if name in _MACS:
         return value.to_bytes(6).hex(":")
     if name == "neighbor" and (neighbor := names.neighbors.key(value)):
-        return f"{neighbor.address} on {neighbor.interface}"
+        return str(neighbor)
     if name in ("vrf", "space", "interface", "tunnel", "source"):
         return names.kinds["interface" if name == "source" else name].key(value) or value
     if kind := {"encap": Encap, "reason": Reason, "special": Special}.get(name):

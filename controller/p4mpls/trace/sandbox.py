@@ -14,6 +14,7 @@ from p4mpls.p4runtime.session import CPU_CLONE_SESSION
 from p4mpls.p4runtime.updates import fill_update
 from p4mpls.pipeline import Pipeline, short_name
 from p4mpls.reconciler import Update
+from p4mpls.secure.keyring import Keyring
 from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.punt import Effects, Punt
 from p4mpls.tables import Call, Entries, Key
@@ -51,9 +52,9 @@ class Sandbox:
     def close(self) -> None:
         self.engine.close()
 
-    def load(self, plan: Plan) -> None:
+    def load(self, plan: Plan, keyring: Keyring | None = None) -> None:
         """Start again with nothing learned."""
-        self.plan, self.slow_path = plan, SlowPath(plan)
+        self.plan, self.slow_path = plan, SlowPath(plan, keyring=keyring)
         self._change(plan.entries, self._entries.keys() - plan.entries.keys())
 
     def listen(self, hear: Callable[[Lookup], None]) -> None:

@@ -34,7 +34,11 @@ class Wiring:
 
     def mac_of(self, switch: str, neighbor: Neighbor) -> bytes:
         link = self._routings[switch].links[neighbor.interface]
-        owners = (far for _, far in self._facing(switch, link) if far.owns(neighbor.address))
+        owners = (
+            far
+            for _, far in self._facing(switch, link)
+            if link.config.ppp or far.owns(neighbor.address)
+        )
         return next((far.mac for far in owners), UNKNOWN_MAC)
 
     def arrivals(self, switch: str, link: Link, frame: bytes) -> list[Arrival]:
@@ -84,6 +88,6 @@ def _way_in(routing: Routing, packet: packets.Datagram) -> Link | None:
     if isinstance(way, Link):
         return way
     for hop in way.hops if way else ():
-        if hop.via:
-            return routing.links[routing.neighbor(hop, DEFAULT_VRF).interface]
+        if isinstance(neighbor := routing.hop(hop, DEFAULT_VRF).way, Neighbor):
+            return routing.links[neighbor.interface]
     return next((link for link in routing.links.values() if link.config.vrf == DEFAULT_VRF), None)

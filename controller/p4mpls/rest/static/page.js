@@ -16,6 +16,7 @@ function trouble(tunnel) {
   const all = {
     "shut by its breaker": tunnel.shut, "unreachable": tunnel.reachable === false,
     "black hole for IPv6": tunnel.warning, "TTL exceeded": tunnel.ttl_exceeded, "congested": tunnel.congested,
+    [tunnel.security?.trouble ?? "no session"]: tunnel.security?.trouble || tunnel.security?.ready === false,
   };
   return Object.keys(all).filter(name => all[name]).join(", ");
 }

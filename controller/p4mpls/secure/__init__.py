@@ -1,0 +1,1 @@
+"""The cryptography of secured tunnels: ESP and DTLS."""

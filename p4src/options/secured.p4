@@ -1,0 +1,48 @@
+// Secured tunnels (RFC 4023 8.1, RFC 7510 6). The controller does the cryptography and nothing
+// else: it takes a tunnel's packet as the head built it, and gives the tail one as it was built.
+
+#define LOOKS_ENCRYPTED(ip) (ip.protocol == PROTO_ESP || ip.udp_port == UDP_PORT_DTLS)
+
+// The packets given to the controller, and those that it handed back. The difference was lost.
+@id(9) counter(2, CounterType.packets_and_bytes) handovers;
+const bit<32> HANDED_OVER = 0;
+const bit<32> HANDED_BACK = 1;
+
+// What the switch makes itself is exempt: an error may take the labels of the packet it is about.
+control RefuseClearText(inout ingress_t meta, in options_t option, in decision_t to) {
+    apply {
+        if (option.secured == 0 && to.origin != Origin.OWN) {
+            meta.fault.tunnel = Reason.CLEAR_TEXT;
+        }
+    }
+}
+
+// Only a tunnel's remote end gets a share of the controller's time.
+control SortEncrypted(inout ingress_t meta, in innermost_t ip) {
+    @id(54)
+    action decrypt() {
+        meta.reason = Reason.DECRYPTION;
+    }
+
+    @id(55)
+    action stranger() {
+        meta.reason = Reason.UNKNOWN_TUNNEL;
+    }
+
+    @id(33)
+    table secured_tail {
+        key = {
+            meta.ipv4: exact @name("ipv4");
+            ip.protocol: exact @name("protocol");
+            ip.dst: exact @name("local");
+            ip.src: exact @name("remote");
+        }
+        actions = { decrypt; @defaultonly stranger; }
+        const default_action = stranger;
+        size = TUNNELS;
+    }
+
+    apply {
+        secured_tail.apply();
+    }
+}
