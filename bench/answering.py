@@ -1,6 +1,7 @@
 """ICMP errors a second, and their delay, beside a finsy loop that only echoes each punt."""
 
 import asyncio
+import logging
 import socket
 import subprocess
 import sys
@@ -73,6 +74,7 @@ def _time(name: str, is_right: Callable[[bytes], bool]) -> Samples:
 
 
 async def _echo() -> None:
+    logging.getLogger("finsy").setLevel(logging.ERROR)
     options = finsy.SwitchOptions(initial_election_id=time.time_ns())
     async with finsy.Switch("s", ADDRESS, options) as switch:
         (header,) = (h for h in switch.p4info.controller_packet_metadata if h.name == "packet_out")

@@ -64,14 +64,14 @@ def controller(file: Path) -> Iterator[Running]:
     with TemporaryDirectory() as state:
         command, start = (*P4MPLS, "run", file, "--state", state, "--listen", 0), time.monotonic()
         with child(*command, stderr=subprocess.PIPE) as process:
-            log = ""
+            log, seconds = "", 0.0
             while "ready, with" not in log or "are at" not in log:
                 log += (line := process.stderr.readline() if process.stderr else "")
                 if not line or "refused" in line.partition("(")[0] or log.count("\n") > 20:
                     raise P4mplsError(f"the controller failed: {log}")
-            yield Running(
-                process.pid, re.findall(r"are at (\S+)", log)[0], time.monotonic() - start
-            )
+                if "ready, with" in line:
+                    seconds = time.monotonic() - start
+            yield Running(process.pid, re.findall(r"are at (\S+)", log)[0], seconds)
 
 
 def megabytes(pid: int, field: str = "VmHWM") -> float:

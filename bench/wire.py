@@ -8,24 +8,23 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from common import (
     ADDRESS,
-    PORTS,
     REPEATS,
     Samples,
     at_address,
     build,
     child,
     controller,
-    make_links,
     require_equal,
 )
-from networks import FRAME_BYTES, Shape, write
+from networks import CORE, FRAME_BYTES, SITE, Shape, write
 from p4mpls.errors import P4mplsError
+from p4mpls.lab.isolation import add_veth_pairs
 from p4mpls.processes import switch_process
 
 FLOWS = 1024
@@ -36,47 +35,60 @@ SAMPLE = 64
 
 
 class Case(NamedTuple):
+    forwarder: str
     name: str
     way_in: str
     way_out: str
     make: Callable[[int, bytes], bytes]
 
 
-CASES = (Case("head", "site", "core", Shape().head), Case("tail", "core", "site", Shape().tail))
+def measure(folder: Path, forwarders: tuple[str, ...]) -> Samples:
+    """Each is a target, `ring` or `mmsg`, on links of its own.
 
-
-def measure(folder: Path, forwarder: str) -> Samples:
-    """`forwarder` is a target, `ring` or `mmsg`."""
+    They take turns, so that the machine's moods affect them alike.
+    """
     build("traffic", folder)
-    make_links()
-    samples = {}
-    with _forwarding(folder, forwarder):
-        for case in CASES:
-            frames = [case.make(flow, b"") for flow in range(FLOWS)]
-            (folder / case.name).write_bytes(b"".join(frames))
-            for seen in _sample(case, folder):
-                if forwarder in ("ring", "mmsg"):
-                    require_equal(case.name, seen in frames, True)
-                else:
-                    flow = int.from_bytes(seen[66:68] if case.name == "head" else seen[34:36])
-                    require_equal(case.name, seen, case.make(flow, seen))
-            tried = {0.0: (flooded := _trial(case, folder, 0))}
-            tried |= {flooded * more: _trial(case, folder, flooded * more) for more in LOADS}
-            best = max(tried, key=tried.__getitem__)
-            rates = [_trial(case, folder, best) for _ in range(REPEATS)]
-            samples[f"wire.{forwarder}.{case.name}"] = rates
+    loads, samples, shape = dict[Case, float](), Samples(), Shape()
+    with ExitStack() as stack:
+        for forwarder in forwarders:
+            site, core = f"{forwarder}-site", f"{forwarder}-core"
+            add_veth_pairs(links := {site: f"to-{site}", core: f"to-{core}"})
+            stack.enter_context(_forwarding(folder, forwarder, *links.values()))
+            for case in (
+                Case(forwarder, "head", site, core, shape.head),
+                Case(forwarder, "tail", core, site, shape.tail),
+            ):
+                _check(case, folder)
+                tried = {0.0: (flooded := _trial(case, folder, 0))}
+                tried |= {flooded * more: _trial(case, folder, flooded * more) for more in LOADS}
+                loads[case] = max(tried, key=tried.__getitem__)
+        for case, load in sorted(loads.items(), key=lambda each: each[0].name) * 2 * REPEATS:
+            rate = _trial(case, folder, load)
+            samples.setdefault(f"wire.{case.forwarder}.{case.name}", []).append(rate)
     return samples
 
 
+def _check(case: Case, folder: Path) -> None:
+    frames = [case.make(flow, b"") for flow in range(FLOWS)]
+    (folder / case.name).write_bytes(b"".join(frames))
+    for seen in _sample(case, folder):
+        if case.forwarder in ("ring", "mmsg"):
+            require_equal(case.name, seen in frames, True)
+        else:
+            flow = int.from_bytes(seen[66:68] if case.name == "head" else seen[34:36])
+            require_equal(case.name, seen, case.make(flow, seen))
+
+
 @contextmanager
-def _forwarding(folder: Path, forwarder: str) -> Iterator[None]:
+def _forwarding(folder: Path, forwarder: str, site: str, core: str) -> Iterator[None]:
     """BMv2 has several busy threads, and so may use every CPU."""
     if forwarder in ("ring", "mmsg"):
-        with child(build("bare", folder), forwarder, *PORTS.values()) as process:
+        (own := folder / forwarder).mkdir()
+        with child(build("bare", own), forwarder, site, core) as process:
             _pin(process.pid, max)
             yield
         return
-    with switch_process(forwarder, ADDRESS, PORTS, folder / "s.log") as switch:
+    with switch_process(forwarder, ADDRESS, {SITE: site, CORE: core}, folder / "s.log") as switch:
         with controller(write(folder / "n.json", s=at_address(Shape().switch(), forwarder))):
             if forwarder == "builtin":
                 _pin(switch.process.pid, max)

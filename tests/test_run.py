@@ -11,7 +11,8 @@ import pytest
 from p4mpls.errors import P4mplsError
 from p4mpls.processes import switch_process
 from p4mpls.service import store
-from rig import switch
+from p4mpls.service.core import LARGE
+from rig import EASTWARD, switch
 from running import Controller, at, needs_own_network, tables
 from support import P4MPLS, ROOT, TARGETS, assert_refused, p4mpls, planned, wait_for, write_network
 
@@ -157,3 +158,14 @@ def test_a_file_that_is_no_store_is_left_alone(folder):
         with pytest.raises(P4mplsError, match=words), store.open_store(folder):
             pass
         assert path.read_bytes() == content
+
+
+def test_a_large_file_seeds_the_store_whole(tmp_path):
+    """Its switch is programmed first. A second start must find nothing to change."""
+    config = switch(labels={n: {"swap": n, **EASTWARD} for n in range(1000, 1000 + LARGE // 2)})
+    api = Controller(write_network(tmp_path / "n.json", config))
+    for _ in range(2):
+        with api:
+            assert api.in_sync()["entries"] > LARGE
+            assert [each["revision"] for each in api.get("/v1/revisions")["items"]] == [1]
+            assert api.get("/v1/switches/s/labels/9999")["swap"] == [9999]

@@ -2,6 +2,7 @@
 
 import json
 import random
+from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -242,10 +243,8 @@ class Pair:
             at = dice.randrange(len(datagram))
             datagram = datagram[:at] + dice.randbytes(1) + datagram[at + 1 :]
         for _ in range(0 if dice.random() < self.loss else dice.choice((1, 1, 2))):
-            try:
+            with suppress(Drop):
                 assert far.decrypt(datagram, self.now) == []
-            except Drop:
-                continue
 
 
 @pytest.mark.parametrize(
@@ -260,6 +259,29 @@ def test_dtls_comes_back_after_loss_and_restarts(tmp_path, roles, loss):
         assert any(pair.step() for _ in range(600 if loss else 30))
         for n in dice.choice(([0], [1], [0, 1])):
             pair.restart(n)
+
+
+def test_no_forged_record_ends_a_dtls_session_or_goes_uncounted(tmp_path):
+    dice = random.Random(3)
+    pair = Pair(tmp_path, ("either", "either"), dice, 0)
+    assert pair.step()
+    for _ in range(3000):
+        body = dice.randbytes(dice.choice((1, 2, 8, 23, 24, 25, 60, 17000)))
+        start = bytes([dice.choice((20, 21, 22, 23)), 0xFE, dice.choice((0xFD, 0xFD, 0xFF)), 0])
+        start += bytes([dice.choice((0, 1, 1, 2))]) + dice.randrange(1 << 12).to_bytes(6)
+        if (start[0], body[0]) != (22, 1):
+            with pytest.raises(Drop):
+                dice.choice(pair.ends).decrypt(start + len(body).to_bytes(2) + body, pair.now)
+    assert pair.step() and [end.facts()["handshakes"] for end in pair.ends] == [1, 1]
+
+
+def test_only_so_many_hellos_are_answered(tmp_path):
+    client, server = Pair(tmp_path, ("client", "server"), random.Random(0), 0).ends
+    client.tick(0)
+    for _ in range(100):
+        with suppress(Drop):
+            server.decrypt(client.outbox[0], 0)
+    assert len(server.outbox) == dtls.HELLO_RATE
 
 
 def test_a_dtls_session_is_replaced_without_loss(tmp_path):

@@ -1,5 +1,7 @@
 """PPP links (RFC 3032 4, RFC 5332 5)."""
 
+from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptDstLLAddr
+
 from base import NO_ROOM, SwitchTest, rows
 from icmp_rig import TIME_EXCEEDED, TOO_BIG, echo, error
 from ppp_rig import (
@@ -53,9 +55,11 @@ from rig import (
     datagram,
     for_our_site,
     inbound,
+    ip,
     labelled,
     outbound,
     over_lsp,
+    own_mac,
     switch,
     to_remote,
 )
@@ -320,3 +324,15 @@ class L14BranchesAndPaths(PppTest, SwitchTest):
         self.expect_all(EAST, carrying(labelled([500], 9, outbound())), copies)
         self.send(WEST, *flows)
         self.assertEqual({EAST, CORE}, {self.poll(10)[0] for _ in flows})
+
+
+@rows("L14", "I4")
+class L14SolicitationsAreAnsweredInPpp(PppTest, SwitchTest):
+    def runTest(self):
+        self.open_all(with_ppp(addresses=[f"{EAST_SIDE}/24", "fe80::1/64"]))
+        self.send(EAST, carrying(ip("fe80::2", "fe80::1", ttl=255) / ICMPv6ND_NS(tgt="fe80::1")))
+        answer = ip("fe80::1", "fe80::2", ttl=255) / ICMPv6ND_NA(tgt="fe80::1", S=1)
+        answer /= ICMPv6NDOptDstLLAddr(lladdr=own_mac(EAST))
+        self.same(self.sent(answer), self.collect({EAST: 1})[EAST][0])
+        pong = self.sent(echo("fe80::1", "fe80::2", reply=True))
+        self.expect(EAST, carrying(echo("fe80::2", "fe80::1")), EAST, pong)

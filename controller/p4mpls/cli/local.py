@@ -1,5 +1,6 @@
 """The subcommands that need no running controller."""
 
+import gc
 import json
 import logging
 import re
@@ -81,6 +82,7 @@ def run(
     """Program every switch, and serve them and the REST API until stopped."""
     require_pair(tls_cert, tls_key)
     host, port = host_and_port(listen) if listen else ("", 0)
+    gc.disable()  # Until the service is up. Loading makes millions of objects, and no garbage.
     loaded = load_file(file)
     from p4mpls.loops import run_until_stopped
     from p4mpls.rest.server import Tls

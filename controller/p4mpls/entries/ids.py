@@ -37,12 +37,13 @@ class Ids(Generic[K]):
             ):
                 self.settle()
             number = self._reserved.pop(text := repr(key), None)
+            home = self._home(text)
             if number is None or number in self._keys:
-                number = self._home(text)
+                number = home
                 while number in self._keys or number in self._taken:
                     number = number % self._count + 1
             self.pin(key, number)
-            if number == self._home(text):
+            if number == home:
                 self._away.discard(key)
         return number
 

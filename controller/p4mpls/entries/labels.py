@@ -3,7 +3,7 @@
 from p4mpls.codes import Special
 from p4mpls.entries.names import Names
 from p4mpls.model.network import LabelEntry
-from p4mpls.tables import Entries, call, key
+from p4mpls.tables import Call, Entries, call, key
 
 _RESERVED = {0: Special.IPV4_NULL, 1: Special.ROUTER_ALERT, 2: Special.IPV6_NULL}
 _ENTROPY_INDICATOR = 7
@@ -33,7 +33,7 @@ def label_entries(
     marks = {"opaque": entry.payload == "opaque", "secured": entry.secured}
     if not entry.ends_here:
         action = "switch_label" if entry.labels else "pop_onward"
-        return {key("label", **match): call(action, next_hop=next_hop, **marks)}
+        return {key("label", **match): Call(action, (("next_hop", next_hop), *marks.items()))}
     if entry.space:
         verb, then = "pass", {"space": names.spaces.of(entry.space)}
     else:

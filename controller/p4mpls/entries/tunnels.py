@@ -15,10 +15,11 @@ _LEAST_BURST = MAX_MTU + 128
 _GRE_CHECKSUM, _GRE_KEY, _GRE_SEQUENCE = 0x8000, 0x2000, 0x1000
 _MPLS, _UPSTREAM = 0x8847, 0x8848
 _UDP, _ESP = 17, 50
+_ENCAPS = {encap.name.lower().replace("_", "-"): encap for encap in Encap}
 
 
 def encap_of(tunnel: Tunnel) -> Encap:
-    return Encap[tunnel.type.upper().replace("-", "_")]
+    return _ENCAPS[tunnel.type]
 
 
 def _says_upstream(tunnel: Tunnel) -> bool:

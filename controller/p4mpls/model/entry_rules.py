@@ -1,6 +1,7 @@
 """The rules for routes and labels, and for their next hops, paths and branches."""
 
 from collections.abc import Hashable
+from ipaddress import IPv4Address
 
 from p4mpls.model.checking import Checking, Faults
 from p4mpls.model.faults import Fault, KeyPath
@@ -17,6 +18,8 @@ from p4mpls.model.routing import Link
 from p4mpls.model.values import DEFAULT_VRF, is_host, is_link_scoped
 
 _BRANCHES = (RouteBranch, LabelBranch)
+# The first bytes of IPv4 addresses that are all unicast and routable.
+_ORDINARY = frozenset(range(1, 224)) - {127, 169}
 _OF_ONE_HOP = ("via", "interface", "tunnel", "mtu", "push", "swap", "pop")
 
 
@@ -73,6 +76,20 @@ def _label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
 def _prefix_fault(check: Checking, route: Route) -> str | None:
     prefix, first = route.prefix, check.routing.at(route.vrf, route.prefix)
     start = prefix.network_address
+    is_ordinary = isinstance(start, IPv4Address) and int(start) >> 24 in _ORDINARY
+    if (route.replicate or not is_ordinary) and (cause := _special_prefix_fault(route)):
+        return cause
+    if isinstance(first, Link):
+        return f"'{prefix}' is the subnet of interface {first.name!r}"
+    if first is not route:
+        return f"'{prefix}' already has a route in the VRF {route.vrf!r}"
+    if prefix.prefixlen == prefix.max_prefixlen and check.routing.owns(route.vrf, start):
+        return f"'{prefix}' is the switch's own address"
+    return None
+
+
+def _special_prefix_fault(route: Route) -> str | None:
+    prefix, start = route.prefix, route.prefix.network_address
     if start.is_multicast and prefix.is_multicast:
         if is_link_scoped(prefix):
             return f"'{prefix}' stays on one link, and is never routed"
@@ -84,12 +101,6 @@ def _prefix_fault(check: Checking, route: Route) -> str | None:
         is_host(start) or prefix.prefixlen < _wide(route)
     ):
         return f"'{prefix}' is reserved, and is never routed"
-    if isinstance(first, Link):
-        return f"'{prefix}' is the subnet of interface {first.name!r}"
-    if first is not route:
-        return f"'{prefix}' already has a route in the VRF {route.vrf!r}"
-    if prefix.prefixlen == prefix.max_prefixlen and check.routing.owns(route.vrf, start):
-        return f"'{prefix}' is the switch's own address"
     return None
 
 

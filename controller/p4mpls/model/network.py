@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sized
+from functools import cached_property
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
@@ -201,7 +202,7 @@ class Tunnel(Section):
     esp: MaybeEsp = None
     dtls: Annotated[Dtls | None, BeforeValidator(written_out, Dtls)] = None
 
-    @property
+    @cached_property
     def destination(self) -> Address | None:
         """Where the tunnel sends; nowhere, if `remote` is a prefix or `local` a group."""
         single = self.remote.prefixlen == self.remote.max_prefixlen
@@ -339,7 +340,7 @@ class Switch(Section):
         int, integer(0, MAX_MTU), AfterValidator(_check_initial_size)
     ] = 0
     icmp: Icmp = Icmp()
-    secured_rate: Annotated[int, integer(1, 1_000_000)] = 3000
+    secured_rate: Annotated[int, integer(1, 1_000_000)] = 1000
 
     def all_labels(self) -> Iterator[tuple[str | None, int, LabelEntry]]:
         """Every label entry, with its space, which is None for the switch's own."""

@@ -12,6 +12,7 @@ from p4mpls.model.values import Address
 from p4mpls.secure import openssl
 from p4mpls.secure.openssl import Connection, Record
 from p4mpls.secure.protection import BAD_INTEGRITY, NO_KEY, NO_SESSION, REPLAYED, Protection
+from p4mpls.slowpath.budget import Budget
 from p4mpls.slowpath.packets import UDP
 from p4mpls.slowpath.punt import Drop
 
@@ -19,6 +20,8 @@ from p4mpls.slowpath.punt import Drop
 HANDSHAKE_SECONDS = 10.0
 RETRY_SECONDS = 2.0
 POLL_SECONDS = 0.1
+# A hello costs much more to answer than to send. So many are answered in a second.
+HELLO_RATE = 10
 # If it has sent for so long and heard nothing, the far end may have lost the session.
 SILENCE_SECONDS = 10.0
 # A session is replaced after this time, which checks the certificates again.
@@ -51,7 +54,7 @@ class DtlsEnd(Protection):
         self._is_answered = self._has_files = False
         self._established_at = self._gives_up_at = self._retry_at = 0.0
         self._unanswered_since: float | None = None
-        self._handshakes = 0
+        self._handshakes, self._hellos = 0, Budget(HELLO_RATE)
         self._connection(True)
         self.due = 0.0 if eager else None
 
@@ -170,6 +173,8 @@ class DtlsEnd(Protection):
                 current.read(record)
             except P4mplsError as error:
                 self._lose(current, error, now)
+        if not (pending or self.outbox) and self._current:
+            raise Drop(BAD_INTEGRITY if record.epoch else REPLAYED)
 
     def _greet(self, hello: Record, now: float) -> None:
         pending, (local, remote) = self._pending, self._ends
@@ -180,6 +185,8 @@ class DtlsEnd(Protection):
             return
         if is_answering and hello.random == self._hello:
             return  # Its own timer sends the answer again.
+        if not self._hellos.take(None, now):
+            raise Drop(Reason.DECRYPTION)
         if self._config.role == "client" or (fresh := self._connection(False)) is None:
             raise Drop(self.lacks or NO_SESSION)
         # If both ends have begun, the lower address stays the client.

@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from OpenSSL import SSL, crypto
 
 from p4mpls.codes import Reason
@@ -102,10 +100,10 @@ def make_context(
         read_pem(file := folder / config.cert)
         context.use_certificate_chain_file(bytes(file))
         what = f"the key of {config.cert}"
-        key = load_pem_private_key(read_pem(file := folder / config.key), None)
-        context.use_privatekey(key)  # type: ignore[arg-type]
+        read_pem(file := folder / config.key)
+        context.use_privatekey_file(bytes(file))
         context.check_privatekey()
-    except (SSL.Error, ValueError, TypeError, UnsupportedAlgorithm):
+    except SSL.Error:
         raise P4mplsError(f"{file} is not {what}") from None
     return context
 

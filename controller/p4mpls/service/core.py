@@ -3,19 +3,21 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from p4mpls.agent import Agent
 from p4mpls.model.faults import Fault
+from p4mpls.model.network import Network
 from p4mpls.model.vpns import Expansion
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Missing, NotStored
 from p4mpls.service.fleet import Fleet
-from p4mpls.service.objects import Objects
+from p4mpls.service.objects import Objects, digest, split_network
 from p4mpls.service.paths import restore
 from p4mpls.service.preview import table_changes
-from p4mpls.service.proposal import Proposal, by_edits, by_planning
+from p4mpls.service.proposal import Proposal, by_edits, by_planning, first_proposal
 from p4mpls.service.store import Delta, IdChanges, Store
 from p4mpls.tables import Key
 
@@ -25,6 +27,8 @@ log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 2.0
 # More changes than this are planned anew in a thread, so that punts are served meanwhile.
 MOST_EDITS = 2000
+# With more entries than this, storing a network takes long enough to matter.
+LARGE = 20_000
 
 
 @dataclass
@@ -72,6 +76,29 @@ class Service:
             self.store.set_ids(proposal.ids)
             self.store.set_facts(facts)
         await self._finish(proposal)
+
+    async def seed(self, network: Network, note: str, fact: str) -> None:
+        """Start with an empty store. The `fact` gets the network's digest.
+
+        The file is on disk, and would give the same entries again after a crash. So a large
+        network's switches need not wait for the store.
+        """
+        proposal = first_proposal(network, self.fleet)
+        await self._start(proposal)
+        agents, writes = self.fleet.agents.values(), -1
+        if sum(len(agent.plan.entries) for agent in agents) > LARGE:
+            while writes != (writes := sum(agent.reconciler.writes for agent in agents)):
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(PATIENCE_SECONDS):
+                        await asyncio.gather(*(agent.ready.wait() for agent in agents))
+            objects = await asyncio.to_thread(dict, split_network(network))
+        else:
+            objects = dict(split_network(network))
+        changes = proposal.changes | objects
+        texts = {ref.path: new.text for ref, new in changes.items() if new}
+        deltas = [Delta(path, None, text) for path, text in texts.items()]
+        self.store.commit(note, deltas, proposal.ids, {fact: digest(texts.items())})
+        self.objects.change(changes)
 
     async def change(
         self, stage: Callable[[Draft], None], note: str, dry_run: bool = False
@@ -125,6 +152,9 @@ class Service:
 
     async def _finish(self, proposal: Proposal) -> None:
         self.objects.change(proposal.changes)
+        await self._start(proposal)
+
+    async def _start(self, proposal: Proposal) -> None:
         self.expansion = proposal.expansion
         for name in proposal.stops:
             await self.fleet.stop(name)

@@ -1,6 +1,7 @@
 """`p4mpls run`."""
 
 import asyncio
+import gc
 import logging
 from pathlib import Path
 
@@ -20,7 +21,7 @@ async def run_service(
     prefer: str | None,
     tls: server.Tls | None,
 ) -> None:
-    """Whatever can fail comes before the first switch is touched."""
+    """The store and the listener are opened before the first switch is touched."""
     token = server.token()
     with (
         open_store(state or default_folder(file.path)) as store,
@@ -30,6 +31,8 @@ async def run_service(
             running_service(file, store, prefer) as service,
             server.serving(service, [listener], tls),
         ):
+            gc.freeze()  # What is there now stays, or goes when its last reference does.
+            gc.enable()
             log.info("REST and the web page are at %s", server.url_of(listener, tls))
             if token and not tls and not is_loopback(listener.getsockname()[0]):
                 log.warning("the token crosses the network in clear; see --tls-cert")

@@ -9,10 +9,10 @@ from p4mpls.entries.edits import Edits
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.faults import Fault
-from p4mpls.model.network import P4Runtime, Switch
+from p4mpls.model.network import Network, P4Runtime, Switch
 from p4mpls.model.network_rules import network_faults
 from p4mpls.model.routing import Routing
-from p4mpls.model.vpns import Expansion, expand
+from p4mpls.model.vpns import Expansion, Labels, expand
 from p4mpls.pipeline import Pipeline, pipeline_for
 from p4mpls.planning import endpoints
 from p4mpls.reconciler import Update
@@ -159,15 +159,27 @@ def by_planning(
         dict(changes), expansion, stops=[n for n in fleet.agents if n not in expansion.switches]
     )
     made.warnings = [_by_prefix(fault, expansion.switches) for fault in faults]
-    for place in allocated.keys() | expansion.labels.keys():
-        if (label := expansion.labels.get(place)) != allocated.get(place):
-            made.changes[Ref("allocation", name=place)] = item(label) if label else None
+    made.changes |= _allocations(allocated, expansion.labels)
     for name in (*dirty, *made.stops):
         earlier = store.displaced_ids(name)
         made.ids |= {(name, kind, text): None for kind, ids in earlier.items() for text in ids}
         if name in dirty:
             _plan(made, name, fleet, earlier)
     return made
+
+
+def first_proposal(network: Network, fleet: Fleet) -> Proposal:
+    """For a valid network and an empty store. Its changes are only the labels of VPNs."""
+    expansion = expand(network, {})
+    made = Proposal(_allocations({}, expansion.labels), expansion)
+    for name in expansion.switches:
+        _plan(made, name, fleet, {})
+    return made
+
+
+def _allocations(old: Labels, new: Labels) -> Changes:
+    changed = (place for place in old.keys() | new.keys() if old.get(place) != new.get(place))
+    return {Ref("allocation", name=p): item(new[p]) if p in new else None for p in changed}
 
 
 def _dirty(changes: Changes, current: Expansion, expansion: Expansion) -> list[str]:

@@ -1,8 +1,8 @@
 """Decides between the network file and the store when the controller starts."""
 
 import logging
-from collections.abc import AsyncIterator, Iterable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
@@ -39,18 +39,23 @@ async def running_service(
 
 
 async def _begin(service: Service, file: NetworkFile, prefer: str | None) -> None:
-    store, parts = (
-        service.store,
-        {ref.path: (ref, item) for ref, item in split_network(file.network)},
-    )
-    stored = dict(store.objects())
+    store, note = service.store, f"from {file.path.name!a}"
+    if stored := dict(store.objects()):
+        await _resume(service, file, stored, prefer, note)
+    else:
+        with _blaming(str(file.path)):
+            await service.seed(file.network, note, _LAST_FILE)
+    log.info("revision %d, kept in %s", store.revision, store.name)
+
+
+async def _resume(
+    service: Service, file: NetworkFile, stored: dict[str, str], prefer: str | None, note: str
+) -> None:
+    store = service.store
+    parts = {ref.path: (ref, item) for ref, item in split_network(file.network)}
     written = {path: item.text for path, (_, item) in parts.items()}
-    of_file, of_store, last = (
-        digest(written.items()),
-        digest(stored.items()),
-        store.fact(_LAST_FILE),
-    )
-    if not stored or of_store in (of_file, last):
+    of_file, last = digest(written.items()), store.fact(_LAST_FILE)
+    if digest(stored.items()) in (of_file, last):
         prefer = "file"
     elif of_file == last:
         prefer = "store"
@@ -63,20 +68,23 @@ async def _begin(service: Service, file: NetworkFile, prefer: str | None) -> Non
             assert item is not None
             yield ref, item
 
-    source = str(file.path) if prefer == "file" else f"the store {store.name}"
-    try:
+    with _blaming(str(file.path) if prefer == "file" else f"the store {store.name}"):
         draft = Draft(objects := Objects(restored()))
         if prefer == "file":
             draft.replace(NETWORK, parts.values())
-        note = f"from {file.path.name!a}"
         await service.begin(objects, draft, note, {_LAST_FILE: of_file}, prefer == "file")
+    if prefer == "store":
+        log.warning("the store differs from %s, and is used; `p4mpls diff` shows how", file.path)
+
+
+@contextmanager
+def _blaming(source: str) -> Iterator[None]:
+    try:
+        yield
     except Invalid as error:
         raise P4mplsError("\n".join(fault.describe(source) for fault in error.faults)) from None
     except Failure as error:
         raise P4mplsError(f"{source}: {error}") from None
-    if prefer == "store":
-        log.warning("the store differs from %s, and is used; `p4mpls diff` shows how", file.path)
-    log.info("revision %d, kept in %s", store.revision, store.name)
 
 
 def _conflict(

@@ -1,4 +1,4 @@
-"""The limit on ICMP errors."""
+"""A limit on how often the controller answers."""
 
 from collections.abc import Hashable
 

@@ -111,7 +111,13 @@ class SlowPath:
     def _handle(self, punt: Punt, now: float) -> Effects:
         match punt.reason:
             case Reason.NEIGHBOR_DISCOVERY:
-                return self.neighbors.hear(self._link(punt), discovery.read(punt.frame), now)
+                link = self._link(punt)
+                effects = self.neighbors.hear(link, discovery.read(punt.frame), now)
+                if link.config.ppp:
+                    return Effects(
+                        [self._reply(punt, frames.payload(p.frame)) for p in effects.packets]
+                    )
+                return effects
             case Reason.NEIGHBOR_UNRESOLVED:
                 return self.neighbors.resolve(self._neighbor(punt), punt, now)
             case Reason.PPP_CONTROL:
@@ -203,10 +209,12 @@ class SlowPath:
             raise Drop(Reason.MALFORMED)
         message, dscp = bytes([reply, 0, 0, 0]) + packet.payload[4:], packet.traffic_class & 0xFC
         echo = packets.icmp_packet(packet.dst, packet.src, message, REPLY_TTL, dscp)
-        if not on_link:
-            return own_packet(echo, punt.vrf)
-        frame = punt.frame[6:12] + self._link(punt).mac + frames.with_payload(punt.frame, echo)[12:]
-        return PacketOut(frame, Origin.DIRECT, punt.port)
+        return self._reply(punt, echo) if on_link else own_packet(echo, punt.vrf)
+
+    def _reply(self, punt: Punt, packet: bytes) -> PacketOut:
+        """Straight back to the sender, framed as its own packet was."""
+        rest = frames.with_payload(punt.frame, packet)[12:]
+        return PacketOut(punt.frame[6:12] + self._link(punt).mac + rest, Origin.DIRECT, punt.port)
 
 
 def _read(punt: Punt) -> Arrival:
