@@ -1,4 +1,5 @@
 import json
+import os
 
 import pytest
 
@@ -62,3 +63,17 @@ def test_in_a_lab_it_knows_what_the_controller_has_learned():
     before, _, after = done.stdout.partition("1 received")
     assert done.returncode == 0 and "assumed" in before and "assumed" not in after, done.stdout
     assert "2. pe2 receives" in after and "learned" in after
+
+
+def test_a_packet_that_waits_for_a_neighbour_is_shown_once():
+    told = p4mpls("trace", TWO_SITES, "--switch", "pe1", *FROM_SITE, "--dst", "10.2.0.1").stdout
+    assert told.count("tunnel_path") == 1 and told.count("is not known") == 2
+
+
+def test_names_are_printed_in_an_ascii_locale(tmp_path):
+    config = json.dumps({"version": 1, "switches": {"s": switch()}}).replace("red", "rød")
+    (tmp_path / "n.json").write_text(config, "utf-8")
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    for command in (("check", "--expand"), ("trace", "--switch", "s", *FROM_SITE, "--dst", FAR[4])):
+        done = p4mpls(*command, tmp_path / "n.json", env=ascii_only, encoding="utf-8")
+        assert "rød" in done.stdout, done.stderr

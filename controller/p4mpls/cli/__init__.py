@@ -1,6 +1,8 @@
 """The `p4mpls` command. Each subcommand imports what it needs, so that the others start fast."""
 
+import codecs
 import gc
+import io
 import os
 import sys
 
@@ -18,6 +20,9 @@ def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     gc.set_threshold(*GC_THRESHOLDS)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names may have any letters, whatever the locale.
+        is_ascii = codecs.lookup(sys.stdout.encoding).name == "ascii"
+        sys.stdout.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
     try:
         app(prog_name="p4mpls")
     except (P4mplsError, SwitchError) as error:

@@ -26,7 +26,12 @@ def _hop(hop: dict[str, Any]) -> Iterator[str]:
     yield f"{hop['number']}. {hop['switch']} receives on {hop['interface']}{origin}{across}"
     if not hop["from"]:
         yield from _headers(hop["headers"])
-    for event in hop["events"]:
+    # A packet that waited for a neighbour starts again. What it repeats is not shown twice.
+    repeats = False
+    for index, event in enumerate(hop["events"]):
+        if repeats and "table" in event and event in hop["events"][:index]:
+            continue
+        repeats = "assumed" in event
         if "table" in event:
             yield f"   {event['table']:16}{pairs(event['key'])}  ->  {call(event['action'])}"
         else:
