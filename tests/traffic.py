@@ -9,6 +9,8 @@ from rig import CORE, SITE, arriving, outbound
 from support import wait_for
 
 MARK = b"numbered"
+# BMv2 has room for about 30 frames that it has not read, and a busy machine may stall it.
+MOST_UNDER_WAY = 16
 
 
 def raw_socket(interface, ethertype=3):
@@ -54,8 +56,9 @@ class Traffic:
     def _run(self):
         start = arriving(SITE, outbound())[: -len(MARK) - 4] + MARK
         while not self._stop.is_set():
-            self._site.send(start + self.sent.to_bytes(4))
-            self.sent += 1
+            if not self._lossless or self.sent - len(self.arrived) < MOST_UNDER_WAY:
+                self._site.send(start + self.sent.to_bytes(4))
+                self.sent += 1
             time.sleep(0.003)
             self._collect()
 

@@ -184,7 +184,9 @@ class Session:
             externs.punt_meter(meters[m], i, rate) for (m, i), rate in rates.items() if m in meters
         ]
         clone = externs.clone_session(CPU_CLONE_SESSION, self._cpu_port)
-        found = [entity async for entity in self._read([*cells, externs.clone_session(0, None)])]
+        # BMv2 answers for a meter that is not set with whatever setting the question had.
+        asked = [externs.punt_meter(meters[m], i, None) for m, i in rates if m in meters]
+        found = [entity async for entity in self._read([*asked, externs.clone_session(0, None)])]
         request, known = self._write_request(), dict(map(externs.summary, found))
         for entity in (*cells, clone):
             name, value = externs.summary(entity)
