@@ -59,4 +59,8 @@ echo "Making .venv with $python, and installing the Python packages. This takes 
 .venv/bin/pip install --quiet --disable-pip-version-check --use-pep517 --no-deps \
     --requirement requirements.lock --editable .
 echo "$stamp" >.venv/stamp
+# What `sudo make` leaves behind must not stand in the way of a plain `make`, or of removing it all.
+.venv/bin/python -m compileall -q controller softswitch
+mkdir -p build
+[ "$(id -u)" != 0 ] || chown -hR --reference=. .venv build controller softswitch
 echo "Ready: .venv/bin/p4mpls"

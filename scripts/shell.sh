@@ -9,6 +9,7 @@ if ! cmp -s scripts/shell.lock $environment/stamp; then
     $environment/bin/pip install --quiet --disable-pip-version-check --no-deps \
         --requirement scripts/shell.lock
     cp scripts/shell.lock $environment/stamp
+    [ "$(id -u)" != 0 ] || chown -hR --reference=. $environment
 fi
 [ "${1:-}" != --install ] || exit 0
 
