@@ -70,3 +70,10 @@ def test_help(command):
 @needs_namespaces
 def test_a_path_leaves_while_its_port_is_down():
     in_namespace("a_path_leaves_while_its_port_is_down")
+
+
+def test_switches_that_start_together_compile_once(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with caplog.at_level("INFO"), ThreadPoolExecutor(3) as pool:
+        loaded = list(pool.map(compiler.load, ["int seven(void) { return 7; }"] * 3, "abc"))
+    assert [each.seven() for each in loaded] == [7] * 3 and caplog.text.count("compiling") == 1

@@ -1,6 +1,7 @@
 """Builds C into shared libraries, once for each content."""
 
 import ctypes
+import fcntl
 import hashlib
 import logging
 import os
@@ -10,7 +11,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from p4mpls_switch.errors import SwitchError
@@ -47,11 +48,13 @@ def load(source: str, what: str, mode: int = ctypes.RTLD_LOCAL) -> ctypes.CDLL:
         digest.update(path.read_bytes())
     with _cache() as cache:
         library = cache / f"{digest.hexdigest()[:32]}.so"
-        try:
+        with suppress(OSError):
             return ctypes.CDLL(str(library), mode)
-        except OSError:
+        with _alone(cache):
+            with suppress(OSError):
+                return ctypes.CDLL(str(library), mode)
             log.info("compiling %s, which happens once", what)
-        _compile(source, flags, library)
+            _compile(source, flags, library)
         try:
             return ctypes.CDLL(str(library), mode)
         except OSError as error:
@@ -80,8 +83,20 @@ def _cache() -> Iterator[Path]:
             yield Path(scratch)
 
 
+@contextmanager
+def _alone(folder: Path) -> Iterator[None]:
+    """Switches that start together wait for the first to compile."""
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Without locks, each compiles for itself.
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(handle)
+
+
 def _compile(source: str, flags: list[str], library: Path) -> None:
-    """The library appears whole or not at all, so two switches may build it at once."""
+    """The library appears whole or not at all."""
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         built = Path(scratch, library.name)
         command = [*find_compiler(), *flags, "-I", str(RUNTIME), "-o", str(built), "-x", "c", "-"]
