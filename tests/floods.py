@@ -169,9 +169,7 @@ def main(folder, seconds, kinds):
             switch_process("builtin", ADDRESS, ports, folder / "s.log"),
             Controller(file, name=kind, audit_seconds=seconds / 8) as controller,
         ):
-            if (
-                kind == "neighbor_discovery"
-            ):  # Memory grows until the hosts have reached their bound.
+            if kind == "neighbor_discovery":  # Memory grows until the hosts reach their bound.
                 flood(FLOODS[kind], FILLING_SECONDS, controller.process)
             memory, *shares = flood(FLOODS[kind], seconds, controller.process)
             ratio = memory[2] / memory[1]

@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 import grpc
@@ -68,6 +68,20 @@ def _failure(error: grpc.RpcError) -> Exception:
     return Deposed(cause) if status.code.name == "PERMISSION_DENIED" else Disconnected(cause)
 
 
+@contextmanager
+def _calling() -> Iterator[None]:
+    """When its channel closes, gRPC cancels every call, also those of tasks that go on."""
+    try:
+        yield
+    except grpc.RpcError as error:
+        raise _failure(error) from None
+    except (asyncio.CancelledError, grpc.aio.UsageError) as error:
+        task = asyncio.current_task()
+        if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
+            raise
+        raise Disconnected("the connection was closed") from None
+
+
 class Session:
     def __init__(self, channel: grpc.aio.Channel, reach: P4Runtime, codec: Codec) -> None:
         self._channel = channel
@@ -80,23 +94,18 @@ class Session:
         self._election_id = p4r.Uint128()
 
     async def _call(self, method: str, request: Any) -> Any:
-        try:
+        with _calling():
             return await getattr(self._stub, method)(request, timeout=RPC_TIMEOUT)
-        except grpc.RpcError as error:
-            raise _failure(error) from None
 
     async def _send(self, message: p4r.StreamMessageRequest) -> None:
-        try:
+        # The stream's reader gets the real cause.
+        with suppress(Disconnected, P4mplsError, asyncio.InvalidStateError), _calling():
             async with self._sending:
                 await self._stream.write(message)
-        except (grpc.RpcError, asyncio.InvalidStateError):
-            pass  # The stream's reader gets the real cause.
 
     async def _receive(self) -> p4r.StreamMessageResponse:
-        try:
+        with _calling():
             message = await self._stream.read()
-        except grpc.RpcError as error:
-            raise _failure(error) from None
         if not isinstance(message, p4r.StreamMessageResponse):
             raise Disconnected("the switch closed the stream")
         return message
@@ -140,25 +149,23 @@ class Session:
         return p4r.WriteRequest(device_id=self._device_id, election_id=self._election_id)
 
     async def _write(self, request: p4r.WriteRequest) -> dict[int, str]:
-        try:
-            await self._stub.Write(request, timeout=RPC_TIMEOUT)
-        except grpc.RpcError as error:
-            details = P4RpcStatus.from_rpc_error(error).details
-            if not details:
-                raise _failure(error) from None
-            return {i: f"{e.canonical_code.name}: {e.message}" for i, e in details.items()}
+        with _calling():
+            try:
+                await self._stub.Write(request, timeout=RPC_TIMEOUT)
+            except grpc.RpcError as error:
+                if not (details := P4RpcStatus.from_rpc_error(error).details):
+                    raise
+                return {i: f"{e.canonical_code.name}: {e.message}" for i, e in details.items()}
         return {}
 
     async def _read(self, entities: Iterable[p4r.Entity]) -> AsyncIterator[p4r.Entity]:
         request = p4r.ReadRequest(device_id=self._device_id, entities=entities)
-        try:
+        with _calling():
             async for reply in self._stub.Read(request, timeout=RPC_TIMEOUT):
                 for count, entity in enumerate(reply.entities, 1):
                     if count % _ENTITIES_BETWEEN_BREAKS == 0:
                         await asyncio.sleep(0)  # For punts, and for other switches.
                     yield entity
-        except grpc.RpcError as error:
-            raise _failure(error) from None
 
     async def write(self, updates: Sequence[Update]) -> dict[int, str]:
         self._encoder.fill(request := self._write_request(), updates)
