@@ -64,8 +64,11 @@ def _openssl(bed: Testbed, folder: Path, role: str, outer: int) -> Iterator[tupl
 def _exchange(host: socket.socket, pipes: tuple[int, int], inner: int, size: int) -> None:
     """A datagram from the host comes out of openssl under its label, and one goes back."""
     host.sendto(sent := os.urandom(size), (GUEST[inner], 9))
-    require(bool(select.select(pipes[:1], [], [], _SECONDS)[0]), "openssl received nothing")
-    data = os.read(pipes[0], 65536)
+    data = b""
+    while len(data) < 4 + (20 if inner == 4 else 40) + 8 + size:  # It writes a record in parts.
+        more = select.select(pipes[:1], [], [], _SECONDS)[0] and os.read(pipes[0], 65536)
+        require(bool(more), f"openssl received only {len(data)} bytes")
+        data += more or b""
     packet = packets.read_ip(data[4:])
     is_right = packet and packet.payload[8:] == sent and int.from_bytes(data[:3]) >> 4 == THEIRS
     require(bool(is_right), f"openssl received {data.hex()}")
