@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -26,6 +26,8 @@ REPEATS = int(os.environ.get("REPEATS") or 5)
 
 # Each figure's name, and its value in each repeat.
 Samples = dict[str, list[float]]
+# A figure's name, and what measures it once.
+Trial = tuple[str, Callable[[], float]]
 
 
 class Running(NamedTuple):

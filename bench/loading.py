@@ -1,6 +1,7 @@
 """A carrier's tables: the time to load them, the memory that they take, and one change to them."""
 
 import json
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,13 +23,25 @@ from p4mpls.p4runtime.session import connect
 from p4mpls.p4runtime.updates import fill_update
 from p4mpls.pipeline import pipeline_for
 from p4mpls.planning import plan_switch
-from p4mpls.processes import switch_process
+from p4mpls.processes import BMV2, switch_process
 from p4mpls.reconciler import Update, batches
 
 CHANGES = 50
 
 
-def bare(folder: Path) -> Samples:
+def measure(folder: Path) -> Samples:
+    """The loads take turns, so that the machine's moods affect them alike."""
+    loads = [_ours(folder, "builtin", "json")]
+    if shutil.which(BMV2):
+        loads += [_ours(folder, "bmv2", "json"), _bare(folder), _ours(folder, "bmv2", "yaml")]
+    samples = Samples()
+    for each in loads * REPEATS:
+        for name, value in next(each).items():
+            samples.setdefault(name, []).append(value)
+    return samples
+
+
+def _bare(folder: Path) -> Iterator[dict[str, float]]:
     """finsy gets the messages that the controller would make, in the same batches."""
     plan, pipeline = plan_switch(load(write(folder / "n.json", s=LARGE.switch())), "s")
     codec, requests = codec_for(pipeline), []
@@ -44,22 +57,21 @@ def bare(folder: Path) -> Samples:
                 await switch.write(request.updates)
             return time.monotonic() - start
 
-    times = []
-    for _ in range(REPEATS):
+    while True:
         with _empty_switch(folder, "bmv2"):
-            times.append(loops.run(write_all()))
-    return {"load.bare": times}
+            seconds = loops.run(write_all())
+        yield {"load.bare": seconds}
 
 
-def ours(folder: Path, target: str, form: str) -> Samples:
-    file, samples = write(folder / f"n.{form}", s=at_address(LARGE.switch(), target)), Samples()
-    for _ in range(REPEATS):
+def _ours(folder: Path, target: str, form: str) -> Iterator[dict[str, float]]:
+    file = write(folder / f"{target}.{form}", s=at_address(LARGE.switch(), target))
+    while True:
         with _empty_switch(folder, target), controller(file) as running:
-            samples.setdefault(f"load.{target}.{form}", []).append(running.seconds)
+            figures = {f"load.{target}.{form}": running.seconds}
             if target == "builtin":
-                samples.setdefault("change.large", []).append(_change(running.url))
-            samples.setdefault(f"controller.{target}.{form}", []).append(megabytes(running.pid))
-    return samples
+                figures["change.large"] = _change(running.url)
+            figures[f"controller.{target}.{form}"] = megabytes(running.pid)
+        yield figures
 
 
 def small(folder: Path) -> Samples:

@@ -37,14 +37,13 @@ from p4mpls.processes import BMV2
 RESULTS = HERE.parent / "build" / "bench.json"
 
 PARTS: dict[str, Callable[[Path], Samples]] = {
-    "wire.builtin": partial(wire.measure, forwarders=("ring", "builtin", "mmsg")),
+    "wire.builtin": partial(
+        wire.measure, forwarders=("ring", "builtin", "mmsg"), beside=in_memory.by_type
+    ),
     "wire.bmv2": partial(wire.measure, forwarders=("bmv2",)),
     "memory": in_memory.measure,
     **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2", "linux")},
-    "load.bmv2.bare": loading.bare,
-    "load.bmv2.json": partial(loading.ours, target="bmv2", form="json"),
-    "load.bmv2.yaml": partial(loading.ours, target="bmv2", form="yaml"),
-    "load.builtin": partial(loading.ours, target="builtin", form="json"),
+    "load.large": loading.measure,
     "load.small": loading.small,
     "writes": learning.measure,
     **{f"punts.{n}": partial(answering.measure, target=n) for n in ("builtin", "bmv2")},
@@ -72,7 +71,9 @@ def main(only: list[str]) -> None:
         raise P4mplsError(f"there is no part {unknown[0]!r}; there are {', '.join(PARTS)}")
     samples, skipped = Samples(), []
     for name in (name for name in PARTS if not only or name.startswith(tuple(only))):
-        if "bmv2" in name and not shutil.which(BMV2):
+        if name == "load.large" and not shutil.which(BMV2):
+            skipped.append("the loads into BMv2")
+        elif "bmv2" in name and not shutil.which(BMV2):
             skipped.append(name)
             continue
         print(f"Measuring {name}", file=sys.stderr, flush=True)

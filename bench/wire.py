@@ -7,8 +7,9 @@ import os
 import socket
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from common import (
     ADDRESS,
     REPEATS,
     Samples,
+    Trial,
     at_address,
     build,
     child,
@@ -42,10 +44,14 @@ class Case(NamedTuple):
     make: Callable[[int, bytes], bytes]
 
 
-def measure(folder: Path, forwarders: tuple[str, ...]) -> Samples:
+def measure(
+    folder: Path,
+    forwarders: tuple[str, ...],
+    beside: Callable[[Path], Iterable[Trial]] = lambda _: (),
+) -> Samples:
     """Each is a target, `ring` or `mmsg`, on links of its own.
 
-    They take turns, so that the machine's moods affect them alike.
+    They and the trials `beside` them take turns, so that the machine's moods affect them alike.
     """
     build("traffic", folder)
     loads, samples, shape = dict[Case, float](), Samples(), Shape()
@@ -62,9 +68,13 @@ def measure(folder: Path, forwarders: tuple[str, ...]) -> Samples:
                 tried = {0.0: (flooded := _trial(case, folder, 0))}
                 tried |= {flooded * more: _trial(case, folder, flooded * more) for more in LOADS}
                 loads[case] = max(tried, key=tried.__getitem__)
-        for case, load in sorted(loads.items(), key=lambda each: each[0].name) * 2 * REPEATS:
-            rate = _trial(case, folder, load)
-            samples.setdefault(f"wire.{case.forwarder}.{case.name}", []).append(rate)
+        trials: list[Trial] = [
+            (f"wire.{case.forwarder}.{case.name}", partial(_trial, case, folder, load))
+            for case, load in loads.items()
+        ]
+        trials = sorted([*trials, *beside(folder)], key=lambda each: each[0].rpartition(".")[2])
+        for name, trial in trials * 2 * REPEATS:
+            samples.setdefault(name, []).append(trial())
     return samples
 
 
