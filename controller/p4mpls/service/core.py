@@ -27,7 +27,8 @@ log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 2.0
 # More changes than this are planned anew in a thread, so that punts are served meanwhile.
 MOST_EDITS = 2000
-# With more entries than this, storing a network takes long enough to matter.
+# With more entries than this, storing a network takes long enough to matter. A switch takes at
+# least as many in a second, or is not waited for.
 LARGE = 20_000
 
 
@@ -85,12 +86,12 @@ class Service:
         """
         proposal = first_proposal(network, self.fleet)
         await self._start(proposal)
-        agents, writes = self.fleet.agents.values(), -1
-        if sum(len(agent.plan.entries) for agent in agents) > LARGE:
-            while writes != (writes := sum(agent.reconciler.writes for agent in agents)):
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(PATIENCE_SECONDS):
-                        await asyncio.gather(*(agent.ready.wait() for agent in agents))
+        agents = self.fleet.agents.values()
+        if (entries := sum(len(agent.plan.entries) for agent in agents)) > LARGE:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(entries / LARGE):
+                    while not all(agent.ready.is_set() or agent.trouble for agent in agents):
+                        await asyncio.sleep(0.05)
             objects = await asyncio.to_thread(dict, split_network(network))
         else:
             objects = dict(split_network(network))
