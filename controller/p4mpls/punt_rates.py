@@ -6,6 +6,8 @@ from p4mpls.model.routing import Routing
 # For each kind that is not answered by an ICMP error.
 PUNT_RATE = 1000
 DISCOVERY_RATE_A_PORT = 300
+# One of these may cost a second punt and three packets.
+FRAGMENTATION_RATE = 400
 # Secured packets come in the same stream as other punts, which wait behind a burst of them.
 SECURED_BURST = 256
 
@@ -19,6 +21,7 @@ def punt_rates(routing: Routing) -> dict[tuple[str, int], Rate | None]:
     by_reason: dict[Reason, Rate | None] = dict.fromkeys(PUNTS, (PUNT_RATE, PUNT_RATE))
     for reason in (*ANSWERED, Reason.TUNNEL_WARNING):
         by_reason[reason] = None if errors == "unlimited" else (max(errors, 1), max(errors, 1))
+    by_reason[Reason.FRAGMENTATION] = FRAGMENTATION_RATE, FRAGMENTATION_RATE
     by_reason |= dict.fromkeys(SECURED, (secured, min(secured, SECURED_BURST)))
     rates: dict[tuple[str, int], Rate | None] = {
         (meter, reason): rate
