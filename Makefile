@@ -46,7 +46,8 @@ fuzz: setup ## Fuzz the generated C, the slow path and the capture reader [DURAT
 floods: setup ## Watch the controller's memory under each kind of punt flood [DURATION=60]
 	@$(BIN)/python tests/floods.py --seconds $(or $(DURATION),60)
 
-bench: setup ## Measure speed, scale and memory against their targets [ONLY=wire,replay]
+bench: ## Measure speed, scale and memory against their targets [ONLY=wire,replay]
+	@sh scripts/setup.sh openssl
 	@$(BIN)/python bench/measure.py --only "$$ONLY"
 
 shell: ## Open p4runtime-shell on a running switch [ADDRESS=127.0.0.1:9559] [DEVICE_ID=1] [WRITE=yes]
