@@ -6,7 +6,7 @@ set -eu
 # Without these nothing runs. python3-dev is for one of PTF's dependencies.
 ESSENTIAL="gcc libc6-dev python3 python3-dev python3-venv"
 # Only labs, and tests that skip without them, use these.
-FOR_LABS="ethtool iproute2 iputils-ping mininet net-tools traceroute util-linux $*"
+FOR_LABS="ethtool iperf iproute2 iputils-ping mininet net-tools traceroute util-linux $*"
 
 missing() {
     for package in "$@"; do
