@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import Any
 
-from p4mpls.model.network import Site, Tunnel
+from p4mpls.model.network import Site, Tunnel, description_of
 from p4mpls.model.section import Section
 
 _PLAIN = (str, int, bool, type(None))
@@ -22,7 +22,8 @@ def dump(value: Any) -> Any:
     if Section in type(value).__mro__:  # pydantic's own isinstance is slow.
         return _section(value)
     if isinstance(value, dict):
-        return {str(key): dump(item) for key, item in value.items()}
+        about = {"description": text} if (text := description_of(value)) else {}
+        return about | {str(key): dump(item) for key, item in value.items()}
     if isinstance(value, float):
         return int(value) if value.is_integer() else value
     return value.hex(":") if isinstance(value, bytes) else str(value)
@@ -54,7 +55,7 @@ def _section(section: Section) -> Any:
         return data
     if isinstance(section, Tunnel) and section.remote.num_addresses == 1:
         data["remote"] = str(section.remote.network_address)
-    return section.switch if isinstance(section, Site) and not section.local else data
+    return section.switch if isinstance(section, Site) and len(data) == 1 else data
 
 
 def as_yaml(data: Any) -> str:
@@ -82,4 +83,8 @@ def _flow(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_flow, value))}]"
     is_plain = isinstance(value, str) and _PLAIN_TEXT.fullmatch(value)
-    return value if is_plain else json.dumps(value, ensure_ascii=not str(value).isprintable())
+    if is_plain or not isinstance(value, str):
+        return value if is_plain else json.dumps(value)
+    # JSON's own escapes would not do: YAML takes no surrogate pairs.
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(each if each.isprintable() else f"\\U{ord(each):08x}" for each in text)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from p4mpls.errors import P4mplsError
+from p4mpls.model.quoting import shortened
 
 KeyPath = tuple[str | int, ...]
 
@@ -30,7 +31,8 @@ class Fault:
 def _step(step: str | int) -> str:
     if isinstance(step, int):
         return f"[{step}]"
-    return f".{step}" if step.isprintable() and step else f".{step!r}"
+    # The cause quotes more of a key that is too long.
+    return f".{shortened(step if step.isprintable() and step else repr(step), 16)}"
 
 
 class FaultyNetwork(P4mplsError):

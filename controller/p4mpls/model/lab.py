@@ -1,8 +1,9 @@
 """The `lab` section of a network file: the Linux machines around the switches, and the links."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-from p4mpls.model.section import Section, keyed_by
+from p4mpls.model import spellings
+from p4mpls.model.section import Described, keyed_by
 from p4mpls.model.values import (
     Group,
     Host,
@@ -16,20 +17,23 @@ from p4mpls.model.values import (
 )
 
 
-class LinuxRoute(Section):
+class LinuxRoute(Described):
     prefix: Prefix
     via: Many[Host]
     source: Host | None = None
 
+    @classmethod
+    def _in_plain_form(cls, data: dict[str, Any], causes: dict[Any, str]) -> dict[str, Any]:
+        return spellings.default_route(data, causes)
 
-class Machine(Section):
+
+class Machine(Described):
     interfaces: Annotated[dict[Name, Many[InterfaceAddress]], keyed_by(read_name)]
     routes: Many[LinuxRoute] = ()
     groups: Many[Group] = ()
 
 
-class Lab(Section):
-    description: Text = ""
+class Lab(Described):
     hosts: Annotated[dict[Name, Machine], keyed_by(read_name)] = {}
     routers: Annotated[dict[Name, Machine], keyed_by(read_name)] = {}
     links: Many[Many[Text]] = ()

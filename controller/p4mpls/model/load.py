@@ -1,5 +1,6 @@
 """Reads and validates a network file."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,10 +15,13 @@ from p4mpls.model import source
 from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
 from p4mpls.model.network import Network, P4Runtime, Switch
 from p4mpls.model.network_rules import faults_of_switch, network_faults
+from p4mpls.model.quoting import quoted
 from p4mpls.model.security import LIKE_A_KEY
 from p4mpls.model.vpns import expand
 
 _COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "label_spaces", "loopbacks")
+# What is left of a key, where a long value was cut short in the middle of it.
+_START_OF_A_KEY = re.compile(r"[0-9a-fA-F: ]{4,}(?=\.\.\.)")
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class NetworkFile:
     def switch(self, name: str) -> Switch:
         if name not in self.network.switches:
             names = ", ".join(self.network.switches)
-            raise P4mplsError(f"{self.path} has no switch named {name!r}; it has {names}")
+            raise P4mplsError(f"{self.path} has no switch named {quoted(name)}; it has {names}")
         return self.switches[name]
 
     def in_software(self) -> "NetworkFile":
@@ -96,7 +100,7 @@ def explain(error: ErrorDetails) -> Fault:
     if not {"esp", "dtls"} & {str(step).strip().lower() for step in fault.path}:
         return fault
     path = (LIKE_A_KEY.sub("...", step) if isinstance(step, str) else step for step in fault.path)
-    return Fault(tuple(path), LIKE_A_KEY.sub("...", fault.cause))
+    return Fault(tuple(path), _START_OF_A_KEY.sub("", LIKE_A_KEY.sub("...", fault.cause)))
 
 
 def _explain(error: ErrorDetails) -> Fault:

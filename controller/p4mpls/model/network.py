@@ -5,10 +5,19 @@ from collections.abc import Iterator, Sized
 from functools import cached_property
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
+from p4mpls.model import spellings, values
 from p4mpls.model.lab import Lab
-from p4mpls.model.section import Section, keyed_by
+from p4mpls.model.quoting import quoted
+from p4mpls.model.section import Described, keyed_by
 from p4mpls.model.security import Dtls, Esp, Framing, as_esp, written_out
 from p4mpls.model.values import (
     DEFAULT_VRF,
@@ -16,10 +25,13 @@ from p4mpls.model.values import (
     MAX_LABEL,
     ROUTER_ALERT,
     Address,
+    Dscp,
     FileName,
     Flag,
+    GreKey,
     Host,
     InterfaceAddress,
+    LabelStack,
     Loopback,
     Mac,
     Many,
@@ -32,6 +44,7 @@ from p4mpls.model.values import (
     is_host,
     keyword,
     number,
+    read_description,
     read_host,
     read_host_or_group,
     read_integer,
@@ -54,15 +67,17 @@ TunnelType = Literal["mpls-ip", "mpls-gre", "mpls-udp", "ipip"]
 
 def _check_stack(labels: tuple[int, ...]) -> tuple[int, ...]:
     if len(labels) > MAX_PUSH:
-        raise ValueError(f"{list(labels)} has {len(labels)} labels; the most is {MAX_PUSH}")
+        raise ValueError(f"{quoted(list(labels))} has {len(labels)} labels; the most is {MAX_PUSH}")
     if labels[-1:] == (ROUTER_ALERT,):
-        raise ValueError(f"{list(labels)} ends in label 1, which needs a label beneath it")
+        raise ValueError(f"{quoted(list(labels))} ends in label 1, which needs a label beneath it")
     return labels
 
 
 def _check_push(labels: tuple[int, ...]) -> tuple[int, ...]:
+    if len(labels) == 1 and labels[0] > IMPLICIT_NULL:
+        return labels
     if IMPLICIT_NULL in labels:
-        raise ValueError(f"{list(labels)} has label 3, which may appear only as swap: [3]")
+        raise ValueError(f"{quoted(list(labels))} has label 3, which may appear only as swap: [3]")
     return _check_stack(labels)
 
 
@@ -78,9 +93,9 @@ def _read_remote(value: Any) -> Subnet:
     remote = read_prefix(value)
     if remote.is_multicast:
         if remote.num_addresses != 1:
-            raise ValueError(f"{value!r} is a range of groups; a tunnel sends to one")
+            raise ValueError(f"{quoted(value)} is a range of groups; a tunnel sends to one")
     elif remote.num_addresses == 1 and not is_host(remote.network_address):
-        raise ValueError(f"{value!r} is not a unicast address")
+        raise ValueError(f"{quoted(value)} is not a unicast address")
     return remote
 
 
@@ -100,14 +115,14 @@ def _between_1_and(most: int) -> AfterValidator:
 
 
 def _check_endpoint(address: str) -> str:
-    if not (address.startswith("unix:") and address.isprintable()):
-        found = re.fullmatch(r"(?:\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})", address)
+    if not (address.startswith("unix:") and address.isprintable() and len(address) < 256):
+        found = re.fullmatch(r"(?:\[[0-9a-fA-F:.]{1,45}\]|[\w.-]{1,254}):([0-9]{1,5})", address)
         if not found or not 0 < int(found[1]) < 65536:
-            raise ValueError(f"{address!r} is not HOST:PORT, with a port from 1 to 65535")
+            raise ValueError(f"{quoted(address)} is not HOST:PORT, with a port from 1 to 65535")
     return address
 
 
-Label = Annotated[int, integer(0, MAX_LABEL)]
+Label = values.Label
 IncomingLabel = Annotated[int, PlainValidator(read_incoming_label)]
 Port = Annotated[int, integer(0, 510)]
 Mtu = Annotated[int, integer(68, MAX_MTU)]
@@ -115,13 +130,13 @@ Weight = Annotated[int, integer(1, 65535)]
 MaybeEsp = Annotated[Esp | None, BeforeValidator(as_esp, Esp | Literal["auto"])]
 
 
-class Tls(Section):
+class Tls(Described):
     ca: FileName
     cert: FileName | None = None
     key: FileName | None = None
 
 
-class P4Runtime(Section):
+class P4Runtime(Described):
     address: Annotated[Text, AfterValidator(_check_endpoint)] | None = None
     device_id: Annotated[int, integer(0, 2**64 - 1)] = 1
     target: Annotated[str, keyword("builtin", "bmv2", "tofino")] = "builtin"
@@ -137,13 +152,13 @@ class P4Runtime(Section):
         return usual if self.cpu_port is None else self.cpu_port
 
 
-class Icmp(Section):
+class Icmp(Described):
     rate: Annotated[int | Literal["unlimited"], integer(0, 1_000_000, "unlimited")] = 1000
     extensions: Flag = True
     transit: Annotated[str, keyword("lsp", "route")] = "lsp"
 
 
-class Ppp(Section):
+class Ppp(Described):
     role: Annotated[str, keyword("client", "server")]
     service: Name | None = None
     keepalive: Annotated[int, integer(0, 3600)] = 1
@@ -153,7 +168,7 @@ def _as_ppp(value: Any) -> Any:
     return {"role": value} if isinstance(value, str) else value
 
 
-class Interface(Section):
+class Interface(Described):
     port: Port
     vlan: Annotated[int, integer(1, 4094)] | None = None
     mac: Mac | None = None
@@ -171,14 +186,14 @@ class Interface(Section):
         return min(self.mtu - PPPOE_BYTES, MAX_PPP_MTU) if self.ppp else self.mtu
 
 
-class Breaker(Section):
+class Breaker(Described):
     loss: Annotated[float, number(1, 99)] = 50
     seconds: Annotated[int, integer(2, 86400)] = 30
     packets: Annotated[int, integer(1, 10**9)] = 100
     hold: Annotated[int, integer(1, 10**7)] | None = None
 
 
-class Tunnel(Section):
+class Tunnel(Described):
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
     local: Annotated[Address, text_of(read_host_or_group, "10.255.0.1")]
     remote: Annotated[Subnet, text_of(_read_remote, "10.255.0.2")]
@@ -186,18 +201,18 @@ class Tunnel(Section):
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
     reassemble: Flag = False
     ttl: Annotated[int | Literal["inherit"], integer(1, 255, "inherit")] = 64
-    dscp: Annotated[int | Literal["inherit"], integer(0, 63, "inherit")] = "inherit"
+    dscp: Dscp = "inherit"
     qos: Annotated[str, keyword("pipe", "uniform")] = "pipe"
     entropy: Flag = True
     udp_checksum: Flag | None = None
-    key: Annotated[int, integer(0, 2**32 - 1)] | None = None
+    key: GreKey | None = None
     checksum: Flag = False
     sequence: Flag = False
     vrf: Vrf = DEFAULT_VRF
     interface: Name | None = None
     upstream: Flag | None = None
     space: Name | None = None
-    rate_limit: Annotated[float, number(0.001, 10_000_000)] | None = None
+    rate_limit: Annotated[float, number(0.001, 10_000_000, spellings.megabits)] | None = None
     breaker: Breaker | None = None
     esp: MaybeEsp = None
     dtls: Annotated[Dtls | None, BeforeValidator(written_out, Dtls)] = None
@@ -248,13 +263,17 @@ class Tunnel(Section):
         return Framing(ip + shim + around, trailer, block)
 
 
-class NextHop(Section):
+class NextHop(Described):
     """The keys that routes, labels, paths and branches share."""
 
     via: Host | None = None
     interface: Name | None = None
     tunnel: Name | None = None
     mtu: Mtu | None = None
+
+    @classmethod
+    def _in_plain_form(cls, data: dict[str, Any], causes: dict[Any, str]) -> dict[str, Any]:
+        return spellings.zone(data, causes)
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -263,7 +282,7 @@ class NextHop(Section):
 
 
 class Pushing(NextHop):
-    push: Annotated[Many[Label], AfterValidator(_check_push)] = ()
+    push: Annotated[LabelStack, AfterValidator(_check_push)] = ()
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -271,7 +290,7 @@ class Pushing(NextHop):
 
 
 class Swapping(NextHop):
-    swap: Annotated[Many[Label], AfterValidator(_check_swap)] = ()
+    swap: Annotated[LabelStack, AfterValidator(_check_swap)] = ()
     pop: Flag = False
 
     @property
@@ -302,6 +321,11 @@ class Route(Pushing):
     replicate: Annotated[Many[RouteBranch], _between_1_and(MAX_BRANCHES)] = ()
     source: Name | None = Field(default=None, alias="from")
 
+    @classmethod
+    def _in_plain_form(cls, data: dict[str, Any], causes: dict[Any, str]) -> dict[str, Any]:
+        data = spellings.default_route(data, causes)
+        return spellings.zone(data, causes) if "via" in data else data
+
     @property
     def hops(self) -> tuple[Pushing, ...]:
         return self.paths or self.replicate or (self,)
@@ -327,14 +351,38 @@ class LabelEntry(Swapping):
 LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(read_incoming_label)]
 
 
-class Switch(Section):
+class LabelSpace(dict[int, LabelEntry]):
+    """The labels of a label space that has a description."""
+
+    def __init__(self, description: str, labels: dict[int, LabelEntry] | None = None) -> None:
+        super().__init__(labels or {})
+        self.description = description
+
+
+def description_of(space: dict[int, LabelEntry]) -> str:
+    return space.description if isinstance(space, LabelSpace) else ""
+
+
+def _read_space(data: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+    """Beside its labels, a space may have the key `description`."""
+    for key in data if isinstance(data, dict) else ():
+        if str(key).strip().lower() == "description":
+            labels = handler({label: entry for label, entry in data.items() if label != key})
+            return LabelSpace(read_description(data[key]), labels)
+    return handler(data)
+
+
+_Space = Annotated[LabelTable, WrapValidator(_read_space)]
+
+
+class Switch(Described):
     p4runtime: P4Runtime = P4Runtime()
     loopbacks: Many[Loopback] = ()
     interfaces: Annotated[dict[Name, Interface], keyed_by(read_name)] = {}
     tunnels: Annotated[dict[Name, Tunnel], keyed_by(read_name)] = {}
     routes: Many[Route] = ()
     labels: LabelTable = {}
-    label_spaces: Annotated[dict[Name, LabelTable], keyed_by(read_name)] = {}
+    label_spaces: Annotated[dict[Name, _Space], keyed_by(read_name)] = {}
     ttl_mode: Annotated[str, keyword("uniform", "pipe")] = "uniform"
     max_initially_labeled: Annotated[
         int, integer(0, MAX_MTU), AfterValidator(_check_initial_size)
@@ -349,7 +397,7 @@ class Switch(Section):
             yield from ((space, label, entry) for label, entry in table.items())
 
 
-class Site(Section):
+class Site(Described):
     switch: Name
     local: Host | None = None
 
@@ -358,13 +406,13 @@ def _as_site(value: Any) -> Any:
     return {"switch": value} if isinstance(value, str | int) else value
 
 
-class Vpn(Section):
+class Vpn(Described):
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
     sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
     esp: MaybeEsp = None
 
 
-class Network(Section):
+class Network(Described):
     version: Annotated[int, integer(1, 1)]
     switches: Annotated[dict[Name, Switch], keyed_by(read_name)]
     vpns: Annotated[dict[Name, Vpn], keyed_by(read_name)] = {}

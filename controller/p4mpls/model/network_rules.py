@@ -7,6 +7,7 @@ from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.lab_rules import lab_faults
 from p4mpls.model.network import Network, Switch
 from p4mpls.model.peers import Peers
+from p4mpls.model.quoting import quoted
 from p4mpls.model.rules import switch_faults
 from p4mpls.model.security_rules import far_end_faults
 from p4mpls.model.vpns import Expansion
@@ -26,7 +27,7 @@ def network_faults(
         reach = switch.p4runtime
         first = devices.setdefault((reach.address, reach.device_id), name)
         if reach.address and first != name:
-            cause = f"switch {first!r} is device {reach.device_id} at {reach.address!r} too"
+            cause = f"switch {first!r} is device {reach.device_id} at {quoted(reach.address)} too"
             yield Fault(("switches", name, "p4runtime", "address"), cause)
     yield from _breakers(expansion.switches, expansion.peers)
     yield from map(expansion.blame, far_end_faults(expansion.switches, expansion.peers))

@@ -61,7 +61,8 @@ class Link:
 
 
 def make_link(switch: str, name: str, config: Interface) -> Link:
-    mac = config.mac or b"\x02" + hashlib.sha256(f"{switch}/{name}".encode()).digest()[:5]
+    names = f"{switch.replace('/', '%2F')}/{name}"
+    mac = config.mac or b"\x02" + hashlib.sha256(names.encode()).digest()[:5]
     addresses = config.addresses
     six = [own for own in addresses if own.version == 6]
     if six and not any(own.is_link_local for own in six):

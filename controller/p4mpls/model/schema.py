@@ -10,6 +10,9 @@ DIALECT = "https://json-schema.org/draft/2020-12/schema"
 
 def json_schema(references: str = "#/$defs/", model: type[Section] | None = None) -> dict[str, Any]:
     schema = _loosened((model or Network).model_json_schema(ref_template=references + "{model}"))
+    if switch := schema.get("$defs", {}).get("Switch"):
+        space = switch["properties"]["label_spaces"]["additionalProperties"]
+        space["properties"] = {"description": {"type": "string"}}
     return {"$schema": DIALECT, **schema, "title": "p4mpls network file"}
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from difflib import get_close_matches
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 from pydantic import (
@@ -14,6 +15,13 @@ from pydantic import (
     model_validator,
 )
 from pydantic_core import InitErrorDetails
+
+from p4mpls.model.quoting import quoted
+from p4mpls.model.values import Description
+
+# Sections with the same keys share one set of them, which would be a quarter of a route's memory.
+_KEY_SETS: dict[tuple[type, tuple[str, ...]], set[str]] = {}
+_set_keys = BaseModel.__dict__["__pydantic_fields_set__"].__set__
 
 
 def _validate(data: Any, handler: Callable[[Any], Any], causes: dict[Any, str]) -> Any:
@@ -43,26 +51,67 @@ class Section(BaseModel):
     @classmethod
     def _read_keys(cls, data: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         data = {} if data is None else data
-        fields = _keys(cls)
-        if not isinstance(data, dict) or data.keys() <= fields.keys():
+        if not isinstance(data, dict):
             return handler(data)
-        known, causes = {}, {}
+        causes: dict[Any, str] = {}
+        if (keys := _KEY_SETS.get(shape := (cls, tuple(data)))) is None:
+            data = cls._known_keys(data, causes)
+        plain = cls._in_plain_form(data, causes)
+        made = _validate(plain, handler, causes) if causes else handler(plain)
+        if plain is data and keys is not None:
+            _set_keys(made, keys)
+        elif plain is data and tuple(data) == shape[1] and len(_KEY_SETS) < 4096:
+            _KEY_SETS[shape] = made.__pydantic_fields_set__
+        return made
+
+    @classmethod
+    def _in_plain_form(cls, data: dict[str, Any], causes: dict[Any, str]) -> dict[str, Any]:
+        """For a spelling that involves more than one key. What is wrong goes into `causes`."""
+        return data
+
+    @classmethod
+    def _known_keys(cls, data: dict[Any, Any], causes: dict[Any, str]) -> dict[str, Any]:
+        fields, known = _keys(cls), {}
         for written, value in data.items():
             key = str(written).strip().lower()
             if key in known:
-                causes[written] = f"the key {written!r} is repeated"
+                causes[written] = f"the key {quoted(written)} is repeated"
             elif key in fields:
                 known[key] = value
             elif close := get_close_matches(key, fields, 1):
-                causes[written] = f"unknown key {written!r}; did you mean {close[0]!r}?"
+                causes[written] = f"unknown key {quoted(written)}; did you mean {close[0]!r}?"
             else:
-                causes[written] = f"unknown key {written!r}; the keys here are {', '.join(fields)}"
-        return _validate(known, handler, causes)
+                causes[written] = (
+                    f"unknown key {quoted(written)}; the keys here are {', '.join(fields)}"
+                )
+        return known
+
+
+class Described(Section):
+    """A part of the network, which may have a description.
+
+    Two that differ only in it are equal, so that a new description restarts nothing.
+    """
+
+    description: Description = ""
+
+    def __eq__(self, other: object) -> bool:
+        meaning = _meaning(type(self))
+        return type(other) is type(self) and meaning(self.__dict__) == meaning(other.__dict__)
+
+    def __hash__(self) -> int:
+        return hash(_meaning(type(self))(self.__dict__))
+
+
+@cache
+def _meaning(section: type[BaseModel]) -> Callable[[dict[str, Any]], Any]:
+    return itemgetter(*(name for name in section.model_fields if name != "description"))
 
 
 @cache
 def _keys(section: type[BaseModel]) -> dict[str, None]:
-    return {field.alias or name: None for name, field in section.model_fields.items()}
+    keys = (field.alias or name for name, field in section.model_fields.items())
+    return dict.fromkeys(sorted(keys, key=lambda key: key == "description"))
 
 
 def keyed_by(read_key: Callable[[Any], Any]) -> WrapValidator:
@@ -78,7 +127,7 @@ def keyed_by(read_key: Callable[[Any], Any]) -> WrapValidator:
             except ValueError:
                 continue  # The key's own type reports this.
             if first is not written:
-                causes[written] = f"the key {written!r} repeats {first!r}"
+                causes[written] = f"the key {quoted(written)} repeats {quoted(first)}"
         return _validate(data, handler, causes)
 
     return WrapValidator(validate)

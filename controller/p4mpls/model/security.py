@@ -5,7 +5,8 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator
 
-from p4mpls.model.section import Section
+from p4mpls.model.quoting import quoted
+from p4mpls.model.section import Described
 from p4mpls.model.values import FileName, Many, Text, integer, keyword
 
 # What looks like a key is kept out of errors, and so out of replies and logs.
@@ -33,18 +34,18 @@ def _no_key(name: str) -> str:
 
 
 def _variable(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
-        raise ValueError(f"{name!r} is not an environment variable's name")
+    if not re.fullmatch(r"[A-Za-z_]\w{0,254}", name, re.ASCII):
+        raise ValueError(f"{quoted(name)} is not an environment variable's name")
     return name
 
 
-class ManualKey(Section):
+class ManualKey(Described):
     spi: Annotated[int, integer(256, 2**32 - 1)]
     file: Annotated[FileName, AfterValidator(_no_key)] | None = None
     env: Annotated[Text, AfterValidator(_no_key), AfterValidator(_variable)] | None = None
 
 
-class Esp(Section):
+class Esp(Described):
     cipher: Annotated[str, keyword("aes-gcm", "aes-cbc")] = "aes-gcm"
     send: ManualKey | None = None
     receive: Many[ManualKey] = ()
@@ -62,7 +63,7 @@ class Esp(Section):
         return Framing(8 + 16 + 16, 2, 16)
 
 
-class Dtls(Section):
+class Dtls(Described):
     ca: FileName
     cert: FileName
     key: Annotated[FileName, AfterValidator(_no_key)]
@@ -85,6 +86,6 @@ def written_out(value: Any) -> Any:
 def as_esp(value: Any) -> Any:
     if isinstance(written_out(value), str):
         if value.strip().lower() != "auto":
-            raise ValueError(f"{value!r} is neither auto nor a map of keys")
+            raise ValueError(f"{quoted(value)} is neither auto nor a map of keys")
         return {}
     return value

@@ -6,6 +6,7 @@ from p4mpls.model.checking import Checking, Faults
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import Switch, Tunnel
 from p4mpls.model.peers import Peers
+from p4mpls.model.quoting import quoted
 from p4mpls.model.security import Esp, ManualKey
 
 _TYPES = {"esp": ("mpls-ip", "mpls-gre"), "dtls": ("mpls-udp",)}
@@ -57,7 +58,7 @@ def _keys(at: KeyPath, name: str, tunnel: Tunnel, esp: Esp, users: dict[object, 
         if bool(key.file) == bool(key.env):
             yield Fault(where, "a key needs either file or env, and not both")
         elif (source := (key.file, key.env)) in users:
-            cause = f"{key.file or key.env!r} is also a key of {users[source]!r}"
+            cause = f"{quoted(key.file or key.env)} is also a key of {users[source]!r}"
             yield Fault(where, f"{cause}; each direction of each tunnel needs its own")
         users[key.file, key.env] = name
         if key is not esp.send:

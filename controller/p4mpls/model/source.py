@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from p4mpls.model.faults import Fault, KeyPath
+from p4mpls.model.quoting import quoted, shortened
 
 MAX_BYTES = 256 << 20
 MAX_DEPTH = 32
@@ -150,7 +151,9 @@ class _Builder:
             self._close(line)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise Unreadable(f"*{event.anchor} refers to no finished anchor", line)
+                raise Unreadable(
+                    f"*{shortened(event.anchor or '')} refers to no finished anchor", line
+                )
             value, size = self._anchors[event.anchor]
             self._values += size
             if self._values > MAX_VALUES:
@@ -200,7 +203,7 @@ class _Builder:
             if top.key == "<<":
                 top.merges += value if isinstance(value, list) else [value]
             elif top.key in top.value:
-                cause = f"the key {top.key!r} is repeated"
+                cause = f"the key {quoted(top.key)} is repeated"
                 self.faults.append(Fault((*top.path, top.key), cause, line=top.key_line))
             else:
                 top.value[top.key] = value
@@ -209,7 +212,7 @@ class _Builder:
 
 def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> Unreadable:
     line = error.problem_mark.line + 1 if error.problem_mark else 1
-    cause = f"not valid YAML: {error.problem}"
+    cause = f"not valid YAML: {shortened(str(error.problem))}"
     if error.context and error.context_mark:
         cause += f", {error.context} that starts on line {error.context_mark.line + 1}"
     content = "".join(text.splitlines()[line - 1 : line])

@@ -5,7 +5,6 @@ import json
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Any
-from urllib.parse import unquote
 
 from fastapi import APIRouter, Header, Path, Query, Request
 from pydantic import BaseModel, ValidationError
@@ -203,7 +202,7 @@ def _batch(data: Any) -> Batch:
 
 def _stage_one(draft: Draft, change: Change, index: int) -> None:
     try:
-        ref = locate(unquote(change.path))
+        ref = locate(change.path)
         draft.require(ref, change.if_match)
         if change.op == "delete":
             draft.delete(ref)

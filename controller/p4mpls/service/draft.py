@@ -104,7 +104,9 @@ class Draft:
             return [(ref, item(_route(ref, data)))]
         parts = [(ref, item(parse(ref.kind, data)))]
         if ref.kind == "label" and ref.name.space is not None:
-            parts.insert(0, (Ref("space", ref.switch, ref.name.space), item({})))
+            space = Ref("space", ref.switch, ref.name.space)
+            if not self.exists(space):
+                parts.insert(0, (space, item({})))
         return parts
 
     def _beneath(self, ref: Ref) -> list[Ref]:

@@ -12,7 +12,17 @@ from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.lab import Lab
 from p4mpls.model.load import explain
-from p4mpls.model.network import Interface, LabelEntry, Network, Route, Switch, Tunnel, Vpn
+from p4mpls.model.network import (
+    Interface,
+    LabelEntry,
+    LabelSpace,
+    Network,
+    Route,
+    Switch,
+    Tunnel,
+    Vpn,
+    description_of,
+)
 from p4mpls.model.section import Section
 from p4mpls.model.vpns import Labels
 from p4mpls.service.failures import Invalid
@@ -36,10 +46,16 @@ _EMPTIED: dict[str, Any] = {
 }
 
 
+def step(name: str) -> str:
+    """A name as one step of a path. No name has a percent sign, so this can be undone."""
+    return name.replace("/", "%2F")
+
+
 class Ref(NamedTuple):
     """As an object, a switch is just its own settings, and a label space just its name.
 
     An `allocation` is the label that a VPN was given on a switch. It is in no document.
+    A `description` is that of the whole network.
     """
 
     kind: str
@@ -48,26 +64,26 @@ class Ref(NamedTuple):
 
     @property
     def path(self) -> str:
-        kind, switch, name = self
+        kind, switch, name = self.kind, step(self.switch), self.name
         match kind:
             case "network":
                 return ""
-            case "lab":
-                return "lab"
+            case "lab" | "description":
+                return kind
             case "vpn":
-                return f"vpns/{name}"
+                return f"vpns/{step(name)}"
             case "allocation":
-                return f"allocations/{name[0]}/{name[1]}"
+                return f"allocations/{step(name[0])}/{step(name[1])}"
             case "switch":
                 return f"switches/{switch}"
             case "space":
-                return f"switches/{switch}/label-spaces/{name}"
+                return f"switches/{switch}/label-spaces/{step(name)}"
             case "route":
-                return f"switches/{switch}/vrfs/{name.vrf}/routes/{name.prefix}"
+                return f"switches/{switch}/vrfs/{step(name.vrf)}/routes/{name.prefix}"
             case "label":
-                space = "" if name.space is None else f"/label-spaces/{name.space}"
+                space = "" if name.space is None else f"/label-spaces/{step(name.space)}"
                 return f"switches/{switch}{space}/labels/{name.label}"
-        return f"switches/{switch}/{kind}s/{name}"
+        return f"switches/{switch}/{kind}s/{step(name)}"
 
 
 class Item(NamedTuple):
@@ -100,6 +116,8 @@ def split_network(network: Network) -> Iterator[tuple[Ref, Item]]:
         yield Ref("vpn", name=name), item(vpn)
     if network.lab:
         yield Ref("lab"), item(network.lab)
+    if network.description:
+        yield Ref("description"), item(network.description)
 
 
 def split_switch(name: str, switch: Switch, at: KeyPath = ()) -> Iterator[tuple[Ref, Item]]:
@@ -115,8 +133,9 @@ def split_switch(name: str, switch: Switch, at: KeyPath = ()) -> Iterator[tuple[
             raise Invalid([Fault((*at, "routes", index, "prefix"), cause)])
         places.add(place)
         yield Ref("route", name, place), item(route)
-    for space in switch.label_spaces:
-        yield Ref("space", name, space), item({})
+    for space, table in switch.label_spaces.items():
+        about = description_of(table)
+        yield Ref("space", name, space), item({"description": about} if about else {})
     for where, label, entry in switch.all_labels():
         yield Ref("label", name, LabelPlace(where, label)), item(entry)
 
@@ -165,7 +184,9 @@ class Objects:
             if kind == "route":
                 parts["routes"].append(model)
             elif kind == "space":
-                parts["label_spaces"].setdefault(title, {})
+                labels = parts["label_spaces"].setdefault(title, {})
+                if model:
+                    parts["label_spaces"][title] = LabelSpace(model["description"], labels)
             elif kind == "label" and title.space is not None:
                 parts["label_spaces"].setdefault(title.space, {})[title.label] = model
             elif kind == "label":
@@ -177,8 +198,10 @@ class Objects:
 
     def network(self) -> Network:
         rest = self.groups[""]
+        about = rest.get(Ref("description"))
         return Network.model_construct(
             version=1,
+            description=about.model if about else "",
             switches={name: self.switch(name) for name in self.groups if name},
             vpns={ref.name: each.model for ref, each in rest.items() if ref.kind == "vpn"},
             lab=next((each.model for ref, each in rest.items() if ref.kind == "lab"), None),

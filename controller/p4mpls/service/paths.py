@@ -3,18 +3,20 @@
 import json
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import unquote
 
 from p4mpls.entries.edits import LabelPlace, RoutePlace
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import read_incoming_label
+from p4mpls.model.quoting import quoted
 from p4mpls.model.values import read_name, read_prefix, read_vrf
 from p4mpls.service.failures import Invalid, Missing
 from p4mpls.service.objects import MODELS, NETWORK, Item, Ref, parse
 
 
 def locate(path: str) -> Ref:
-    """The path may start with /v1/."""
-    match path.removeprefix("/").removeprefix("v1/").split("/"):
+    """The path may start with /v1/. Each of its steps may be percent-encoded."""
+    match list(map(unquote, path.removeprefix("/").removeprefix("v1/").split("/"))):
         case ["network"]:
             return NETWORK
         case ["lab"]:
@@ -24,7 +26,7 @@ def locate(path: str) -> Ref:
         case ["switches", switch, *rest]:
             if ref := _in_switch(_read("switch", read_name, switch), rest):
                 return ref
-    raise Missing(f"{path!r} is no object's path")
+    raise Missing(f"{quoted(path)} is no object's path")
 
 
 def _in_switch(switch: str, steps: list[str]) -> Ref | None:
@@ -60,8 +62,13 @@ def restore(path: str, text: str | None) -> tuple[Ref, Item | None]:
     steps, data = path.split("/"), text and json.loads(text)
     if text and steps[2:3] == ["vrfs"]:  # Most objects are routes, and theirs is the slowest path.
         route = parse("route", data)
-        return Ref("route", steps[1], RoutePlace(route.vrf, route.prefix)), Item(route, text)
-    ref = Ref("allocation", name=tuple(steps[1:])) if steps[0] == "allocations" else locate(path)
+        return Ref("route", unquote(steps[1]), RoutePlace(route.vrf, route.prefix)), Item(
+            route, text
+        )
+    if steps[0] == "allocations":
+        ref = Ref("allocation", name=tuple(map(unquote, steps[1:])))
+    else:
+        ref = Ref("description") if path == "description" else locate(path)
     if text is None:
         return ref, None
     return ref, Item(parse(ref.kind, data) if ref.kind in MODELS else data, text)
