@@ -19,7 +19,8 @@ from p4mpls_switch.errors import SwitchError
 log = logging.getLogger(__name__)
 
 RUNTIME = Path(__file__).parent / "runtime"
-FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-pthread", "-Wall", "-Wextra", "-Werror")
+# No -Werror: a newer compiler's warning must not stop a switch. The tests add it.
+FLAGS = ("-std=gnu11", "-O2", "-fPIC", "-shared", "-pthread", "-Wall", "-Wextra")
 _INSTALL = "install the packages gcc and libc6-dev, or set CC"
 
 
