@@ -8,8 +8,11 @@
 #include <stdio.h>
 
 #include "engine.c"
-#include "ports.c"
+#include "offloads.c"
 #include "pool.c"
+#include "ports.c"
+#include "receive.c"
+#include "send.c"
 #include "tables.c"
 
 static void copy(struct engine *engine, struct batch *out, const struct arrival *arrivals,
@@ -58,7 +61,8 @@ static int by_mmsg(char **names)
             int got = fds[i].revents ? recvmmsg(fds[i].fd, messages, BURST, MSG_DONTWAIT, NULL) : 0;
             for (int n = 0; n < got; n++)
                 parts[n].iov_len = messages[n].msg_len;
-            send_all(fds[!i].fd, messages, got > 0 ? (unsigned)got : 0);
+            for (int sent = 0, done; sent < got; sent += done > 0 ? done : 1)
+                done = sendmmsg(fds[!i].fd, messages + sent, (unsigned)(got - sent), MSG_DONTWAIT);
         }
     return 1;
 }

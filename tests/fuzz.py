@@ -1,4 +1,4 @@
-"""Feeds mutated input to the generated C, the slow path and the capture reader, for a given time.
+"""Feeds mutated input to the generated C, the segmenter, the slow path and the capture reader.
 
 `make fuzz` runs this with the C built under AddressSanitizer and UndefinedBehaviorSanitizer. An
 input with an outcome of a new kind is kept, to be mutated further.
@@ -31,8 +31,9 @@ from p4mpls.slowpath import packets
 from p4mpls.slowpath.punt import Punt
 from p4mpls_switch.compiler import find_compiler
 from support import write_capture
+from unfinished import OFFLOAD, SHAPES, finished, unfinished
 
-SANITIZERS = "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+SANITIZERS = "-Werror -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 ROUND = 5000
 
 
@@ -109,6 +110,32 @@ def fuzz_the_switch(dice):
             corpus.append(frame)
 
 
+def fuzz_the_offloads(dice):
+    """Any frame with any request. The frames that come out must hold all of its payload."""
+    sizes = (0, 1, 99, 100, 350)
+    corpus = [unfinished(shape, dice.choice(sizes), 100) for shape in SHAPES.values()]
+    frames = [frame for _, frame in corpus]
+    for _ in range(ROUND):
+        offload, frame = dice.choice(corpus)
+        fields = list(OFFLOAD.unpack(offload))
+        if dice.random() < 0.5:
+            index = dice.randrange(len(fields))
+            near = fields[index] + dice.randrange(-9, 9), len(frame) - dice.randrange(20)
+            fields[index] = dice.choice((0, 1, 5, 8, -1, *near)) % (256 if index < 2 else 65536)
+        if dice.random() < 0.3:
+            frame = havoc(frame, frames, dice)
+        else:  # Most changes of length are refused at once.
+            at = dice.randrange(min(len(frame), 160))
+            frame = frame[:at] + dice.choice((b"\0", b"\xff", dice.randbytes(1))) + frame[at + 1 :]
+        yield f"offload {fields}: {frame.hex()}"
+        made = finished(OFFLOAD.pack(*fields), frame)
+        if len(made) > 1:
+            head = len(made[0]) - fields[3]
+            assert b"".join(each[head:] for each in made) == frame[head:]
+        elif made:
+            assert len(made[0]) == len(frame)
+
+
 def fuzz_the_slow_path(dice):
     """Any frame under any reason, whether or not the pipeline would punt it so."""
     seed = dice.randrange(1000)
@@ -153,7 +180,7 @@ def fuzz_the_capture_reader(dice):
                 corpus.append(data)
 
 
-TARGETS = (fuzz_the_switch, fuzz_the_slow_path, fuzz_the_capture_reader)
+TARGETS = (fuzz_the_switch, fuzz_the_offloads, fuzz_the_slow_path, fuzz_the_capture_reader)
 
 
 def fuzz(seconds, seed, last_input):

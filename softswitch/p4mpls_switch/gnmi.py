@@ -1,7 +1,8 @@
-"""As much of gNMI as tells a controller whether ports are up.
+"""As much of gNMI as tells a controller whether ports are up, and what they have lost.
 
-It has two leaves of OpenConfig's /interfaces/interface[name]/state: `ifindex`, which is the port's
-number, and `oper-status`.
+It has these leaves of OpenConfig's /interfaces/interface[name]/state: `ifindex`, which is the
+port's number, `oper-status`, `counters/in-discards` and `counters/out-discards`. Beside them,
+`losses` is this switch's own, and has a leaf for each cause of a discard.
 """
 
 import asyncio
@@ -12,12 +13,26 @@ import struct
 import time
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any, NoReturn
 
 import grpc
 from finsy.proto import gnmi
 
+from p4mpls_switch import losses
+
 Context = grpc.aio.ServicerContext[Any, Any]
+Leaf = tuple[str, ...]
+
+_STATE = ("interfaces", "interface", "state")
+# The causes that each count is the sum of.
+_COUNTS: dict[Leaf, list[str]] = {
+    ("counters", "in-discards"): [name for name, c in losses.CAUSES.items() if c.inbound],
+    ("counters", "out-discards"): [name for name, c in losses.CAUSES.items() if not c.inbound],
+    **{("losses", name): [name] for name in losses.CAUSES},
+}
+_LEAVES: list[Leaf] = [("ifindex",), ("oper-status",), *_COUNTS]
+_SAMPLE_SECONDS = 1.0
 
 _LINK_NEWS = 1  # RTMGRP_LINK
 _GET_FLAGS, _RUNNING = 0x8913, 0x40
@@ -38,7 +53,7 @@ class PortStates:
 
     async def Get(self, request: gnmi.GetRequest, context: Context) -> gnmi.GetResponse:
         leaves = await self._leaves(request.prefix, request.path, context)
-        return gnmi.GetResponse(notification=[_notify(self._read(*leaf) for leaf in leaves)])
+        return gnmi.GetResponse(notification=[_notify(self._read(leaves))])
 
     async def Subscribe(
         self, requests: AsyncIterator[gnmi.SubscribeRequest], context: Context
@@ -47,15 +62,18 @@ class PortStates:
         wanted = (await anext(aiter(requests), gnmi.SubscribeRequest())).subscribe
         paths = (subscription.path for subscription in wanted.subscription)
         leaves = await self._leaves(wanted.prefix, paths, context)
+        patience = _SAMPLE_SECONDS if any(leaf in _COUNTS for _, leaf in leaves) else None
         with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK) as news:
             news.bind((0, _LINK_NEWS))
-            known = [self._read(*leaf) for leaf in leaves]
+            known = self._read(leaves)
             yield gnmi.SubscribeResponse(update=_notify(known))
             yield gnmi.SubscribeResponse(sync_response=True)
             while wanted.mode == gnmi.SubscriptionList.STREAM:
-                with suppress(OSError):  # If some news was lost, there is all the more to look at.
-                    await asyncio.get_running_loop().sock_recv(news, 1)
-                before, known = known, [self._read(*leaf) for leaf in leaves]
+                # If some news was lost, there is all the more to look at.
+                with suppress(OSError, TimeoutError):
+                    async with asyncio.timeout(patience):
+                        await asyncio.get_running_loop().sock_recv(news, 1)
+                before, known = known, self._read(leaves)
                 if changed := [new for old, new in zip(before, known, strict=True) if new != old]:
                     yield gnmi.SubscribeResponse(update=_notify(changed))
 
@@ -66,28 +84,36 @@ class PortStates:
 
     async def _leaves(
         self, prefix: gnmi.Path, paths: Iterable[gnmi.Path], context: Context
-    ) -> list[tuple[str, str]]:
-        leaves: list[tuple[str, str]] = []
+    ) -> list[tuple[str, Leaf]]:
+        """A path to a container stands for every leaf below it."""
+        leaves: list[tuple[str, Leaf]] = []
         for path in paths:
             steps = [*prefix.elem, *path.elem]
-            match [step.name for step in steps]:
-                case ["interfaces", "interface", "state", "ifindex" | "oper-status" as leaf]:
-                    wanted = steps[1].key.get("name", "*")
-                    leaves += [(name, leaf) for name in self._ports if wanted in (name, "*")]
-                case names:
-                    await context.abort(grpc.StatusCode.NOT_FOUND, f"no path /{'/'.join(names)}")
+            names = tuple(step.name for step in steps)
+            below = [leaf for leaf in _LEAVES if (*_STATE, *leaf)[: len(names)] == names]
+            if not below:
+                await context.abort(grpc.StatusCode.NOT_FOUND, f"no path /{'/'.join(names)}")
+            wanted = steps[1].key.get("name", "*") if len(steps) > 1 else "*"
+            if wanted == losses.CPU:
+                leaves += [(wanted, leaf) for leaf in below if leaf in _COUNTS]
+            leaves += [(n, leaf) for n in self._ports if wanted in (n, "*") for leaf in below]
         return leaves
 
-    def _read(self, name: str, leaf: str) -> gnmi.Update:
-        update = gnmi.Update()
-        for step in ("interfaces", "interface", "state", leaf):
-            update.path.elem.add(name=step)
-        update.path.elem[1].key["name"] = name
-        if leaf == "ifindex":
-            update.val.uint_val = self._ports[name]
-        else:
-            update.val.string_val = "UP" if _is_up(name) else "DOWN"
-        return update
+    def _read(self, leaves: Iterable[tuple[str, Leaf]]) -> list[gnmi.Update]:
+        """An interface's counts are taken once, so that its totals agree with its causes."""
+        updates, counts_of = [], cache(losses.counts_of)
+        for name, leaf in leaves:
+            updates.append(update := gnmi.Update())
+            for step in (*_STATE, *leaf):
+                update.path.elem.add(name=step)
+            update.path.elem[1].key["name"] = name
+            if leaf in _COUNTS:
+                update.val.uint_val = sum(counts_of(name)[cause] for cause in _COUNTS[leaf])
+            elif leaf == ("ifindex",):
+                update.val.uint_val = self._ports[name]
+            else:
+                update.val.string_val = "UP" if _is_up(name) else "DOWN"
+        return updates
 
 
 def _notify(updates: Iterable[gnmi.Update]) -> gnmi.Notification:

@@ -5,25 +5,34 @@ import ctypes
 import errno
 import os
 import socket
+import sys
 import threading
 from collections.abc import Callable, Mapping
+from functools import partial
 
+from p4mpls_switch import losses
 from p4mpls_switch.engine import Batch, Engine
 from p4mpls_switch.errors import SwitchError
 
 _LARGEST_PUNT = 1 << 17
 _PUNTS_AT_ONCE = 64
+_PORT_BYTES = 4
+_NOT_TAKEN = list(losses.CAUSES).index("punt-not-taken")
+_LOG_SECONDS = 1.0
 
 
 class Ports:
-    """Forwards in a thread of its own, which holds no Python lock, until it is closed."""
+    """Forwards in a thread of its own, which holds no Python lock, until it is closed.
+
+    If `punt` returns False, the frame counts as lost.
+    """
 
     def __init__(
         self,
         engine: Engine,
         interfaces: Mapping[int, str],
         cpu_port: int,
-        punt: Callable[[bytes], None],
+        punt: Callable[[bytes], bool | None],
     ) -> None:
         self._c, self._punt = engine.c, punt
         self._punts, self._cpu = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
@@ -37,11 +46,23 @@ class Ports:
         asyncio.get_running_loop().add_reader(self._punts, self._read_punts)
         self._thread = threading.Thread(target=self._c.ports_run, args=(self._pointer,))
         self._thread.start()
+        self._names = {**interfaces, cpu_port: losses.CPU}
+        losses.readers |= {name: partial(self._losses, port) for port, name in self._names.items()}
+        self._log = losses.LossLog(self._names)
+        self._log_losses()
+
+    def _losses(self, port: int) -> losses.Counts:
+        counts = (ctypes.c_uint64 * len(losses.CAUSES))()
+        self._c.ports_losses(self._pointer, port, counts)
+        return dict(zip(losses.CAUSES, counts, strict=True))
 
     def send(self, batch: Batch) -> None:
         self._c.ports_send(self._pointer, ctypes.byref(batch))
 
     def close(self) -> None:
+        self._timer.cancel()
+        for name in self._names.values():
+            losses.readers.pop(name, None)
         asyncio.get_running_loop().remove_reader(self._punts)
         self._c.ports_stop(self._pointer)
         self._thread.join()
@@ -55,9 +76,18 @@ class Ports:
     def _read_punts(self) -> None:
         for _ in range(_PUNTS_AT_ONCE):
             try:
-                self._punt(self._punts.recv(_LARGEST_PUNT))
+                message = self._punts.recv(_LARGEST_PUNT)
             except BlockingIOError:
                 return
+            if self._punt(message[_PORT_BYTES:]) is False:
+                came_by = int.from_bytes(message[:_PORT_BYTES], sys.byteorder)
+                self._c.ports_lose(self._pointer, came_by, _NOT_TAKEN, 1)
+
+    def _log_losses(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_later(_LOG_SECONDS, self._log_losses)
+        for port in self._names:
+            self._log.tell(port, self._losses(port), loop.time())
 
 
 def _explain(code: int, port: int, name: str) -> str:

@@ -72,6 +72,17 @@ static inline __attribute__((unused)) void sum_span(struct sum *sum, struct span
 {
     uint64_t total = 0;
     uint32_t at = 0, word;
+    if (span.length >= 256) { /* For a payload, the machine's vector unit is worth starting. */
+        typedef uint64_t pair __attribute__((vector_size(16)));
+        pair low = {0}, high = {0}, one, other;
+        for (; at + 32 <= span.length; at += 32) {
+            memcpy(&one, span.data + at, 16);
+            memcpy(&other, span.data + at + 16, 16);
+            low += (one & 0xFFFFFFFF) + (other & 0xFFFFFFFF);
+            high += (one >> 32) + (other >> 32);
+        }
+        total = low[0] + low[1] + high[0] + high[1];
+    }
     for (; at + 4 <= span.length; at += 4) {
         memcpy(&word, span.data + at, 4);
         total += word;

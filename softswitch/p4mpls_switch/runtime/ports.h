@@ -1,0 +1,62 @@
+/* Ports on network interfaces: frames come through a ring shared with the kernel, and leave in
+ * batches. One thread runs ports_run; punts reach the server through a socket. */
+#ifndef PORTS_H
+#define PORTS_H
+
+#include <net/if.h>
+
+#include "engine.h"
+#include "offloads.h"
+
+#define SLOT_BYTES 2048 /* A larger frame waits in the socket, and its slot says so. */
+#define SLOTS 2048
+
+/* Why a frame was lost outside the pipeline. losses.py names these, in the same order. */
+enum cause {
+    RING_FULL,
+    TOO_LONG_TO_RECEIVE,
+    BAD_OFFLOAD,
+    NO_PIPELINE,
+    NO_SUCH_PORT,
+    PUNT_QUEUE_FULL,
+    PUNT_NOT_TAKEN,
+    TOO_LONG_TO_SEND,
+    LINK_DOWN,
+    SEND_FAILED,
+    CAUSES
+};
+
+struct port {
+    char name[IF_NAMESIZE];
+    int fd;
+    /* A second socket that hears nothing. It has no error pending after its link was down. */
+    int send_fd;
+    uint8_t *ring;
+    uint32_t number, next_slot;
+    /* Slots that were read since the last audit, and those that were waiting at that time. */
+    uint32_t slots_read, backlog;
+    bool lost; /* Its interface is down or gone. */
+    bool no_carrier;
+};
+
+struct ports {
+    struct engine *engine;
+    struct port all[DROP_PORT];
+    struct port *by_number[DROP_PORT + 1];
+    uint32_t count, cpu_port;
+    int cpu_fd, stop_fd, link_news_fd;
+    int64_t rebound_at, audited_at;
+    struct batch segments, out;
+    uint64_t losses[DROP_PORT + 1][CAUSES];
+    uint8_t large[sizeof(struct offload) + MAX_FRAME];
+};
+
+/* Any thread may count losses, and send a batch of its own. */
+void ports_lose(struct ports *ports, uint32_t number, enum cause cause, uint32_t frames);
+void send_batch(struct ports *ports, struct batch *batch, uint32_t came_by);
+
+/* Forwards one burst from the port's ring. Returns whether there was any. */
+bool serve_port(struct ports *ports, struct port *port);
+bool has_carrier(struct port *port);
+
+#endif

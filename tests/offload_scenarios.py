@@ -1,0 +1,208 @@
+"""The built-in switch between hosts that leave their offloads on. See in_namespace.py."""
+
+import os
+import socket
+import struct
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from scapy.layers.sctp import SCTP, SCTPChunkData
+
+from p4mpls.controller import agents_for, in_background
+from p4mpls.errors import P4mplsError
+from p4mpls.lab.isolation import add_veth_pairs, inside, run_tool, set_kernel
+from p4mpls.processes import switch_process
+from rig import CORE, SITE, WEST, arriving, outbound, own_mac, peer_mac, switch
+from support import network_file
+from unfinished import NEEDS_SUM, OFFLOAD, PLAIN, link, unfinished, v4
+
+ADDRESS = "127.0.0.1:9559"
+_SOL_PACKET, _VNET_HDR, _UDP_SEGMENT = 263, 15, 103
+NOTHING_TO_DO = bytes(OFFLOAD.size)
+
+
+@contextmanager
+def programmed(folder, config, ports):
+    agents = agents_for(network_file(config), {"s": ADDRESS})
+    with (
+        switch_process("builtin", ADDRESS, ports, folder / "s.log") as process,
+        in_background(agents, process.require_alive),
+    ):
+        yield process.process
+
+
+def sender(name):
+    """What it sends begins with an OFFLOAD."""
+    made = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    made.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
+    made.bind((name, 0))
+    return made
+
+
+def listener(name):
+    made = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+    made.bind((name, 0x0800))
+    made.settimeout(20)
+    return made
+
+
+def frames_leave_as_if_linux_had_finished_them(folder):
+    add_veth_pairs({"site": "to-site", "core": "to-core"})
+    config = switch()
+    config["interfaces"]["tagged"] = config["interfaces"]["site"] | {
+        "vlan": 10,
+        "addresses": ["10.1.10.254/24"],
+        "neighbors": {},
+    }
+    last = arriving(SITE, outbound(size=77))
+    cases = [(name, *each) for name in PLAIN for each in ((700, 0), (900, 400), (60000, 1200))]
+    cases.append(("tcp with flags", 3000, 20))
+    with (
+        programmed(folder, config, {SITE: "to-site", CORE: "to-core"}),
+        sender("site") as site,
+        listener("core") as core,
+    ):
+
+        def forwarded(offload, frame):
+            """A frame follows it, to show that it has all come out, and in its turn."""
+            site.send(offload + frame)
+            site.send(NOTHING_TO_DO + last)
+            frames = []
+            while not (frame := core.recv(2000)).endswith(last[-57:]):
+                if frame[23] == 17:
+                    frames.append(frame)
+            return frames
+
+        head, chunk = link() / v4(), SCTPChunkData(data=b"some words")
+        sctp = OFFLOAD.pack(NEEDS_SUM, 0, 0, 0, len(head), 8), bytes(head / SCTP(chksum=0) / chunk)
+        assert forwarded(*sctp) == forwarded(NOTHING_TO_DO, bytes(head / SCTP() / chunk)) != []
+        ours = [forwarded(*unfinished(PLAIN[name], size, step)) for name, size, step in cases]
+        run_tool("ethtool", "-K", "site", "tx", "off", "tso", "off", "gso", "off")
+        run_tool("ethtool", "-K", "site", "tx-udp-segmentation", "off")
+        for (name, size, step), frames in zip(cases, ours, strict=True):
+            assert len(frames) == -(-size // (step or size)), (name, size, len(frames))
+            assert frames == forwarded(*unfinished(PLAIN[name], size, step)), (name, size)
+
+
+@contextmanager
+def _host(number, port):
+    """A namespace at 10.N.0.1 and 2001:db8:N::1, on a fresh veth. Yields its process's id."""
+    command = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        made = f"link add to-{number} up type veth peer name eth0 netns {process.pid}"
+        run_tool("ip", *made.split())
+        with inside(process.pid):
+            set_kernel({"net/ipv6/conf/eth0/disable_ipv6": 0, "net/ipv4/tcp_ecn": 1})
+            lines = [
+                f"link set eth0 address {peer_mac(port)} up",
+                f"address add 10.{number}.0.1/24 dev eth0",
+                f"address add 2001:db8:{number}::1/64 dev eth0 nodad",
+                f"route add default via 10.{number}.0.254",
+                f"route add default via 2001:db8:{number}::fe",
+            ]
+            run_tool("ip", "-batch", "-", lines=lines)
+        yield process.pid
+
+
+def _add_vxlans(pid, number):
+    """The far host is at 192.168.VNI.N. Returns whether the kernel has VXLAN."""
+    far, lines = 3 - number, []
+    for vni, more in enumerate(("noudpcsum", "udpcsum", ""), 1):
+        remote = f"10.{far}.0.1" if more else f"2001:db8:{far}::1"
+        lines += [
+            f"link add v{vni} up type vxlan id {vni} remote {remote} {more} "
+            f"dev eth0 dstport {7000 + vni}",
+            f"address add 192.168.{vni}.{number}/24 dev v{vni}",
+        ]
+    with inside(pid):
+        try:
+            run_tool("ip", "-batch", "-", lines=lines)
+        except P4mplsError as error:
+            assert "Unknown device type" in str(error), error
+            return False
+    return True
+
+
+def _sockets(stack, near, far, address, kind):
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    for pid in (near, far):
+        with inside(pid):
+            made = stack.enter_context(socket.socket(family, kind))
+        made.settimeout(20)
+        yield made
+
+
+@contextmanager
+def _seeing_large_frames():
+    """Or the switch had nothing to cut up, and the test would prove nothing."""
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap:
+        tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+        tap.bind(("to-1", 3))
+        tap.settimeout(1)
+        yield
+        while len(tap.recv(2000)) < 2000:
+            pass
+
+
+def _stream(near, far, address):
+    data = os.urandom(1 << 20)
+    with ExitStack() as stack, _seeing_large_frames(), ThreadPoolExecutor() as pool:
+        client, server = _sockets(stack, near, far, address, socket.SOCK_STREAM)
+        server.bind((address, 0))
+        server.listen()
+        client.connect(server.getsockname())
+        accepted = stack.enter_context(server.accept()[0])
+        accepted.settimeout(20)
+        pool.submit(lambda: (client.sendall(data), client.shutdown(socket.SHUT_WR)))
+        assert b"".join(iter(lambda: accepted.recv(1 << 20), b"")) == data, address
+
+
+def _datagrams(near, far, address):
+    parts = [*(os.urandom(1000) for _ in range(20)), b"the end"]
+    with ExitStack() as stack, _seeing_large_frames():
+        client, server = _sockets(stack, near, far, address, socket.SOCK_DGRAM)
+        server.bind((address, 0))
+        cut = socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", 1000)
+        client.sendmsg([b"".join(parts)], [cut], 0, server.getsockname())
+        assert [server.recv(2000) for _ in parts] == parts, address
+
+
+def hosts_talk(folder):
+    interfaces = {
+        f"site{n}": {
+            "port": port,
+            "mac": own_mac(port),
+            "addresses": [f"10.{n}.0.254/24", f"2001:db8:{n}::fe/64"],
+            "neighbors": dict.fromkeys((f"10.{n}.0.1", f"2001:db8:{n}::1"), peer_mac(port)),
+        }
+        for n, port in ((1, SITE), (2, WEST))
+    }
+    with (
+        _host(1, SITE) as near,
+        _host(2, WEST) as far,
+        programmed(folder, {"interfaces": interfaces}, {SITE: "to-1", WEST: "to-2"}),
+    ):
+        addresses = ["10.2.0.1", "2001:db8:2::1"]
+        if _add_vxlans(near, 1) and _add_vxlans(far, 2):
+            addresses += [f"192.168.{vni}.2" for vni in (1, 2, 3)]
+        for address in addresses:
+            _stream(near, far, address)
+            _datagrams(near, far, address)
+        # Now the host cuts its frames up, and the switch's interface merges them on receipt.
+        with inside(near):
+            run_tool("ethtool", "-K", "eth0", "tx", "off", "tso", "off")
+        run_tool("ethtool", "-K", "to-1", "gro", "on")
+        for address in addresses[:2]:
+            _stream(near, far, address)
+        for line, values in _pairs(Path(f"/proc/{far}/net/snmp")):
+            assert dict(zip(line, values, strict=True)).get("InCsumErrors", "0") == "0", line
+        assert "bad-offload" not in (folder / "s.log").read_text()
+
+
+def _pairs(path):
+    rows = [line.split() for line in path.read_text().splitlines()]
+    return zip(rows[::2], rows[1::2], strict=True)
