@@ -1,0 +1,199 @@
+"""Makes the built-in switch lose frames in every way. See in_namespace.py."""
+
+import asyncio
+import fcntl
+import os
+import signal
+import struct
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+import grpc
+import pytest
+from finsy.proto import gnmi, gnmi_grpc
+
+from offload_scenarios import ADDRESS, NOTHING_TO_DO, listener, programmed, sender
+from p4mpls.lab.isolation import add_veth_pairs, run_tool
+from p4mpls_switch import compiler, losses
+from p4mpls_switch.engine import Engine
+from p4mpls_switch.ports import Ports
+from rig import CORE, SITE, TRANSIT, WEST, arriving, inbound, labelled, outbound, switch
+from support import wait_for
+from unfinished import NEEDS_SUM, OFFLOAD, UDP_FRAGMENTS, link, tcp, udp, unfinished, v4
+
+_SET_INTERFACE, _TAP_WITH_OFFLOADS = 0x400454CA, 0x5002
+_TO_THE_PORT_IN_THE_LAST_BYTE = """#include <string.h>
+#include "engine.h"
+void program(struct engine *engine, struct batch *out, const struct arrival *each, uint32_t count)
+{
+    for ((void)engine; count--; each++)
+        memcpy(batch_add(out, each->frame[each->length - 1], each->length), each->frame,
+               each->length);
+}"""
+
+
+def _tap(name):
+    """As a virtual machine's. Unlike a veth, it passes on whatever offload it is given."""
+    handle = open("/dev/net/tun", "r+b", buffering=0)  # noqa: SIM115
+    fcntl.ioctl(handle, _SET_INTERFACE, struct.pack("16sH22x", name.encode(), _TAP_WITH_OFFLOADS))
+    run_tool("ip", "link", "set", name, "up")
+    return handle
+
+
+def _path(name, *below):
+    steps = [gnmi.PathElem(name=step) for step in ("interfaces", "interface", "state", *below)]
+    steps[1].key["name"] = name
+    return gnmi.Path(elem=steps)
+
+
+def _get(stub, name, *below):
+    (notification,) = stub.Get(gnmi.GetRequest(path=[_path(name, *below)])).notification
+    return {
+        (u.path.elem[1].key["name"], u.path.elem[-1].name): u.val.uint_val
+        for u in notification.update
+    }
+
+
+def _received(name):
+    rows = (line.partition(":") for line in Path("/proc/net/dev").read_text().splitlines())
+    return next(int(numbers.split()[1]) for each, _, numbers in rows if each.strip() == name)
+
+
+def each_loss_is_counted(folder):
+    add_veth_pairs({"site": "to-site", "core": "to-core"})
+    has_tap = os.access("/dev/net/tun", os.R_OK | os.W_OK)
+    if has_tap:
+        west = _tap("to-west")
+    else:
+        add_veth_pairs({"west": "to-west"})
+        west = open(sender("west").detach(), "wb", buffering=0)  # noqa: SIM115
+    ports, expected = {SITE: "to-site", CORE: "to-core", WEST: "to-west"}, Counter()
+    small = NOTHING_TO_DO + arriving(SITE, outbound())
+    transit = NOTHING_TO_DO + arriving(WEST, labelled([TRANSIT], 9, inbound()))
+    with (
+        west,
+        programmed(folder, switch(), ports) as process,
+        grpc.insecure_channel(ADDRESS, [("grpc.enable_http_proxy", 0)]) as channel,
+        sender("site") as site,
+    ):
+        stub = gnmi_grpc.gNMIStub(channel)
+
+        def counts():
+            return Counter(_get(stub, "*", "losses"))
+
+        def loses(name, cause, count):
+            expected[name, cause] += count
+            wait_for(lambda: counts()[name, cause] >= expected[name, cause], cause, 20)
+            assert counts() == expected, (counts() - expected, expected - counts())
+
+        def send(count, frame=small):
+            for _ in range(count):
+                site.send(frame)
+
+        assert set(counts()) == {(name, c) for name in ports.values() for c in losses.CAUSES}
+        with listener("core") as core:
+            send(1)
+            core.recv(2000)
+        west.write(transit)  # Its way is east, and that port has no interface.
+        loses("to-west", "no-such-port", 1)
+
+        for end, cause in (("to-core", "too-long-to-send"), ("core", "send-failed")):
+            run_tool("ip", "link", "set", end, "mtu", "1000")
+            send(3, NOTHING_TO_DO + arriving(SITE, outbound(size=1200)))
+            loses("to-core", cause, 3)
+            run_tool("ip", "link", "set", end, "mtu", "1500")
+
+        offload, frame = unfinished(link() / v4(flags="MF") / tcp(), 3000, 1000)
+        send(2, offload + frame)
+        loses("to-site", "bad-offload", 2)
+
+        # While the switch stands still, its ring fills up; and with large frames, its socket.
+        large = b"".join(unfinished(link() / v4() / udp(), 60000, 1200))
+        for frame, count, each in ((small, 3000, 1), (large, 200, 50)):
+            before, lost = _received("core"), expected["to-site", "ring-full"]
+            process.send_signal(signal.SIGSTOP)
+            os.waitid(os.P_PID, process.pid, os.WSTOPPED)
+            send(count, frame)
+            process.send_signal(signal.SIGCONT)
+
+            def adds_up(before=before, lost=lost, count=count, each=each):
+                missing = counts()["to-site", "ring-full"] - lost
+                return _received("core") - before == each * (count - missing) and missing
+
+            loses("to-site", "ring-full", wait_for(adds_up, "every frame to be accounted for", 20))
+
+        if has_tap:
+            # The kernel cannot describe this one to a socket. The port must live on.
+            frame = bytes(link() / v4(flags=0) / udp() / bytes(3000))
+            west.write(OFFLOAD.pack(NEEDS_SUM, UDP_FRAGMENTS, 42, 1000, 34, 6) + frame)
+            loses("to-west", "bad-offload", 1)
+            east = "to-west", "no-such-port"
+            wait_for(lambda: west.write(transit) and counts()[east] > expected[east], "a frame")
+            west.write(unfinished(link() / v4() / tcp(), 100, 1000).offload + frame + bytes(63000))
+            wait_for(lambda: counts()["to-west", "too-long-to-receive"] == 1, "a frame too long")
+
+        total = expected["to-site", "ring-full"] + 2
+        assert _get(stub, "to-site", "counters", "in-discards") == {
+            ("to-site", "in-discards"): total
+        }
+        assert _get(stub, "to-core", "counters") == {
+            ("to-core", "in-discards"): 0,
+            ("to-core", "out-discards"): 6,
+        }
+        with pytest.raises(grpc.RpcError, match="no path"):
+            _get(stub, "to-core", "losses", "bad-luck")
+        said = "port 2 (to-core): frames lost: 3, and 3 in all (too-long-to-send)"
+        wait_for(lambda: said in (folder / "s.log").read_text(), "the log")
+
+
+def losses_that_a_controller_would_prevent(_):
+    """So there is none, and the program is a few lines of C."""
+    add_veth_pairs({"site": "to-site", "core": "to-core"})
+    cpu, punts = 9, []
+
+    async def until(condition):
+        async with asyncio.timeout(20):
+            while not condition():
+                await asyncio.sleep(0.01)
+
+    def count(name, cause):
+        return losses.counts_of(name)[cause]
+
+    async def main(engine, ports, site):
+        def send(port, size=60):
+            site.send(NOTHING_TO_DO + bytes(link()).ljust(size, bytes([port])))
+
+        send(CORE)
+        await until(lambda: count("to-site", "no-pipeline") == 1)
+        engine.start(compiler.load(_TO_THE_PORT_IN_THE_LAST_BYTE, "a program"))
+
+        # The loop does not run, and so nothing reads the punts.
+        for rounds in range(1, 9):
+            for port in [cpu] * 1000 + [7]:
+                send(port, 1500)
+            wait_for(lambda r=rounds: count("to-site", "no-such-port") == r, "the ring to empty")
+        unsent = count("to-site", "punt-queue-full")
+        assert unsent
+        await until(lambda: len(punts) == 8000 - unsent)
+        assert count("to-site", "punt-not-taken") == len(punts) > 0
+        assert set(map(len, punts)) == {1500}
+
+        for end in ("core", "to-core"):
+            before = count("to-core", "link-down")
+            run_tool("ip", "link", "set", end, "down")
+            await until(lambda b=before: send(CORE) or count("to-core", "link-down") > b + 5)
+            run_tool("ip", "link", "set", end, "up")
+            arrived = _received("core")
+            await until(lambda a=arrived: send(CORE) or _received("core") > a)
+
+        ports.send(engine.process(cpu, bytes(59) + b"\7"))
+        assert count(losses.CPU, "no-such-port") == 1
+
+    async def with_ports():
+        with closing(Engine()) as engine, sender("site") as site:
+            names = {SITE: "to-site", CORE: "to-core"}
+            with closing(Ports(engine, names, cpu, lambda f: bool(punts.append(f)))) as ports:
+                await main(engine, ports, site)
+
+    asyncio.run(with_ports())
