@@ -36,7 +36,10 @@ def _lines() -> Iterator[Line]:
         yield Line(f"{title} / bare forwarder", "frames/s", ours, f"wire.ring.{case}", 0.8)
         yield Line(f"{title} / BMv2", "frames/s", ours, f"wire.bmv2.{case}", 25)
     yield Line("TCP stream / BMv2", "Mbit/s", "tcp.builtin", "tcp.bmv2", 15)
-    yield Line("TCP stream / Linux routing", "Mbit/s", "tcp.builtin", "tcp.linux")
+    yield Line("TCP stream / Linux, offloads off", "Mbit/s", "tcp.builtin", "tcp.linux", 0.4)
+    ours, title = "tcp.builtin.offloads", "TCP stream with offloads"
+    yield Line(f"{title} / Linux without", "Mbit/s", ours, "tcp.linux", 0.4)
+    yield Line(f"{title} / Linux with", "Mbit/s", ours, "tcp.linux.offloads")
     for kind, case in ((kind, case) for kind in KINDS for case in ("head", "tail")):
         title = f"{kind} {case} in memory / recvmmsg forwarder"
         yield Line(title, "frames/s", f"memory.{kind}.{case}", f"wire.mmsg.{case}", 7)

@@ -42,7 +42,7 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     ),
     "wire.bmv2": partial(wire.measure, forwarders=("bmv2",)),
     "memory": in_memory.measure,
-    **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2", "linux")},
+    **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2")},
     "load.large": loading.measure,
     "load.small": loading.small,
     "writes": learning.measure,
@@ -67,6 +67,7 @@ def run_part(name: str) -> int:
 
 
 def main(only: list[str]) -> None:
+    only = [each.replace("tcp.linux", "tcp.builtin") for each in only]  # They take turns.
     if unknown := [each for each in only if not any(name.startswith(each) for name in PARTS)]:
         raise P4mplsError(f"there is no part {unknown[0]!r}; there are {', '.join(PARTS)}")
     samples, skipped = Samples(), []
