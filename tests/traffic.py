@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from rig import CORE, SITE, arriving, outbound
 from support import wait_for
+from unprompted import is_unprompted
 
 MARK = b"numbered"
 # BMv2 has room for about 30 frames that it has not read, and a busy machine may stall it.
@@ -21,9 +22,11 @@ def raw_socket(interface, ethertype=3):
 
 
 def waiting(listener):
+    """The frames that have come, but for the switch's announcements and group reports."""
     with suppress(BlockingIOError):
         while True:
-            yield listener.recv(2048)
+            if not is_unprompted(frame := listener.recv(2048)):
+                yield frame
 
 
 class Traffic:

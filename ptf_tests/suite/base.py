@@ -16,6 +16,7 @@ from p4mpls.controller import agents_for, in_background
 from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile, validate
 from rig import arriving, leaving
+from unprompted import is_unprompted
 
 PATIENCE_SECONDS = 10
 # How long to listen for frames that should not come, once all that should have is there.
@@ -42,6 +43,8 @@ def rows(*names):
 class SwitchTest(BaseTest):
     # The targets that lack what a test needs, each with the reason.
     lacking = {}
+    # Whether `poll` also gives the switch's announcements, and its IGMP and MLD reports.
+    hears_unprompted = False
 
     def run(self, result):
         """Note how it went, for run.py's table."""
@@ -73,6 +76,8 @@ class SwitchTest(BaseTest):
         The `others` are switches of the file that are never reached.
         """
         self._running.close()
+        if self.hears_unprompted:
+            self.dataplane.flush()
         interfaces = {
             name: interface | {"port": self._ports[interface["port"]]}
             for name, interface in switch["interfaces"].items()
@@ -84,7 +89,8 @@ class SwitchTest(BaseTest):
         self.agents = agents_for(NetworkFile(Path("test"), network, []), nowhere)
         self.agent = self.agents["dut"]
         self._running.enter_context(in_background({"dut": self.agent}))
-        self.dataplane.flush()
+        if not self.hears_unprompted:
+            self.dataplane.flush()
         self._drops = self._read_drops()
 
     def stop_the_controller(self):
@@ -141,9 +147,13 @@ class SwitchTest(BaseTest):
 
     def poll(self, seconds):
         """The next frame that the switch sends, with its port, or None."""
-        result = self.dataplane.poll(timeout=seconds)
-        is_frame = isinstance(result, self.dataplane.PollSuccess)
-        return (result.port, bytes(result.packet)) if is_frame else None
+        deadline = time.monotonic() + seconds
+        while True:
+            result = self.dataplane.poll(timeout=max(deadline - time.monotonic(), 0.001))
+            if not isinstance(result, self.dataplane.PollSuccess):
+                return None
+            if self.hears_unprompted or not is_unprompted(bytes(result.packet)):
+                return result.port, bytes(result.packet)
 
     def collect(self, counts, **drops):
         """Require exactly so many frames by port, and drops by reason. Return the frames."""

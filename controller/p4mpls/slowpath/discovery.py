@@ -8,7 +8,9 @@ from p4mpls.codes import Reason
 from p4mpls.entries.links import group_mac
 from p4mpls.model.routing import Link
 from p4mpls.model.values import Address
-from p4mpls.slowpath import frames, packets
+from p4mpls.slowpath import addresses, frames, packets
+from p4mpls.slowpath.addresses import ALL_NODES, solicited_node
+from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.punt import Drop
 
 BROADCAST = b"\xff" * 6
@@ -16,11 +18,9 @@ BROADCAST = b"\xff" * 6
 _ARP = struct.Struct("!6sH6s4s6s4s")
 _ARP_ETHERNET_IPV4 = struct.pack("!HHBB", 1, packets.IPV4, 6, 4)
 _REQUEST, _REPLY = 1, 2
-_SOLICITATION, _ADVERTISEMENT = 135, 136
+_NEIGHBOR_MESSAGES = _SOLICITATION, _ADVERTISEMENT = 135, 136
 _SOURCE_MAC, _TARGET_MAC = 1, 2
 _ROUTER, _SOLICITED, _OVERRIDE = 0x80, 0x40, 0x20
-_ALL_NODES = IPv6Address("ff02::1")
-_SOLICITED_NODES = IPv6Address("ff02::1:ff00:0").packed[:13]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +33,11 @@ class Message:
     # Whether `mac` is stated in the message, and may replace one that is known.
     stated: bool = True
     overrides: bool = True
+
+
+def is_neighbor_message(packet: Datagram) -> bool:
+    is_icmpv6 = packet.version == 6 and packet.is_icmp and not packet.fragment
+    return is_icmpv6 and bool(packet.payload) and packet.payload[0] in _NEIGHBOR_MESSAGES
 
 
 def read(frame: bytes) -> Message:
@@ -54,7 +59,7 @@ def _read_arp(frame: bytes) -> Message | None:
 def _read_nd(frame: bytes) -> Message | None:
     """RFC 4861 7.1. Only a packet from this link can have a hop limit of 255."""
     packet = packets.read_ip(frames.payload(frame))
-    if packet is None or packet.version != 6 or packet.ttl != 255 or packet.fragment:
+    if packet is None or not is_neighbor_message(packet) or packet.ttl != 255:
         return None
     body = packet.payload
     if len(body) < 24 or body[1] != 0 or not packet.payload_sum_ok:
@@ -64,7 +69,7 @@ def _read_nd(frame: bytes) -> Message | None:
         return None
     if body[0] == _SOLICITATION:
         mac = options.get(_SOURCE_MAC)
-        if packet.src.is_unspecified and (mac or packet.dst.packed[:13] != _SOLICITED_NODES):
+        if packet.src.is_unspecified and (mac or packet.dst != solicited_node(packet.dst)):
             return None
         return Message(packet.src, mac or frame[6:12], target, stated=mac is not None)
     if packet.dst.is_multicast and body[4] & _SOLICITED:
@@ -87,20 +92,35 @@ def question(link: Link, source: Address, wanted: Address, known: bytes | None =
     """Where a MAC address is `known` already, only its owner is asked."""
     if wanted.version == 4:
         return _arp(link, known or BROADCAST, _REQUEST, source, bytes(6), wanted)
-    group = IPv6Address(_SOLICITED_NODES + wanted.packed[13:])
+    group = solicited_node(wanted)
     body = struct.pack("!B7x16sBB6s", _SOLICITATION, wanted.packed, _SOURCE_MAC, 1, link.mac)
     return _nd(link, known or group_mac(group), source, group, body)
 
 
-def answer(link: Link, asked: Message) -> bytes:
+def answer(link: Link, asked: Message, anycast: bool = False) -> bytes:
     assert asked.wanted is not None
     if asked.wanted.version == 4:
         return _arp(link, asked.mac, _REPLY, asked.wanted, asked.mac, asked.sender)
     to, mac, flags = asked.sender, asked.mac, _ROUTER | _SOLICITED | _OVERRIDE
     if to.is_unspecified:  # The asker would like to take this address itself (RFC 4861 7.2.4).
-        to, mac, flags = _ALL_NODES, group_mac(_ALL_NODES), _ROUTER | _OVERRIDE
-    fields = _ADVERTISEMENT, flags, asked.wanted.packed, _TARGET_MAC, 1, link.mac
-    return _nd(link, mac, asked.wanted, to, struct.pack("!B3xB3x16sBB6s", *fields))
+        to, mac, flags = ALL_NODES, group_mac(ALL_NODES), _ROUTER | _OVERRIDE
+    source: Address = asked.wanted
+    if anycast:  # RFC 4861 7.2.7: the first router to answer keeps the asker.
+        source, flags = addresses.source_toward(link, to) or source, flags & ~_OVERRIDE
+    return _nd(link, mac, source, to, _advertisement(link, asked.wanted, flags))
+
+
+def announcement(link: Link, own: Address) -> bytes:
+    """A gratuitous ARP request (RFC 5227 2.3), or an unsolicited advertisement (RFC 4861 7.2.6)."""
+    if own.version == 4:
+        return _arp(link, BROADCAST, _REQUEST, own, bytes(6), own)
+    body = _advertisement(link, own, _ROUTER | _OVERRIDE)
+    return _nd(link, group_mac(ALL_NODES), own, ALL_NODES, body)
+
+
+def _advertisement(link: Link, own: Address, flags: int) -> bytes:
+    fields = _ADVERTISEMENT, flags, own.packed, _TARGET_MAC, 1, link.mac
+    return struct.pack("!B3xB3x16sBB6s", *fields)
 
 
 def _arp(link: Link, to: bytes, op: int, own: Address, mac: bytes, target: Address) -> bytes:

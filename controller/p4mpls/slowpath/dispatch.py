@@ -6,35 +6,34 @@ from typing import Any
 from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Link, Neighbor
-from p4mpls.model.values import DEFAULT_VRF, is_host
+from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.ppp.links import PppLinks
 from p4mpls.secure.keyring import Keyring
 from p4mpls.secure.tunnels import SecuredTunnels
-from p4mpls.slowpath import checksums, discovery, frames, packets
+from p4mpls.slowpath import checksums, discovery, frames, group_messages, packets
 from p4mpls.slowpath.alerts import Alerts
+from p4mpls.slowpath.announcements import Announcements
 from p4mpls.slowpath.ends import Ends
 from p4mpls.slowpath.frames import Arrival
-from p4mpls.slowpath.icmp import Error, Errors, own_packet
+from p4mpls.slowpath.icmp import Error, Errors
+from p4mpls.slowpath.local import REPLY_TTL as REPLY_TTL
+from p4mpls.slowpath.local import LocalDelivery, link_of, reply_on_link
+from p4mpls.slowpath.membership import Membership
 from p4mpls.slowpath.neighbors import Neighbors
 from p4mpls.slowpath.oversize import Oversize
-from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
-from p4mpls.slowpath.reassembly import Reassembly
 from p4mpls.slowpath.soft_state import SoftState
-from p4mpls.slowpath.tunnel_errors import TunnelErrors, news_in
-
-REPLY_TTL = 64
-_ECHO = {4: (8, 0), 6: (128, 129)}
-# MPLS in UDP and in DTLS. A stranger who tries them learns nothing.
-_TUNNEL_PORTS = (packets.MPLS_PORT, packets.DTLS_PORT)
 
 
 class SlowPath:
-    """Without `probing`, it sends nothing that no packet has prompted."""
+    """Handles one switch's punted packets: ICMP errors, ARP and ND, fragments, IGMP and MLD.
+
+    Without `probing`, it sends nothing that no packet has prompted.
+    """
 
     def __init__(self, plan: Plan, probing: bool = False, keyring: Keyring | None = None) -> None:
-        self._plan, ends = plan, Ends(plan.routing.switch)
+        self._plan = plan
         self.drops: Counter[str] = Counter()
         self.errors = Errors(plan)
         self.paths = Paths(plan)
@@ -42,8 +41,11 @@ class SlowPath:
         self.tunnels = SoftState(plan)
         self._alerts = Alerts(plan)
         self._oversize = Oversize(plan, self.tunnels.path_mtus)
-        self._reassembly = Reassembly(ends, self.drops)
-        self._tunnel_errors = TunnelErrors(plan, ends, self.tunnels, self.errors)
+        self._local = LocalDelivery(plan, self.tunnels, self.errors, self._oversize, self.drops)
+        self._reassembly = self._local.reassembly
+        self._membership = Membership(plan, self.paths, probing)
+        self._announcements = Announcements(plan, self.paths, probing)
+        self.paths.on_ports_up += self._membership.ports_came_up, self._announcements.ports_came_up
         self.ppp = PppLinks(self.paths, self.tunnels, self.drops, probing)
         self.secured = SecuredTunnels(
             keyring or Keyring(), self.tunnels, self._oversize, self.drops, probing
@@ -55,8 +57,10 @@ class SlowPath:
         """Go on under another plan. Return how what has been learned changes its entries."""
         effects, ends = Effects(), Ends(plan.routing.switch)
         self._plan = self._oversize.plan = plan
-        self._reassembly.ends = ends
-        self._tunnel_errors = TunnelErrors(plan, ends, self.tunnels, self.errors)
+        self._oversize.ends = ends
+        self._local.adopt(plan, ends)
+        self._membership.adopt(plan)
+        self._announcements.adopt(plan)
         self.errors.adopt(plan)
         if lost := self.neighbors.adopt(plan, effects):
             self.drops[Reason.NEIGHBOR_UNRESOLVED.text] += lost
@@ -75,11 +79,14 @@ class SlowPath:
 
     def next_timer(self) -> float | None:
         parts = self.neighbors, self.tunnels, self._reassembly, self.ppp, self.secured
-        return min((due for part in parts if (due := part.next_timer()) is not None), default=None)
+        dues = (part.next_timer() for part in (*parts, self._membership, self._announcements))
+        return min((due for due in dues if due is not None), default=None)
 
     def tick(self, now: float) -> Effects:
         effects = Effects()
-        self._reassembly.tick(now)
+        self._local.tick(now, effects)
+        self._membership.tick(now, effects)
+        self._announcements.tick(now, effects)
         self.tunnels.tick(now, effects)
         self.ppp.tick(now, effects)
         self.secured.tick(now, effects)
@@ -111,14 +118,10 @@ class SlowPath:
     def _handle(self, punt: Punt, now: float) -> Effects:
         match punt.reason:
             case Reason.NEIGHBOR_DISCOVERY:
-                link = self._link(punt)
-                effects = self.neighbors.hear(link, discovery.read(punt.frame), now)
-                if link.config.ppp:
-                    return Effects(
-                        [self._reply(punt, frames.payload(p.frame)) for p in effects.packets]
-                    )
-                return effects
+                return self._discover(punt, now)
             case Reason.NEIGHBOR_UNRESOLVED:
+                if not punt.neighbor and self._is_for_anycast(punt):
+                    return self._receive(punt, now)
                 return self.neighbors.resolve(self._neighbor(punt), punt, now)
             case Reason.PPP_CONTROL:
                 return self.ppp.hear(self._link(punt), punt.frame, now)
@@ -129,7 +132,7 @@ class SlowPath:
             case Reason.VERIFY_CHECKSUM:
                 return Effects([checksums.verify(punt)])
             case Reason.FOR_SWITCH | Reason.REASSEMBLY | Reason.ERROR_FOR_SWITCH:
-                return self._receive(punt, _read(punt), now)
+                return self._receive(punt, now)
             case Reason.ROUTER_ALERT:
                 return Effects([self._alerts.record(punt, _read(punt), now)])
             case Reason.OUTER_FRAGMENTATION:
@@ -137,7 +140,7 @@ class SlowPath:
             case Reason.TUNNEL_WARNING:
                 return Effects(self._warn(punt, now))
             case Reason.TOO_BIG | Reason.FRAGMENTATION:
-                cure = self._oversize.cure(punt, arrival := _read(punt))
+                cure = self._oversize.cure(punt, arrival := _read(punt), now)
                 if isinstance(cure, list):
                     return Effects(cure)
                 self.drops[Reason.TOO_BIG.text] += 1
@@ -149,10 +152,27 @@ class SlowPath:
         raise Drop(punt.reason)
 
     def _link(self, punt: Punt) -> Link:
-        link = self._plan.routing.by_port.get((punt.port, frames.vlan(punt.frame)))
-        if punt.origin != Origin.WIRE or link is None:
-            raise Drop(Reason.UNKNOWN_INTERFACE)
-        return link
+        return link_of(self._plan, punt)
+
+    def _discover(self, punt: Punt, now: float) -> Effects:
+        """ARP and neighbour discovery, and what else the pipeline meters with them."""
+        packet = None if frames.ethertype(punt.frame) == packets.ARP else _read(punt).datagram
+        if packet and packet.dst.is_multicast and not discovery.is_neighbor_message(packet):
+            return self._receive(punt, now)
+        return self._hear(punt, now)
+
+    def _hear(self, punt: Punt, now: float) -> Effects:
+        link = self._link(punt)
+        effects = self.neighbors.hear(link, discovery.read(punt.frame), now)
+        if link.config.ppp:
+            answers = (frames.payload(packet.frame) for packet in effects.packets)
+            return Effects([reply_on_link(link, punt, answer) for answer in answers])
+        return effects
+
+    def _is_for_anycast(self, punt: Punt) -> bool:
+        """A subnet's anycast address has no route of its own, so it looks like a new host's."""
+        packet = _read(punt).datagram
+        return bool(packet and self._local.anycast_link(punt, packet.dst))
 
     def _neighbor(self, punt: Punt) -> Neighbor:
         """The next hop that the pipeline named, or else the host that the packet is for."""
@@ -171,59 +191,17 @@ class SlowPath:
             return []
         return self.errors.answer(error, punt, _read(punt), now)
 
-    def _receive(self, punt: Punt, arrival: Arrival, now: float) -> Effects:
-        """A packet for one of the switch's own addresses, or for a tunnel's group."""
-        packet, wrapped = arrival.datagram, bool(punt.tunnel_in or arrival.labels)
-        if packet is None or punt.origin == Origin.OWN or not is_host(packet.src):
-            raise Drop(Reason.MARTIAN_ADDRESS)
-        on_link = packet.src.is_link_local or packet.dst.is_link_local
-        if on_link and (wrapped or punt.origin != Origin.WIRE):
-            raise Drop(Reason.MARTIAN_ADDRESS)
-        if packet.dst.is_link_local and not self._link(punt).owns(packet.dst):
-            raise Drop(Reason.MARTIAN_ADDRESS)
-
-        in_default = self._plan.vrfs.key(punt.vrf) == DEFAULT_VRF
-        if packet.fragment:
-            if not in_default:
-                raise Drop("needs_reassembly")
-            if (whole := self._reassembly.add(packet, now)) is None:
-                return Effects()
-            frame = frames.with_payload(punt.frame, whole, packets.ethertype_for(whole))
-            return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port)])
-        if packet.dst.is_multicast:
-            raise Drop(Reason.NOT_UNICAST)
-        if in_default and (news := news_in(packet)):
-            return self._tunnel_errors.hear(packet, news, now)
-        if packet.is_icmp and len(packet.payload) >= 8:
-            request, reply = _ECHO[packet.version]
-            if packet.payload[0] == request:
-                return Effects([self._echo(punt, packet, reply, on_link)])
-
-        self.drops["not_served"] += 1
-        if on_link or not _deserves_port_unreachable(packet):
-            return Effects()
-        return Effects(self.errors.answer(Error.PORT_UNREACHABLE, punt, arrival, now))
-
-    def _echo(self, punt: Punt, packet: Datagram, reply: int, on_link: bool) -> PacketOut:
-        if not packet.payload_sum_ok:
-            raise Drop(Reason.MALFORMED)
-        message, dscp = bytes([reply, 0, 0, 0]) + packet.payload[4:], packet.traffic_class & 0xFC
-        echo = packets.icmp_packet(packet.dst, packet.src, message, REPLY_TTL, dscp)
-        return self._reply(punt, echo) if on_link else own_packet(echo, punt.vrf)
-
-    def _reply(self, punt: Punt, packet: bytes) -> PacketOut:
-        """Straight back to the sender, framed as its own packet was."""
-        rest = frames.with_payload(punt.frame, packet)[12:]
-        return PacketOut(punt.frame[6:12] + self._link(punt).mac + rest, Origin.DIRECT, punt.port)
+    def _receive(self, punt: Punt, now: float) -> Effects:
+        """A packet for one of the switch's addresses or groups."""
+        arrival = _read(punt)
+        packet, wrapped = arrival.datagram, punt.tunnel_in or arrival.labels
+        if packet and not wrapped and punt.origin == Origin.WIRE:
+            if group_messages.is_group_message(packet):
+                return self._membership.hear(self._link(punt), packet, now)
+            if discovery.is_neighbor_message(packet):
+                return self._hear(punt, now)
+        return self._local.receive(punt, arrival, now)
 
 
 def _read(punt: Punt) -> Arrival:
     return frames.read_frame(punt.frame, bool(punt.tunnel_in), punt.opaque)
-
-
-def _deserves_port_unreachable(packet: Datagram) -> bool:
-    body = packet.payload
-    if packet.protocol != packets.UDP or len(body) < 8:
-        return False
-    unsummed = packet.version == 4 and body[6:8] == b"\0\0"
-    return int.from_bytes(body[2:4]) not in _TUNNEL_PORTS and (unsummed or packet.payload_sum_ok)

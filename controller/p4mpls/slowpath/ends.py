@@ -29,6 +29,13 @@ class Ends:
         wide.sort(key=lambda item: -item[1].remote.prefixlen)
         return self._exact.get((local, remote), {}) | dict(wide)
 
+    def has_packet(self, local: Address, remote: Address, packet: Datagram) -> bool:
+        """Whether a packet, or a fragment, may be that of a tunnel between these ends."""
+        tunnels = self.between(local, remote).values()
+        if packet.later_fragment:
+            return any(packet.protocol in protocols_of(tunnel) for tunnel in tunnels)
+        return any(could_be_of(tunnel, packet) for tunnel in tunnels)
+
 
 def clear_protocols(tunnel: Tunnel) -> tuple[int, ...]:
     """What the IP header says as the pipeline builds it."""

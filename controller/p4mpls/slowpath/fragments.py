@@ -65,6 +65,15 @@ def split(packet: Datagram, most: int, identification: int = 0) -> list[bytes]:
     return made
 
 
+def split_at_source(packet: Datagram, most: int, identification: int) -> list[bytes]:
+    """As `split`, for a packet of the switch's own. In IPv4 that has had DF, and so no number."""
+    if packet.version == 4 and packet.dont_fragment and len(packet.data) > most:
+        header = packet.header
+        header = header[:4] + (identification & 0xFFFF).to_bytes(2) + bytes(2) + header[8:]
+        packet = packets.read_ip(packets.with_payload(header, packet.payload)) or packet
+    return split(packet, most, identification)
+
+
 def _copied(header: bytes) -> bytes:
     """An IPv4 header with only the options that every fragment has."""
     options, at = b"", 20

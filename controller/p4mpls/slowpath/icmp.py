@@ -4,6 +4,7 @@ import struct
 from collections import Counter, deque
 from dataclasses import replace
 from enum import Enum
+from ipaddress import IPv6Address
 from typing import NamedTuple
 
 from p4mpls.codes import Origin
@@ -29,6 +30,7 @@ REMEMBERED = 32
 _HEADERS = {4: 20 + 8, 6: 40 + 8}
 _V4_QUERIES = frozenset((0, 8, 9, 10, 13, 14, 15, 16, 17, 18, 42, 43))
 _V6_REDIRECT = 137
+_IPV4_MAPPED = bytes(10) + b"\xff\xff"
 
 
 class Error(Enum):
@@ -39,6 +41,7 @@ class Error(Enum):
     PORT_UNREACHABLE = (3, 3), (1, 4)
     TOO_BIG = (3, 4), (2, 0)
     TIME_EXCEEDED = (11, 0), (3, 0)
+    REASSEMBLY_EXPIRED = (11, 1), (3, 1)
     PARAMETER_PROBLEM = (12, 0), (4, 0)
 
 
@@ -116,7 +119,11 @@ class Errors:
         if punt.switched and not along_lsp:
             vrf = DEFAULT_VRF
         link = self._plan.routing.by_port.get((punt.port, frames.vlan(punt.frame)))
-        source = about.dst if error is Error.PORT_UNREACHABLE else self._source(link, vrf, about)
+        is_as_host = error in (Error.PORT_UNREACHABLE, Error.REASSEMBLY_EXPIRED)
+        if is_as_host and self._plan.routing.owns(vrf, about.dst):
+            source: Address | None = about.dst
+        else:
+            source = self._source(link, vrf, about, bool(arrival.labels))
         if source is None or not self._may_send(error, now):
             return []
 
@@ -142,7 +149,7 @@ class Errors:
             self.counts["forbidden"] += 1
             return []
         way = self._plan.routing.lookup(vrf, about.src)
-        source = self._source(way if isinstance(way, Link) else None, vrf, about)
+        source = self._source(way if isinstance(way, Link) else None, vrf, about, True)
         if source is None or not self._may_send(error, now):
             return []
         mtu = word * (error is Error.TOO_BIG)
@@ -167,16 +174,22 @@ class Errors:
             to_many = to_many or routing.is_broadcast(vrf, about.dst)
         return to_many and not (error is Error.TOO_BIG and about.version == 6)
 
-    def _source(self, link: Link | None, vrf: str, about: Datagram) -> Address | None:
-        """An address of the interface that the packet came by, or of its VRF, or of the switch."""
+    def _source(self, link: Link | None, vrf: str, about: Datagram, mapped: bool) -> Address | None:
+        """An address of the interface that the packet came by, or of its VRF, or of the switch.
+
+        With `mapped`, IPv4 addresses stand in if the switch has no IPv6 one (RFC 4798 2).
+        """
         routing = self._plan.routing
         choices: list[Address] = []
         if link and link.config.vrf == vrf:
             nearest = sorted(link.addresses, key=lambda own: about.src not in own.network)
             choices = [own.ip for own in nearest if not own.is_link_local]
-        for group in (choices, routing.own.get(vrf, ()), *routing.own.values()):
-            for address in group:
-                if address.version == about.version:
-                    return address
+        for version in (6, 4) if mapped and about.version == 6 else (about.version,):
+            for group in (choices, routing.own.get(vrf, ()), *routing.own.values()):
+                for address in group:
+                    if address.version == version == about.version:
+                        return address
+                    if address.version == version:
+                        return IPv6Address(_IPV4_MAPPED + address.packed)
         self.counts["no_source_address"] += 1
         return None

@@ -1,10 +1,12 @@
 """Learns neighbours' MAC addresses, keeps them fresh, and holds packets until they are known."""
 
+from ipaddress import IPv6Address
+
 from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF
-from p4mpls.slowpath import discovery
+from p4mpls.slowpath import addresses, discovery
 from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
 from p4mpls.slowpath.timers import Timers
@@ -102,8 +104,10 @@ class Neighbors:
             link.owns(wanted)
             or (link.config.vrf == DEFAULT_VRF and wanted in routing.switch.loopbacks)
         )
-        if for_us:
-            effects.packets.append(_direct(link, discovery.answer(link, message)))
+        anycast = not for_us and isinstance(wanted, IPv6Address)
+        anycast = anycast and wanted in addresses.anycast_on(self._plan, link)
+        if for_us := for_us or anycast:
+            effects.packets.append(_direct(link, discovery.answer(link, message, anycast)))
 
         neighbor = Neighbor(link.name, message.sender)
         if link.facing(message.sender) and not self._is_static(neighbor):

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from ipaddress import IPv6Address
 
-from p4mpls.codes import Reason
+from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.black_holes import LEAST_IPV6_MTU
-from p4mpls.model.network import Tunnel
+from p4mpls.model.network import MAX_MTU, Route, Tunnel
+from p4mpls.model.routing import Hop, Link
+from p4mpls.model.values import Address
 from p4mpls.slowpath import checksums, fragments, frames, packets
+from p4mpls.slowpath.ends import Ends
 from p4mpls.slowpath.frames import Arrival
 from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.punt import Drop, PacketOut, Punt
@@ -20,12 +24,60 @@ class Oversize:
     """`path_mtus` has what tunnels have learned."""
 
     def __init__(self, plan: Plan, path_mtus: Mapping[str, int]) -> None:
-        self.plan = plan
+        self.plan, self.ends = plan, Ends(plan.routing.switch)
         self._path_mtus = path_mtus
         self._identification: int | None = None
 
-    def cure(self, punt: Punt, arrival: Arrival) -> list[PacketOut] | int:
+    def cure(self, punt: Punt, arrival: Arrival, now: float = 0.0) -> list[PacketOut] | int:
         """The packets to send in its place; or else the MTU to tell its sender."""
+        cure, packet = self._cure(punt, arrival), arrival.datagram
+        if isinstance(cure, list) or packet is None or not self._is_own(punt, packet):
+            return cure
+        # The switch is the sender here, so it fragments as a host would (RFC 1122 3.3.3).
+        room = max(punt.room - (len(arrival.labels) - 4 * punt.pops), 0)
+        return self._inner(punt, arrival, min(cure, room), self._next_identification(now))
+
+    def room_toward(self, vrf: str, address: Address) -> int:
+        """The largest packet that every path to this address takes.
+
+        A packet that is cut to this size beforehand need not come back through a punt meter.
+        """
+        routing = self.plan.routing
+        way = routing.lookup(vrf, address)
+        if isinstance(way, Link):
+            return routing.link_mtu(way.name)
+        hops = way.hops if isinstance(way, Route) else ()
+        return min((self._room(routing.hop(hop, vrf)) for hop in hops), default=0) or MAX_MTU
+
+    def _room(self, hop: Hop) -> int:
+        tunnel = self.plan.routing.switch.tunnels[hop.way] if isinstance(hop.way, str) else None
+        if tunnel and tunnel.fragments == "outer" and tunnel.type != "ipip":
+            return min(hop.mtu, MAX_MTU) - 4 * len(hop.labels)
+        return self.plan.routing.room(hop, self._path_mtus)
+
+    def cut_own(self, data: bytes, most: int, now: float) -> list[bytes]:
+        """A packet of the switch's own making, in fragments if it has more than `most` bytes."""
+        if len(data) <= most or (packet := packets.read_ip(data)) is None:
+            return [data]
+        if not (pieces := fragments.split_at_source(packet, most, self._next_identification(now))):
+            raise Drop(Reason.TOO_BIG)
+        return pieces
+
+    def _is_own(self, punt: Punt, packet: Datagram) -> bool:
+        """A tunnel's packet on its second pass has the same origin, but keeps its DF."""
+        src = packet.src
+        if punt.origin != Origin.OWN or self.ends.has_packet(src, packet.dst, packet):
+            return False
+        src = (src.ipv4_mapped or src) if isinstance(src, IPv6Address) else src
+        return any(src in own for own in self.plan.routing.own.values())
+
+    def _next_identification(self, now: float) -> int:
+        # Starting from the time keeps a restart from using the last numbers again.
+        last = int(now * 10_000) if self._identification is None else self._identification
+        self._identification = (last + 1) % (1 << 32)
+        return self._identification
+
+    def _cure(self, punt: Punt, arrival: Arrival) -> list[PacketOut] | int:
         packet, tunnel = arrival.datagram, self._tunnel(punt)
         hop = self.plan.next_hops.key(punt.next_hop)
         if hop is None:
@@ -62,23 +114,30 @@ class Oversize:
         name, tunnel = self.plan.tunnels.key(punt.tunnel_out), self._tunnel(punt)
         if name is None or tunnel is None or packet is None:
             raise Drop(Reason.NOT_PROGRAMMED)
-        # Starting from the time keeps a restart from using the last numbers again.
-        last = int(now * 10_000) if self._identification is None else self._identification
-        self._identification = (last + 1) % (1 << 32)
         most = tunnel.framing.size_for(self.plan.routing.tunnel_mtu(name, self._path_mtus))
-        if not (pieces := fragments.split(packet, most, self._identification)):
+        if not (pieces := fragments.split(packet, most, self._next_identification(now))):
             raise Drop(Reason.TOO_BIG)
         return [checksums.send_finished(punt, self.plan, piece) for piece in pieces]
 
     def _tunnel(self, punt: Punt) -> Tunnel | None:
         return self.plan.routing.switch.tunnels.get(self.plan.tunnels.key(punt.tunnel_out) or "")
 
-    def _inner(self, punt: Punt, arrival: Arrival, room: int) -> list[PacketOut] | int:
-        """Each fragment starts as the packet did, so the pipeline treats them all alike."""
+    def _inner(
+        self, punt: Punt, arrival: Arrival, room: int, identification: int | None = None
+    ) -> list[PacketOut] | int:
+        """Each fragment starts as the packet did, so the pipeline treats them all alike.
+
+        Only a packet of the switch's own is given an `identification`.
+        """
         if punt.stripped:
             punt = punt.stripped
             arrival = frames.read_frame(punt.frame, False)
-        pieces = fragments.split(arrival.datagram, room) if arrival.datagram else []
+        if arrival.datagram is None:
+            return room
+        if identification is None:
+            pieces = fragments.split(arrival.datagram, room)
+        else:
+            pieces = fragments.split_at_source(arrival.datagram, room, identification)
         wrapped = (frames.rewrap(punt.frame, arrival.outer, arrival.labels + p) for p in pieces)
         # One that would come back unchanged would never stop coming.
         return [punt.resume(frame) for frame in wrapped if frame != punt.frame] or room

@@ -1,7 +1,7 @@
 """Takes a path out of its group while its link is down, its neighbour silent or its tunnel shut."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Set
 
 from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Neighbor
@@ -14,6 +14,8 @@ class Paths:
         self._plan = plan
         # Whether each port is up, as far as the switch tells.
         self.ports: dict[int, bool] = {}
+        self.on_ports_up: list[Callable[[Set[int]], None]] = []
+        self._has_heard = False
         self.silent: set[Neighbor] = set()
         self.shut: set[str] = set()
         # The PPP links that are not open for all that the file wants of them.
@@ -38,7 +40,19 @@ class Paths:
             self._update(effects)
 
     def set_ports(self, ports: Mapping[int, bool]) -> Effects:
-        self.ports = dict(ports)
+        """Take the switch's port states.
+
+        The same states again mean a new connection, and any port may have been down meanwhile.
+        """
+        before, self.ports = self.ports, dict(ports)
+        if self._has_heard and before == self.ports:
+            risen = set(self._plan.routing.ports())
+        else:
+            risen = {port for port, was_up in before.items() if not was_up}
+        self._has_heard = True
+        if risen := {port for port in risen if self.ports.get(port, True)}:
+            for tell in self.on_ports_up:
+                tell(risen)
         return self._update(Effects())
 
     def set_shut(self, tunnel: str, is_shut: bool) -> Effects:

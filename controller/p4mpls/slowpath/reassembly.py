@@ -1,4 +1,4 @@
-"""Puts the outer fragments of tunnels' packets together (RFC 791 3.2, RFC 5722)."""
+"""Puts together the fragments that are addressed to the switch (RFC 791 3.2, RFC 5722)."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -9,7 +9,7 @@ from p4mpls.slowpath import fragments, packets
 from p4mpls.slowpath.ends import Ends, could_be_of, protocols_of
 from p4mpls.slowpath.fragments import Piece
 from p4mpls.slowpath.packets import Datagram
-from p4mpls.slowpath.punt import Drop
+from p4mpls.slowpath.punt import Drop, Punt
 
 # When one of the first two is reached, the packet that has waited longest makes room.
 MAX_PACKETS = 1024
@@ -18,11 +18,16 @@ MAX_PIECES = 128  # Of one packet.
 SECONDS = 30.0
 
 _NOT_ECT, _CE = 0, 3
+# The switch has no use for these but as a tunnel's.
+_TUNNELS_ONLY = (4, 41, packets.GRE, packets.ESP, packets.MPLS_IN_IP)
 
 
 @dataclass(slots=True)
 class _Partial:
     due: float
+    in_underlay: bool = True
+    # The punt of the first fragment, if its sender is to be told of a timeout.
+    first: Punt | None = None
     pieces: list[Piece] = field(default_factory=list)
     marks: set[int] = field(default_factory=set)
     received: int = 0
@@ -30,7 +35,10 @@ class _Partial:
 
 
 class Reassembly:
-    """Each fragment that is thrown away is counted in `drops`."""
+    """Holds fragments until their packet is whole. A tunnel's are taken only with `reassemble`.
+
+    Each fragment that is thrown away is counted in `drops`.
+    """
 
     def __init__(self, ends: Ends, drops: Counter[str]) -> None:
         self.ends = ends
@@ -45,29 +53,53 @@ class Reassembly:
     def next_timer(self) -> float | None:
         return next((partial.due for partial in self._partials.values()), None)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float) -> list[Punt]:
+        """Give up on packets that are overdue. Return the first fragments, but not tunnels'."""
+        firsts = []
         while (due := self.next_timer()) is not None and due <= now:
-            self._discard(next(iter(self._partials)), "reassembly_timeout")
+            key, partial = next(iter(self._partials.items()))
+            firsts += [partial.first] if partial.first else []
+            self._discard(key, "reassembly_timeout")
+        return firsts
 
-    def add(self, fragment: Datagram, now: float) -> bytes | None:
-        """Return the whole packet, once this fragment completes it."""
-        piece, tunnels = fragments.read_piece(fragment), self.ends.between(*_ends(fragment))
-        if not any(
-            tunnel.reassemble
-            and piece.protocol in (*protocols_of(tunnel), packets.DESTINATION_OPTIONS)
-            for tunnel in tunnels.values()
-        ):
-            raise Drop("needs_reassembly")
+    def add(
+        self,
+        fragment: Datagram,
+        now: float,
+        punt: Punt | None = None,
+        scope: Hashable = None,
+        in_underlay: bool = True,
+    ) -> bytes | None:
+        """Return the whole packet, once this fragment completes it.
+
+        Only fragments of one `scope`, a VRF or a link, belong together.
+        """
+        piece, ends = fragments.read_piece(fragment), _ends(fragment)
+        # RFC 6946: a fragment that is the whole packet has nothing to do with any other.
+        alone = piece.offset == 0 and not piece.more
+        key = scope, *ends, piece.identification, fragment.version == 4 and piece.protocol, alone
+        partial = self._partials.get(key)
+        of_tunnel = in_underlay and self.ends.has_packet(*ends, fragment)
+        # Only the first fragment of UDP has the port that tells whether it is a tunnel's.
+        is_in_doubt = partial is None or not fragment.later_fragment
+        if piece.protocol in _TUNNELS_ONLY or (of_tunnel and is_in_doubt):
+            tunnels = self.ends.between(*ends).values() if in_underlay else ()
+            protocols = {p for t in tunnels if t.reassemble for p in protocols_of(t)}
+            if fragment.protocol not in protocols:
+                raise Drop("needs_reassembly")
         end = piece.offset + len(piece.body)
         if not piece.body or (piece.more and len(piece.body) % 8) or end > 65535:
             raise Drop("bad_fragment")
 
-        # RFC 6946: a fragment that is the whole packet has nothing to do with any other.
-        alone = piece.offset == 0 and not piece.more
-        key = (*_ends(fragment), piece.identification, fragment.version == 4 and piece.protocol)
-        if (partial := self._partials.get((key, alone))) is None:
-            partial = self._partials[key, alone] = _Partial(now + SECONDS)
-        return self._insert((key, alone), partial, piece, fragment.traffic_class & 3)
+        if partial is None:
+            partial = self._partials[key] = _Partial(now + SECONDS, in_underlay)
+        if piece.offset == 0 and not of_tunnel and punt and partial.first is None:
+            partial.first = punt
+            self._bytes += len(punt.frame)
+        return self._insert(key, partial, piece, fragment.traffic_class & 3)
+
+    def is_for_tunnel(self, whole: Datagram) -> bool:
+        return self.ends.has_packet(*_ends(whole), whole)
 
     def _insert(self, key: Hashable, partial: _Partial, piece: Piece, ecn: int) -> bytes | None:
         end, others = piece.offset + len(piece.body), partial.pieces
@@ -105,15 +137,18 @@ class Reassembly:
         data = packets.with_payload(header, body)
         data = packets.with_ecn(data, _CE) if _CE in partial.marks else data
         if (whole := packets.read_ip(data)) and not whole.fragment:
-            tunnels = self.ends.between(*_ends(whole)).values()
-            if next((t.reassemble for t in tunnels if could_be_of(t, whole)), False):
+            tunnels = self.ends.between(*_ends(whole)).values() if partial.in_underlay else ()
+            is_ordinary = whole.protocol not in _TUNNELS_ONLY
+            if next((t.reassemble for t in tunnels if could_be_of(t, whole)), is_ordinary):
                 self._remove(key)
                 return data
         self._discard(key, "needs_reassembly")
         return None
 
     def _remove(self, key: Hashable) -> int:
-        pieces = self._partials.pop(key).pieces
+        partial = self._partials.pop(key)
+        pieces = partial.pieces
+        self._bytes -= len(partial.first.frame) if partial.first else 0
         self._bytes -= sum(len(piece.header) + len(piece.body) for piece in pieces)
         return len(pieces)
 

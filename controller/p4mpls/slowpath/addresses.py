@@ -1,0 +1,51 @@
+"""The addresses and groups that the switch answers to on a link, beside the link's own."""
+
+from ipaddress import IPv6Address
+
+from p4mpls.entries.plan import Plan
+from p4mpls.model.routing import Link, Neighbor, Routing
+from p4mpls.model.values import DEFAULT_VRF, Address
+
+ALL_NODES, ALL_ROUTERS = IPv6Address("ff02::1"), IPv6Address("ff02::2")
+
+_SOLICITED_NODES = IPv6Address("ff02::1:ff00:0").packed[:13]
+# RFC 6164 5: both addresses of a /127 are for the link's two ends.
+_POINT_TO_POINT = 127
+
+
+def solicited_node(address: Address) -> IPv6Address:
+    """The group that neighbour solicitations for this address go to (RFC 4291 2.7.1)."""
+    return IPv6Address(_SOLICITED_NODES + address.packed[13:])
+
+
+def unicast_on(routing: Routing, link: Link) -> list[Address]:
+    """The link's own addresses, and the loopbacks that lie on its subnets."""
+    loopbacks = routing.switch.loopbacks if link.config.vrf == DEFAULT_VRF else ()
+    return [own.ip for own in link.addresses] + [each for each in loopbacks if link.facing(each)]
+
+
+def anycast_on(plan: Plan, link: Link) -> list[Address]:
+    """The subnet-router anycast addresses of the link (RFC 4291 2.6.1).
+
+    One that the file gives to the switch or to a neighbour is an ordinary address.
+    """
+    subnets = (own.network for own in link.addresses if own.version == 6)
+    firsts = dict.fromkeys(n.network_address for n in subnets if n.prefixlen < _POINT_TO_POINT)
+    return [
+        address
+        for address in firsts
+        if not (link.owns(address) or plan.routing.owns(link.config.vrf, address))
+        and Neighbor(link.name, address) not in plan.gateways
+    ]
+
+
+def link_local(link: Link) -> Address | None:
+    """The link's IPv6 link-local address. It has one if it has any IPv6 address."""
+    return next((own.ip for own in link.addresses if own.version == 6 and own.is_link_local), None)
+
+
+def source_toward(link: Link, peer: Address) -> Address | None:
+    """The link's best address from which to answer `peer`: on its subnet, or else of its scope."""
+    choices = [own for own in link.addresses if own.version == peer.version]
+    choices.sort(key=lambda own: (peer not in own.network, own.is_link_local != peer.is_link_local))
+    return choices[0].ip if choices else None
