@@ -24,7 +24,13 @@ CPU_PORT = 255
 _SERVER_OPTIONS = (
     ("grpc.so_reuseport", 0),  # Or two switches could share a port, and each get some calls.
     ("grpc.max_receive_message_length", 256 << 20),
+    ("grpc.http2.max_ping_strikes", 0),  # A client may ping as often as it likes.
 )
+
+# A dead client's session would hold its election id. So a client that has been quiet is pinged,
+# and dropped unless it answers. gRPC answers in threads of its own, however busy the client is.
+PING_SECONDS = 3.0
+PING_TIMEOUT_SECONDS = 6.0
 
 
 class Tls(NamedTuple):
@@ -87,7 +93,7 @@ async def running_switch(
             ports = Ports(engine, interfaces, cpu_port, switch.punt)
             stack.callback(ports.close)
             switch.send = ports.send
-        server = grpc.aio.server(options=_SERVER_OPTIONS)
+        server = grpc.aio.server(options=(*_SERVER_OPTIONS, *_keepalive_options()))
         p4r_grpc.add_P4RuntimeServicer_to_server(switch.service, server)  # type: ignore[arg-type]
         gnmi_grpc.add_gNMIServicer_to_server(PortStates(interfaces or {}), server)  # type: ignore[arg-type]
         try:
@@ -116,6 +122,15 @@ async def serve_for_ever(
     async with running_switch(listen, device_id, interfaces, cpu_port, tls) as switch:
         log.info("device %d serves P4Runtime on %s", device_id, switch.address)
         await asyncio.Event().wait()
+
+
+def _keepalive_options() -> list[tuple[str, int]]:
+    return [
+        ("grpc.keepalive_time_ms", int(1000 * PING_SECONDS)),
+        ("grpc.keepalive_timeout_ms", int(1000 * PING_TIMEOUT_SECONDS)),
+        ("grpc.http2.ping_timeout_ms", int(1000 * PING_TIMEOUT_SECONDS)),
+        ("grpc.http2.max_pings_without_data", 0),
+    ]
 
 
 def _require_free(listen: str) -> None:

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import grpc
@@ -12,7 +13,7 @@ from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
-from p4mpls.p4runtime import externs, ports
+from p4mpls.p4runtime import externs, heartbeat, ports
 from p4mpls.p4runtime.codec import Codec
 from p4mpls.p4runtime.updates import Encoder
 from p4mpls.pem import read_pem
@@ -33,8 +34,6 @@ _CHANNEL_OPTIONS = (
     ("grpc.use_local_subchannel_pool", 1),  # So that no earlier attempt's back-off applies.
     ("grpc.max_receive_message_length", -1),  # BMv2 answers a read in one message.
     ("grpc.max_metadata_size", 4 << 20),
-    # Servers hang up on clients that ping more often than every five minutes.
-    ("grpc.keepalive_time_ms", 360_000),
 )
 
 
@@ -48,24 +47,56 @@ class Deposed(Disconnected):
 
 @asynccontextmanager
 async def connect(reach: P4Runtime, codec: Codec) -> AsyncIterator["Session"]:
+    """If the switch falls silent, the body is interrupted, and this raises Disconnected."""
     assert reach.address is not None
     if reach.tls:
         # Read anew for each connection, so that certificates can be replaced.
         files = (reach.tls.ca, reach.tls.key, reach.tls.cert)
         credentials = grpc.ssl_channel_credentials(*(read_pem(n) if n else None for n in files))
-        channel = grpc.aio.secure_channel(reach.address, credentials, _CHANNEL_OPTIONS)
+        dial = partial(grpc.aio.secure_channel, reach.address, credentials, _CHANNEL_OPTIONS)
     else:
-        channel = grpc.aio.insecure_channel(reach.address, _CHANNEL_OPTIONS)
-    async with channel:
-        yield Session(channel, reach, codec)
+        dial = partial(grpc.aio.insecure_channel, reach.address, _CHANNEL_OPTIONS)
+    async with dial() as channel, _watched(channel, dial):
+        session = Session(channel, reach, codec)
+        try:
+            yield session
+        finally:
+            session.hang_up()
+
+
+@asynccontextmanager
+async def _watched(
+    channel: grpc.aio.Channel, dial: Callable[[], grpc.aio.Channel]
+) -> AsyncIterator[None]:
+    async def watch() -> None:
+        try:
+            await heartbeat.until_silent(channel, dial)
+        except Exception:  # A connection that nothing watches must not go on.
+            log.exception("the heartbeat failed")
+        deadline.reschedule(0)
+
+    try:
+        async with asyncio.timeout(None) as deadline:
+            watcher = asyncio.create_task(watch())
+            try:
+                yield
+            finally:
+                watcher.cancel()
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        raise Disconnected("the switch does not answer") from None
 
 
 def _failure(error: grpc.RpcError) -> Exception:
     status = P4RpcStatus.from_rpc_error(error)
-    cause = f"{status.code.name}: {status.message}"
-    if status.code.name in ("INVALID_ARGUMENT", "UNIMPLEMENTED", "NOT_FOUND"):
+    code, message = status.code.name, status.message
+    if first := next(iter(status.details.values()), None):  # A read has a result for each request.
+        code, message = first.canonical_code.name, first.message
+    cause = f"{code}: {message}"
+    if code in ("INVALID_ARGUMENT", "UNIMPLEMENTED", "NOT_FOUND"):
         return P4mplsError(cause)
-    return Deposed(cause) if status.code.name == "PERMISSION_DENIED" else Disconnected(cause)
+    return Deposed(cause) if code == "PERMISSION_DENIED" else Disconnected(cause)
 
 
 @contextmanager
@@ -92,6 +123,10 @@ class Session:
         self._cpu_port = reach.punt_port
         self._codec, self._encoder = codec, Encoder(codec, reach.punt_port)
         self._election_id = p4r.Uint128()
+        self._may_outbid = reach.election_id is None
+
+    def hang_up(self) -> None:
+        self._stream.cancel()
 
     async def _call(self, method: str, request: Any) -> Any:
         with _calling():
@@ -116,9 +151,16 @@ class Session:
         await self._send(p4r.StreamMessageRequest(arbitration=bid))
 
     async def election(self) -> tuple[bool, int | None]:
-        """Wait for news of the election: whether we won and, if nobody leads, the id to beat."""
-        while not (message := await self._receive()).HasField("arbitration"):
-            pass
+        """Wait for news of the election: whether we won and, if no other leads, the id to beat."""
+        try:
+            while not (message := await self._receive()).HasField("arbitration"):
+                pass
+        except P4mplsError as error:
+            if not (self._may_outbid and "election id" in str(error).lower()):
+                raise
+            # The switch still has our last session, which is dead. BMv2 keeps one for hours.
+            self._may_outbid, self._stream = False, self._stub.StreamChannel()
+            return False, U128.decode(self._election_id)
         code, highest = message.arbitration.status.code, message.arbitration.election_id
         return code == rpc_code.OK, U128.decode(highest) if code == rpc_code.NOT_FOUND else None
 
