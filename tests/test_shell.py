@@ -19,6 +19,11 @@ entry.action["vrf"] = "0"
 entry.action["opaque"] = "0"
 entry.action["secured"] = "0"
 entry.insert()
+found = next(entry.read())
+found.metadata = b"mine"
+found.counter_data.packet_count = 3
+found.modify()
+print("marked:", [e.metadata for e in table_entry["label"].read() if e.metadata])
 print("labels:", sorted(map(int.from_bytes, labels())))
 """
 
@@ -41,7 +46,8 @@ def test_the_shell_reads_and_writes_entries(tmp_path_factory, target):
     ):
         writes = api.in_sync()["writes"]
         assert "PERMISSION_DENIED" in (said := shell()) and f"100, {TRANSIT}]" in said
-        assert f"100, {TRANSIT}, 999]" in shell(WRITE="yes")
+        assert f"100, {TRANSIT}, 999]" in (said := shell(WRITE="yes"))
+        assert "marked: [b'mine']" in said
         assert "standing by" in api.log.read_text()
         api.says("ready", 2)
         assert api.in_sync()["writes"] == writes + 1 and tables(address) == api.wanted()

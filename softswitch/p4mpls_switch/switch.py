@@ -89,6 +89,7 @@ async def running_switch(
         engine = Engine()
         stack.callback(engine.close)
         switch = Switch(engine, device_id, cpu_port)
+        stack.callback(switch.service.close)
         if interfaces:
             ports = Ports(engine, interfaces, cpu_port, switch.punt)
             stack.callback(ports.close)

@@ -34,8 +34,11 @@ class Arbiter:
         self.primary: Client | None = None
 
     def bid(self, client: Client, update: p4r.MasterArbitrationUpdate) -> None:
+        has_role = bool(update.role.name or update.role.id)
+        if client in self._clients and (has_role or update.device_id != self._device_id):
+            raise Refusal(rpc_code.FAILED_PRECONDITION, "a stream keeps its device and its role")
         self.require_device(update.device_id)
-        if update.role.name or update.role.id:
+        if has_role:
             raise unimplemented("roles")
         offered = U128.decode(update.election_id) if update.HasField("election_id") else None
         others = [other for other in self._clients if other is not client]
@@ -64,8 +67,10 @@ class Arbiter:
         self, request: p4r.WriteRequest | p4r.SetForwardingPipelineConfigRequest
     ) -> None:
         self.require_device(request.device_id)
+        if request.role or request.role_id:
+            raise Refusal(rpc_code.NOT_FOUND, "there is only the default role")
         claimed = U128.decode(request.election_id) if request.HasField("election_id") else None
-        if self.primary is None or claimed != self.primary.election_id or request.role:
+        if self.primary is None or claimed != self.primary.election_id:
             raise Refusal(rpc_code.PERMISSION_DENIED, "not primary")
 
     def _announce(self, clients: list[Client]) -> None:

@@ -8,7 +8,7 @@ from finsy.proto import p4i, p4r, rpc_code
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import Refusal, SwitchError
 from p4mpls_switch.generator.layout import Array, Layout
-from p4mpls_switch.p4runtime.values import find, invalid, select
+from p4mpls_switch.p4runtime.values import counts, find, invalid, select
 
 Rates = tuple[int, int, int, int]
 
@@ -36,12 +36,6 @@ def _cells(info: p4i.Counter | p4i.Meter, arrays: dict[str, Array] | None) -> _C
     return _Cells(info.preamble.id, name, info.size, array.start if array else None)
 
 
-def counts(data: p4r.CounterData) -> tuple[int, int]:
-    if data.packet_count < 0 or data.byte_count < 0:
-        raise invalid("a count cannot be negative")
-    return data.packet_count, data.byte_count
-
-
 def require_modify(kind: int, what: str) -> None:
     if kind != p4r.Update.MODIFY:
         raise invalid(f"a {what} can only be modified")
@@ -59,7 +53,7 @@ class Externs:
         require_modify(kind, "counter")
         cells, value = find(self._counters, entry.counter_id, "counter"), counts(entry.data)
         for index in cells.indexes(entry):
-            if cells.start is not None:
+            if cells.start is not None and entry.HasField("data"):
                 self._engine.counter(cell=cells.start + index, set_to=value)
 
     def read_counter(self, wanted: p4r.CounterEntry) -> Iterator[p4r.Entity]:
@@ -77,10 +71,19 @@ class Externs:
         rates = (config.cir, config.cburst, config.pir, config.pburst)
         if min(rates) < 0 or config.cir > config.pir or max(rates[1::2]) >> 32:
             raise invalid("a meter needs 0 <= cir <= pir, and bursts that fit in 32 bits")
+        if config.eburst:
+            raise invalid(f"{cells.name} has two rates, and so no excess burst")
         for index in cells.indexes(entry):
             self._rates[cells.id, index] = rates if entry.HasField("config") else None
             if cells.start is not None:
                 self._engine.set_meter(cells.start + index, self._rates[cells.id, index])
+
+    def configured_meters(self) -> Iterator[p4r.Entity]:
+        """The cells that have rates."""
+        for (number, index), rates in self._rates.items():
+            if rates:
+                wanted = p4r.MeterEntry(meter_id=number, index=p4r.Index(index=index))
+                yield from self.read_meter(wanted)
 
     def read_meter(self, wanted: p4r.MeterEntry) -> Iterator[p4r.Entity]:
         for cells in select(self._meters, wanted.meter_id, "meter"):

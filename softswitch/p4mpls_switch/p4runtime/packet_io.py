@@ -27,6 +27,8 @@ class PacketIo:
 
     def frame(self, packet: p4r.PacketOut) -> bytes:
         given = {each.metadata_id: each.value for each in packet.metadata}
+        if len(given) != len(packet.metadata):
+            raise invalid("a metadata field of packet_out is repeated")
         header = bits = 0
         for number, name, width in self._out:
             header = header << width | decode(given.pop(number, b"\0"), width, name)

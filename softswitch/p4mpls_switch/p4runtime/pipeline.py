@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from operator import attrgetter
 
 from finsy.proto import p4r
 
@@ -11,13 +12,25 @@ from p4mpls_switch.errors import Refusal, SwitchError
 from p4mpls_switch.generator.program import generate
 from p4mpls_switch.generator.shapes import TableShape, initial_entries
 from p4mpls_switch.p4runtime import tables
-from p4mpls_switch.p4runtime.externs import Externs, counts, require_modify
+from p4mpls_switch.p4runtime.device_config import unwrapped
+from p4mpls_switch.p4runtime.externs import Externs, require_modify
 from p4mpls_switch.p4runtime.packet_io import PacketIo
 from p4mpls_switch.p4runtime.repeats import Repeats
 from p4mpls_switch.p4runtime.replication import Replication
-from p4mpls_switch.p4runtime.values import find, invalid, select, unimplemented
+from p4mpls_switch.p4runtime.values import counts, find, invalid, select, unimplemented
 
 MANY_UPDATES = 100
+
+# The kinds of entity that this switch lacks: where P4Info lists them, and the field with their id.
+_LACKING = {
+    "action_profile_member": ("action_profiles", "action_profile_id"),
+    "action_profile_group": ("action_profiles", "action_profile_id"),
+    "digest_entry": ("digests", "digest_id"),
+    "direct_meter_entry": ("direct_meters", "table_entry.table_id"),
+    "extern_entry": ("externs", "extern_type_id"),
+    "register_entry": ("registers", "register_id"),
+    "value_set_entry": ("value_sets", "value_set_id"),
+}
 
 # Switches in one process, and traces, share the work.
 _generate = lru_cache(maxsize=2)(generate)
@@ -34,13 +47,19 @@ class Pipeline:
         self.packet_io = PacketIo(config.p4info)
         self._engine = engine
         visible = frozenset(table.preamble.name for table in config.p4info.tables)
-        program = _generate(config.p4_device_config, visible) if config.p4_device_config else None
+        source = unwrapped(config.p4_device_config)
+        program = _generate(source, visible) if source else None
         self._program = program
         actions = {action.preamble.id: action for action in config.p4info.actions}
+        self._counted = {c.direct_table_id for c in config.p4info.direct_counters}
         try:
             self._tables = {
                 info.preamble.id: tables.Table(
-                    info, actions, engine, program.tables[info.preamble.name] if program else None
+                    info,
+                    actions,
+                    engine,
+                    program.tables[info.preamble.name] if program else None,
+                    info.preamble.id in self._counted,
                 )
                 for info in config.p4info.tables
             }
@@ -49,7 +68,6 @@ class Pipeline:
                     action.words(arguments)
         except (LookupError, ValueError) as error:
             raise SwitchError(f"P4Info and the device config disagree about {error}") from None
-        self._counted = {c.direct_table_id for c in config.p4info.direct_counters}
         self._externs = Externs(config.p4info, program.layout if program else None, engine)
         self._replication = Replication(engine)
         self._repeats = Repeats()
@@ -101,7 +119,8 @@ class Pipeline:
             case "direct_counter_entry":
                 require_modify(kind, "counter")
                 entry, value = entity.direct_counter_entry.table_entry, entity.direct_counter_entry
-                if handle := self._counted_table(entry.table_id).handle(entry):
+                handle = self._counted_table(entry.table_id).handle(entry)
+                if handle and value.HasField("data"):
                     self._engine.counter(handle=handle, set_to=counts(value.data))
             case "counter_entry":
                 self._externs.write_counter(kind, entity.counter_entry)
@@ -110,7 +129,7 @@ class Pipeline:
             case "packet_replication_engine_entry":
                 self._replication.write(kind, entity.packet_replication_engine_entry)
             case other:
-                raise unimplemented(other) if other else invalid("the update has no entity")
+                raise self._lack(other) if other else invalid("the update has no entity")
 
     def read(self, entity: p4r.Entity) -> Iterator[p4r.Entity]:
         match entity.WhichOneof("entity"):
@@ -124,8 +143,31 @@ class Pipeline:
                 return self._externs.read_meter(entity.meter_entry)
             case "packet_replication_engine_entry":
                 return self._replication.read(entity.packet_replication_engine_entry)
+            case None:
+                raise invalid("the read names no entity")
             case other:
-                raise unimplemented(other) if other else invalid("the read names no entity")
+                listed, number = _LACKING[other]
+                if getattr(self.config.p4info, listed) or attrgetter(f"{other}.{number}")(entity):
+                    raise self._lack(other)
+                return iter(())  # All of them are asked for, and the program has none.
+
+    def state(self) -> Iterator[p4r.Update]:
+        """The updates that make another pipeline forward as this one does."""
+        for table in self._tables.values():
+            for entry, handle in table.written():
+                if table.is_counted:
+                    self._count(handle, entry.counter_data)
+                kind = p4r.Update.MODIFY if entry.is_default_action else p4r.Update.INSERT
+                yield p4r.Update(type=kind, entity=p4r.Entity(table_entry=entry))
+        for entity in self._replication.everything():
+            yield p4r.Update(type=p4r.Update.INSERT, entity=entity)
+        for entity in self._externs.configured_meters():
+            yield p4r.Update(type=p4r.Update.MODIFY, entity=entity)
+
+    def _lack(self, kind: str) -> Refusal:
+        if getattr(self.config.p4info, _LACKING[kind][0]):
+            return unimplemented(kind)
+        return invalid(f"the pipeline has nothing that takes a {kind}")
 
     def _counted_table(self, table_id: int) -> tables.Table:
         table = find(self._tables, table_id, "table")
@@ -138,6 +180,8 @@ class Pipeline:
         into.packet_count, into.byte_count = value
 
     def _read_tables(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
+        if wanted.match and not wanted.table_id:
+            raise invalid("a read of all tables cannot have a match")
         for table in select(self._tables, wanted.table_id, "table"):
             for entry, handle in table.read(wanted):
                 if wanted.HasField("counter_data") and entry.table_id in self._counted:
@@ -145,9 +189,15 @@ class Pipeline:
                 yield p4r.Entity(table_entry=entry)
 
     def _read_direct_counters(self, wanted: p4r.TableEntry) -> Iterator[p4r.Entity]:
+        if wanted.match:
+            self._counted_table(wanted.table_id).handle(wanted)  # The entry has to exist.
+        key = p4r.TableEntry(
+            match=wanted.match, priority=wanted.priority, is_default_action=wanted.is_default_action
+        )
         for table_id in [wanted.table_id] if wanted.table_id else sorted(self._counted):
-            for entry, handle in self._counted_table(table_id).read(wanted):
+            for entry, handle in self._counted_table(table_id).read(key):
                 entry.ClearField("action")
+                entry.metadata, entry.controller_metadata, entry.is_const = b"", 0, False
                 counter = p4r.DirectCounterEntry(table_entry=entry)
                 self._count(handle, counter.data)
                 yield p4r.Entity(direct_counter_entry=counter)

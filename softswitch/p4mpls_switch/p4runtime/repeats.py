@@ -41,6 +41,8 @@ class Repeats:
     def learn(self, update: p4r.Update, table: Table) -> None:
         """The table has just taken this insertion."""
         entry = update.entity.table_entry
+        if entry.metadata or entry.controller_metadata or entry.HasField("counter_data"):
+            return
         patterns = self._patterns.setdefault(update.ByteSize(), [])
         if entry.priority or len(patterns) == MOST_PATTERNS:
             return

@@ -46,8 +46,10 @@ class Replication:
         if clone.class_of_service or clone.packet_length_bytes:
             raise unimplemented("a class of service or truncation in a clone session")
         given = (*clone.replicas, *entry.multicast_group_entry.replicas)
-        if not all(replica.WhichOneof("port_kind") for replica in given):
+        if not all(replica.port or replica.HasField("egress_port") for replica in given):
             raise invalid("a replica has no port")
+        if any(replica.backup_replicas for replica in given):
+            raise unimplemented("backup replicas")
         replicas = [(int.from_bytes(r.port) or r.egress_port, r.instance) for r in given]
         if len(set(replicas)) != len(replicas):
             raise invalid("a replica is repeated")
@@ -63,9 +65,16 @@ class Replication:
         for entry in list(select(kind.written, number, kind.name)):
             yield p4r.Entity(packet_replication_engine_entry=entry)
 
+    def everything(self) -> Iterator[p4r.Entity]:
+        for entry in (*self._sessions.written.values(), *self._groups.written.values()):
+            yield p4r.Entity(packet_replication_engine_entry=entry)
+
     def _identify(self, entry: Entry) -> tuple[_Kind, int]:
         if entry.HasField("clone_session_entry"):
             return self._sessions, entry.clone_session_entry.session_id
         if entry.HasField("multicast_group_entry"):
-            return self._groups, entry.multicast_group_entry.multicast_group_id
+            if (number := entry.multicast_group_entry.multicast_group_id) >= MULTICAST_GROUPS:
+                cause = f"a multicast group's id is 1 to {MULTICAST_GROUPS - 1}, not {number}"
+                raise Refusal(rpc_code.OUT_OF_RANGE, cause)
+            return self._groups, number
         raise invalid("the entry is neither a clone session nor a multicast group")

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from typing import Any
 
 import grpc
@@ -13,6 +13,7 @@ from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import Refusal, SwitchError
 from p4mpls_switch.p4runtime.arbitration import Arbiter, Client
 from p4mpls_switch.p4runtime.pipeline import Pipeline
+from p4mpls_switch.p4runtime.staging import Staged
 from p4mpls_switch.p4runtime.values import invalid, unimplemented
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,12 @@ ENTITIES_PER_REPLY = 500
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 _Set = p4r.SetForwardingPipelineConfigRequest
 _Get = p4r.GetForwardingPipelineConfigRequest
+_WITH_CONFIG = (
+    _Set.VERIFY,
+    _Set.VERIFY_AND_SAVE,
+    _Set.VERIFY_AND_COMMIT,
+    _Set.RECONCILE_AND_COMMIT,
+)
 
 
 @asynccontextmanager
@@ -31,6 +38,18 @@ async def _refusals(context: Context) -> AsyncIterator[None]:
         yield
     except Refusal as refusal:
         await context.abort(_CODES[refusal.code], str(refusal))
+
+
+async def _abort_batch(context: Context, refusals: dict[int, Refusal], size: int, of: str) -> None:
+    """P4Runtime 12.3 and 13.3: one detail for each part of the batch, the good ones too."""
+    message = f"{len(refusals)} of {size} {of} failed"
+    status = rpc_status.Status(code=rpc_code.UNKNOWN, message=message)
+    for index in range(size):
+        each = refusals.get(index)
+        error = p4r.Error(canonical_code=each.code, message=str(each)) if each else p4r.Error()
+        status.details.add().Pack(error)
+    trailers = (("grpc-status-details-bin", status.SerializeToString()),)
+    await context.abort(grpc.StatusCode.UNKNOWN, message, trailers)
 
 
 class Service:
@@ -43,7 +62,14 @@ class Service:
         self._from_controller = from_controller
         self._arbiter = Arbiter(device_id)
         self._pipeline: Pipeline | None = None
+        self._staged: Staged | None = None
         self._tables_lock = asyncio.Lock()
+
+    def close(self) -> None:
+        """Forget a config that was saved and not committed."""
+        if self._staged:
+            self._staged.close()
+            self._staged = None
 
     def punt(self, frame: bytes) -> bool:
         """Return whether the frame is on its way to a controller."""
@@ -58,6 +84,11 @@ class Service:
             raise Refusal(rpc_code.FAILED_PRECONDITION, cause)
         return self._pipeline
 
+    @property
+    def _addressed(self) -> Pipeline:
+        """Once a config is saved, reads and writes refer to it."""
+        return self._staged.draft if self._staged else self._loaded
+
     async def Capabilities(self, *_: object) -> p4r.CapabilitiesResponse:
         return p4r.CapabilitiesResponse(p4runtime_api_version="1.4.1")
 
@@ -66,29 +97,57 @@ class Service:
     ) -> p4r.SetForwardingPipelineConfigResponse:
         async with _refusals(context):
             self._arbiter.require_primary(request)
-            if request.action == _Set.UNSPECIFIED or not request.config.HasField("p4info"):
+            if request.action == _Set.COMMIT:
+                async with self._tables_lock:
+                    self._commit_saved(request)
+                return p4r.SetForwardingPipelineConfigResponse()
+            if request.action not in _WITH_CONFIG or not request.config.HasField("p4info"):
                 raise invalid("the request needs an action, and a config with P4Info")
-            if request.action not in (_Set.VERIFY, _Set.VERIFY_AND_COMMIT):
-                raise unimplemented("any action but VERIFY and VERIFY_AND_COMMIT")
             try:
                 pipeline = await asyncio.to_thread(Pipeline, request.config, self._engine)
             except SwitchError as error:
                 log.error("pipeline refused: %s", error)
                 raise invalid(str(error)) from None
-            self._arbiter.require_primary(request)  # Compiling takes a while.
-            if request.action == _Set.VERIFY_AND_COMMIT:
-                async with self._tables_lock:
+            async with self._tables_lock:
+                self._arbiter.require_primary(request)  # Compiling takes a while.
+                if request.action == _Set.VERIFY_AND_SAVE:
+                    self.close()
+                    self._staged = Staged(pipeline)
+                elif request.action == _Set.RECONCILE_AND_COMMIT and self._pipeline:
+                    self._reconcile(self._pipeline, pipeline)
+                elif request.action != _Set.VERIFY:
                     pipeline.commit()
-                    self._pipeline = pipeline
-                log.info("pipeline loaded")
+                    self._now_runs(pipeline)
         return p4r.SetForwardingPipelineConfigResponse()
+
+    def _commit_saved(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
+        if request.HasField("config"):
+            raise invalid("COMMIT takes no config")
+        if not self._staged:
+            raise Refusal(rpc_code.NOT_FOUND, "no config has been saved")
+        self._now_runs(self._staged.commit())
+
+    def _reconcile(self, old: Pipeline, new: Pipeline) -> None:
+        with closing(Staged(new)) as staged:
+            for refusal in staged.write_all(list(old.state())).values():
+                raise invalid(f"the new config cannot keep the forwarding state: {refusal}")
+            self._now_runs(staged.commit())
+
+    def _now_runs(self, pipeline: Pipeline) -> None:
+        self.close()
+        self._pipeline = pipeline
+        log.info("pipeline loaded")
 
     async def GetForwardingPipelineConfig(
         self, request: p4r.GetForwardingPipelineConfigRequest, context: Context
     ) -> p4r.GetForwardingPipelineConfigResponse:
         async with _refusals(context):
             self._arbiter.require_device(request.device_id)
-            reply = p4r.GetForwardingPipelineConfigResponse(config=self._loaded.config)
+            if request.response_type not in _Get.ResponseType.values():
+                raise invalid(f"there is no response type {request.response_type}")
+        if not (self._staged or self._pipeline):
+            return p4r.GetForwardingPipelineConfigResponse()
+        reply = p4r.GetForwardingPipelineConfigResponse(config=self._addressed.config)
         if request.response_type in (_Get.COOKIE_ONLY, _Get.DEVICE_CONFIG_AND_COOKIE):
             reply.config.ClearField("p4info")
         if request.response_type in (_Get.COOKIE_ONLY, _Get.P4INFO_AND_COOKIE):
@@ -98,19 +157,12 @@ class Service:
     async def Write(self, request: p4r.WriteRequest, context: Context) -> p4r.WriteResponse:
         async with _refusals(context), self._tables_lock:
             self._arbiter.require_primary(request)
-            pipeline = self._loaded
+            pipeline = self._staged or self._loaded
             if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
                 raise unimplemented("atomic writes")
             refusals = pipeline.write_all(request.updates)
-        errors = {i: p4r.Error(canonical_code=r.code, message=str(r)) for i, r in refusals.items()}
-        if errors:
-            # P4Runtime 12.3: one detail for each update, in order, the good ones too.
-            message = f"{len(errors)} of {len(request.updates)} updates failed"
-            status = rpc_status.Status(code=rpc_code.UNKNOWN, message=message)
-            for index in range(len(request.updates)):
-                status.details.add().Pack(errors.get(index, p4r.Error()))
-            trailers = (("grpc-status-details-bin", status.SerializeToString()),)
-            await context.abort(grpc.StatusCode.UNKNOWN, message, trailers)
+        if refusals:
+            await _abort_batch(context, refusals, len(request.updates), "updates")
         return p4r.WriteResponse()
 
     async def Read(
@@ -118,18 +170,25 @@ class Service:
     ) -> AsyncIterator[p4r.ReadResponse]:
         # No write comes in between. All is read before anything is sent, so a slow client holds
         # up no other.
-        replies = [p4r.ReadResponse()]
+        replies, refusals = [p4r.ReadResponse()], {}
         async with _refusals(context), self._tables_lock:
             self._arbiter.require_device(request.device_id)
-            pipeline = self._loaded
-            for wanted in request.entities:
-                for entity in pipeline.read(wanted):
-                    if len(replies[-1].entities) == ENTITIES_PER_REPLY:
-                        replies.append(p4r.ReadResponse())
-                        await asyncio.sleep(0)  # For punts.
-                    replies[-1].entities.append(entity)
+            pipeline = self._addressed
+            for index, wanted in enumerate(request.entities):
+                try:
+                    for entity in pipeline.read(wanted):
+                        if len(replies[-1].entities) == ENTITIES_PER_REPLY:
+                            replies.append(p4r.ReadResponse())
+                            await asyncio.sleep(0)  # For punts.
+                        replies[-1].entities.append(entity)
+                except Refusal as refusal:
+                    if len(request.entities) == 1:  # Clients expect the code itself, as from BMv2.
+                        raise
+                    refusals[index] = refusal
         for reply in replies:
             yield reply
+        if refusals:
+            await _abort_batch(context, refusals, len(request.entities), "reads")
 
     async def StreamChannel(
         self, requests: AsyncIterator[p4r.StreamMessageRequest], context: Context
@@ -161,6 +220,10 @@ class Service:
 
     def _packet_out(self, client: Client, request: p4r.StreamMessageRequest) -> None:
         try:
+            if request.HasField("digest_ack"):
+                raise invalid(f"there is no digest with id {request.digest_ack.digest_id}")
+            if request.WhichOneof("update") is None:
+                raise invalid("the stream message is empty")
             if not request.HasField("packet"):
                 raise unimplemented("stream messages other than arbitration and packets")
             if client is not self._arbiter.primary:
@@ -168,5 +231,10 @@ class Service:
             self._from_controller(self._loaded.packet_io.frame(request.packet))
         except Refusal as refusal:
             error = p4r.StreamError(canonical_code=refusal.code, message=str(refusal))
-            error.packet_out.packet_out.CopyFrom(request.packet)
+            if request.HasField("packet"):
+                error.packet_out.packet_out.CopyFrom(request.packet)
+            elif request.HasField("digest_ack"):
+                error.digest_list_ack.digest_list_ack.CopyFrom(request.digest_ack)
+            else:
+                error.other.SetInParent()
             client.offer(p4r.StreamMessageResponse(error=error))

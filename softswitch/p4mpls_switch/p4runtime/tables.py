@@ -1,6 +1,6 @@
 """Table entries: checked against P4Info, kept for reading, and handed to the engine."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from p4mpls_switch.generator.shapes import (
     initial_entries,
     prefix_mask,
 )
-from p4mpls_switch.p4runtime.values import decode, encode, invalid, unimplemented
+from p4mpls_switch.p4runtime.values import counts, decode, encode, invalid, unimplemented
 
 _KINDS = {
     p4i.MatchField.EXACT: "exact",
@@ -49,8 +49,10 @@ class Table:
         actions: Mapping[int, p4i.Action],
         engine: Engine,
         shape: TableShape | None,
+        is_counted: bool = False,
     ) -> None:
         self.info = info
+        self.is_counted = is_counted
         self.name = info.preamble.name
         self._engine, self._shape = engine, shape
         self._fields = [
@@ -59,6 +61,8 @@ class Table:
         self._prioritised = any(kind not in ("exact", "lpm") for _, _, kind, _ in self._fields)
         self._actions = {ref.id: (actions[ref.id], ref.scope) for ref in info.action_refs}
         self._rows: dict[Match, _Row] = {}
+        # `metadata` and `controller_metadata`, for entries with either. None is the default entry.
+        self._cookies: dict[Match | None, tuple[bytes, int]] = {}
         self._default: _Row | None = None
         self._initial_default: _Row | None = None
         self._size = info.size
@@ -89,37 +93,44 @@ class Table:
                     self._default = self._initial_default = row
 
     def write(self, kind: int, entry: p4r.TableEntry) -> None:
-        if entry.HasField("meter_config") or entry.idle_timeout_ns:
-            raise invalid(f"{self.name} has no direct meter and no idle timeout")
-        if entry.HasField("counter_data") or entry.metadata or entry.controller_metadata:
-            raise unimplemented("counter data or metadata in a table entry")
+        if entry.is_const:
+            raise invalid("is_const cannot be set in a write")
         if entry.is_default_action:
             self._write_default(kind, entry)
             return
-        if self.info.is_const_table:
+        keeps_action = kind == p4r.Update.MODIFY and not entry.HasField("action")
+        if self.info.is_const_table and not keeps_action:
             raise Refusal(rpc_code.PERMISSION_DENIED, f"{self.name} has constant entries")
         if not self._fields:
             raise invalid(f"{self.name} has no key, and so only a default entry")
-        match, engine, shape = self.match(entry), self._engine, self._shape
-        if kind == p4r.Update.DELETE:
+        match = self.match(entry)
+        if kind == p4r.Update.DELETE:  # All but the key is ignored.
             handle = self._row(match).handle
-            if shape and handle:
-                engine.delete(shape, handle, match.masks)
+            if self._shape and handle:
+                self._engine.delete(self._shape, handle, match.masks)
             del self._rows[match]
+            self._cookies.pop(match, None)
             return
-        new = self._action(entry, p4i.ActionRef.DEFAULT_ONLY)
-        if kind == p4r.Update.MODIFY:
-            new.handle = self._row(match).handle
-            if shape and new.handle:
-                action = shape.actions[new.action.preamble.name]
-                engine.modify(shape, new.handle, match.values, action, new.arguments)
-        elif match in self._rows:
-            raise Refusal(rpc_code.ALREADY_EXISTS, f"{self.name} already has this entry")
-        elif len(self._rows) >= self._size:
-            raise Refusal(rpc_code.RESOURCE_EXHAUSTED, f"{self.name} is full, at {self._size}")
+        count = self._direct_count(entry)
+        if keeps_action:
+            row = self._row(match)
+        elif kind == p4r.Update.MODIFY:
+            row = self._action(entry, p4i.ActionRef.DEFAULT_ONLY)
+            self._change(self._row(match), match.values, row)
         else:
-            self._install(match, new)
-        self._rows[match] = new
+            row = self._action(entry, p4i.ActionRef.DEFAULT_ONLY)
+            if match in self._rows:
+                raise Refusal(rpc_code.ALREADY_EXISTS, f"{self.name} already has this entry")
+            if len(self._rows) >= self._size:
+                raise Refusal(rpc_code.RESOURCE_EXHAUSTED, f"{self.name} is full, at {self._size}")
+            self._install(match, row)
+        self._rows[match] = row
+        if count and row.handle:
+            self._engine.counter(handle=row.handle, set_to=count)
+        if entry.metadata or entry.controller_metadata:
+            self._cookies[match] = entry.metadata, entry.controller_metadata
+        elif self._cookies and not keeps_action:
+            self._cookies.pop(match, None)
 
     def inserter(self, like: p4r.TableEntry) -> Inserter:
         """For entries like this one, which the table has."""
@@ -151,14 +162,42 @@ class Table:
 
     def read(self, wanted: p4r.TableEntry) -> Iterator[tuple[p4r.TableEntry, int | None]]:
         """The entries that a read asks for, each with its handle in the engine."""
+        if wanted.HasField("time_since_last_hit"):
+            raise invalid(f"{self.name} has no idle timeout")
+        action, priority = wanted.action.action.action_id, wanted.priority
+        metadata, cookie = wanted.metadata, wanted.controller_metadata
+        for match, row in self._candidates(wanted):
+            if action and action != row.action.preamble.id:
+                continue
+            if priority and match and priority != match.priority:
+                continue
+            entry = _with_action(self._entry(match), row)
+            if self._cookies and match in self._cookies:
+                entry.metadata, entry.controller_metadata = self._cookies[match]
+            if (metadata and metadata != entry.metadata) or (
+                cookie and cookie != entry.controller_metadata
+            ):
+                continue
+            yield entry, row.handle
+
+    def written(self) -> Iterator[tuple[p4r.TableEntry, int | None]]:
+        """Like a read of all entries, the default too, but without those that the program gave."""
+        if self._default is not self._initial_default:
+            yield from self.read(p4r.TableEntry(is_default_action=True))
+        if not self.info.is_const_table:
+            yield from self.read(p4r.TableEntry())
+
+    def _candidates(self, wanted: p4r.TableEntry) -> Iterable[tuple[Match | None, _Row]]:
         if wanted.is_default_action:
-            if self._default:
-                entry = p4r.TableEntry(table_id=self.info.preamble.id, is_default_action=True)
-                yield _with_action(entry, self._default), self._default.handle
-            return
-        for match in [self.match(wanted)] if wanted.match else list(self._rows):
-            if row := self._rows.get(match):
-                yield _with_action(self._entry(match), row), row.handle
+            _require_no_key(wanted)
+            return [(None, self._default)] if self._default else []
+        if not wanted.match:
+            return self._rows.items()
+        if self._prioritised and not wanted.priority:  # Any priority will do.
+            key = self._key(wanted)
+            return [(match, row) for match, row in self._rows.items() if match[:2] == key]
+        row = self._rows.get(match := self.match(wanted))
+        return [(match, row)] if row else []
 
     def entry_with(self, handle: int) -> p4r.TableEntry:
         """This looks through all entries."""
@@ -166,42 +205,76 @@ class Table:
         return _with_action(self._entry(match), self._rows[match])
 
     def handle(self, entry: p4r.TableEntry) -> int | None:
+        if entry.is_default_action:
+            _require_no_key(entry)
+            return self._default.handle if self._default else None
         return self._row(self.match(entry)).handle
 
     def match(self, entry: p4r.TableEntry) -> Match:
         """P4Runtime 9.1.1."""
+        values, masks = self._key(entry)
+        if (entry.priority > 0) != self._prioritised or entry.priority < 0:
+            needed = "a priority above 0" if self._prioritised else "no priority"
+            raise invalid(f"an entry of {self.name} has {needed}")
+        return Match(values, masks, entry.priority)
+
+    def _key(self, entry: p4r.TableEntry) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The values and the masks."""
         given = {field.field_id: field for field in entry.match}
         if len(given) != len(entry.match):
             raise invalid(f"{self.name}: a match field is repeated")
         pairs = [_read_field(given.pop(field[0], None), *field[1:]) for field in self._fields]
         if given:
             raise invalid(f"{self.name} has no match field with id {min(given)}")
-        if (entry.priority > 0) != self._prioritised or entry.priority < 0:
-            needed = "a priority above 0" if self._prioritised else "no priority"
-            raise invalid(f"an entry of {self.name} has {needed}")
-        return Match(tuple(v for v, _ in pairs), tuple(m for _, m in pairs), entry.priority)
+        return tuple(v for v, _ in pairs), tuple(m for _, m in pairs)
+
+    def _direct_count(self, entry: p4r.TableEntry) -> tuple[int, int] | None:
+        """Check an entry's direct resources, and return the counts that it sets, if any."""
+        if entry.HasField("meter_config") or entry.HasField("meter_counter_data"):
+            raise invalid(f"{self.name} has no direct meter")
+        if entry.idle_timeout_ns or entry.HasField("time_since_last_hit"):
+            raise invalid(f"{self.name} has no idle timeout")
+        if not entry.HasField("counter_data"):
+            return None
+        if not self.is_counted:
+            raise invalid(f"{self.name} has no direct counter")
+        return counts(entry.counter_data)
 
     def _row(self, match: Match) -> _Row:
         if match not in self._rows:
             raise Refusal(rpc_code.NOT_FOUND, f"{self.name} has no such entry")
         return self._rows[match]
 
-    def _install(self, match: Match | None, row: _Row) -> None:
+    def _install(self, match: Match, row: _Row) -> None:
         if shape := self._shape:
             action = shape.actions[row.action.preamble.name]
             row.handle = install(self._engine, shape, match, action, row.arguments)
 
+    def _change(self, old: _Row, key: Sequence[int], new: _Row) -> None:
+        """Change an entry's action in place, so that its counter goes on."""
+        new.handle = old.handle
+        if self._shape and new.handle:
+            action = self._shape.actions[new.action.preamble.name]
+            self._engine.modify(self._shape, new.handle, key, action, new.arguments)
+
     def _write_default(self, kind: int, entry: p4r.TableEntry) -> None:
-        if kind != p4r.Update.MODIFY or entry.match or entry.priority:
-            raise invalid("a default entry can only be modified, and has no match or priority")
+        if kind != p4r.Update.MODIFY:
+            raise invalid("a default entry can only be modified")
+        _require_no_key(entry)
         if self.info.const_default_action_id:
             raise Refusal(rpc_code.PERMISSION_DENIED, f"{self.name} has a constant default action")
+        count, new = self._direct_count(entry), self._initial_default
         if entry.HasField("action"):
-            self._default = self._action(entry, p4i.ActionRef.TABLE_ONLY)
-        else:
-            self._default = self._initial_default
-        if self._default:
-            self._install(None, self._default)
+            new = self._action(entry, p4i.ActionRef.TABLE_ONLY)
+            self._cookies[None] = entry.metadata, entry.controller_metadata
+        else:  # It is reset.
+            count = count or (0, 0)
+            self._cookies.pop(None, None)
+        if self._default and new:
+            self._change(self._default, [0] * len(self._fields), new)
+        self._default = new
+        if count and new and new.handle:
+            self._engine.counter(handle=new.handle, set_to=count)
 
     def _action(self, entry: p4r.TableEntry, forbidden_scope: int) -> _Row:
         if entry.action.WhichOneof("type") != "action":
@@ -219,8 +292,16 @@ class Table:
             raise invalid(f"{name} takes {', '.join(p.name for p in action.params) or 'nothing'}")
         return _Row(action, [decode(given[p.id], p.bitwidth, p.name) for p in action.params])
 
-    def _entry(self, match: Match) -> p4r.TableEntry:
-        entry = p4r.TableEntry(table_id=self.info.preamble.id, priority=match.priority)
+    def _entry(self, match: Match | None) -> p4r.TableEntry:
+        info = self.info
+        if match is None:
+            is_const = bool(info.const_default_action_id)
+            return p4r.TableEntry(
+                table_id=info.preamble.id, is_default_action=True, is_const=is_const
+            )
+        entry = p4r.TableEntry(table_id=info.preamble.id, priority=match.priority)
+        if info.is_const_table:
+            entry.is_const = True
         for (field_id, _, kind, _), value, mask in zip(self._fields, *match[:2], strict=True):
             if kind == "exact":
                 entry.match.add(field_id=field_id).exact.value = encode(value)
@@ -231,6 +312,11 @@ class Table:
                 ternary = entry.match.add(field_id=field_id).ternary
                 ternary.value, ternary.mask = encode(value), encode(mask)
         return entry
+
+
+def _require_no_key(default: p4r.TableEntry) -> None:
+    if default.match or default.priority:
+        raise invalid("a default entry has no match and no priority")
 
 
 def _with_action(entry: p4r.TableEntry, row: _Row) -> p4r.TableEntry:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
-from finsy.proto import rpc_code
+from finsy.proto import p4r, rpc_code
 
 from p4mpls_switch.errors import Refusal
 
@@ -19,6 +19,11 @@ def unimplemented(what: str) -> Refusal:
 
 
 def decode(value: bytes, width: int, what: str) -> int:
+    """A field of a table entry or a packet-out.
+
+    P4Runtime 8.3 gives OUT_OF_RANGE for a bad byte string in general. For these fields, 9.1.1,
+    9.1.2 and the section on stream errors give INVALID_ARGUMENT, and so does BMv2.
+    """
     number = int.from_bytes(value)
     if not value or number >> width:
         raise invalid(f"{what}: 0x{value[:32].hex()} is not a value of {width} bits")
@@ -27,6 +32,12 @@ def decode(value: bytes, width: int, what: str) -> int:
 
 def encode(number: int) -> bytes:
     return number.to_bytes((number.bit_length() + 7) // 8 or 1)
+
+
+def counts(data: p4r.CounterData) -> tuple[int, int]:
+    if data.packet_count < 0 or data.byte_count < 0:
+        raise invalid("a count cannot be negative")
+    return data.packet_count, data.byte_count
 
 
 def find(objects: Mapping[int, T], number: int, what: str) -> T:
