@@ -111,6 +111,30 @@ def test_the_page_of_a_lab_shows_its_traffic(browser):
         assert browser.complaints == []
 
 
+def test_the_page_says_why_a_tunnel_is_down_and_gives_both_sizes(browser, tmp_path):
+    config = switch(description="Circuit <b>4711</b>") | {"description": "Rack <i>7</i>"}
+    config["interfaces"]["core"] |= {"neighbors": {}, "description": "<img src=x> uplink"}
+    config["interfaces"]["ge-0/0/0.100"] = config["interfaces"].pop("core")
+    file = write_switches(tmp_path / "n.json", **{"oslo/pe:1": config})
+    with Controller(file) as api:
+        browser.call("Page.navigate", url=api.url)
+        browser.shows("#tunnels", "down: gateway 172.16.2.2 on ge-0/0/0.100 is unresolved")
+        titles, cells = browser.value(
+            "[...document.querySelectorAll('#tunnels tr.bad, #tunnels tr:first-child')]"
+            ".map(row => row.innerText).join('|')"
+        ).split("|")
+        shown = dict(zip(titles.split("\t"), cells.split("\t"), strict=True))
+        assert shown["Path MTU (outer packet)"] == "1500"
+        assert shown["Tunnel MTU (fits inside)"] == "1472"
+        assert shown["Description"] == "Circuit <b>4711</b>"
+        browser.shows("#drawing", "path MTU 1500 · tunnel MTU 1472")
+        browser.shows("#switches", "Rack <i>7</i>")
+        browser.shows("#ports", "<img src=x> uplink")
+        browser.screenshot("page-down.png")
+        assert browser.value("document.querySelectorAll('img, b, i').length") == 0
+        assert browser.complaints == []
+
+
 def test_the_page_asks_for_the_token_and_keeps_text_as_text(browser, tmp_path):
     markup = "<img/src=x><b>bold"
     file = write_switches(tmp_path / "n.json", s=at(f"unix:{markup}", switch()))

@@ -14,6 +14,7 @@ from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime.codec import codec_for
+from p4mpls.p4runtime.ports import Follower
 from p4mpls.p4runtime.session import Deposed, Disconnected, Session, connect
 from p4mpls.pipeline import Pipeline
 from p4mpls.punt_rates import punt_rates
@@ -66,6 +67,7 @@ class Agent:
         self.reconciler = Reconciler({}, GRACE_SECONDS[reach.target])
         self.on_memory: Callable[[recovery.Memory], None] = lambda memory: None
         self.ready = asyncio.Event()
+        self.port_follower = Follower(self.name)
         # `connecting`, `standby` or `ready`; and why it is not ready.
         self.state, self.trouble = "connecting", ""
         # Why the switch, though it answers, cannot be programmed.
@@ -165,7 +167,7 @@ class Agent:
             await self._become_primary(session)
             if await session.ensure_pipeline(self._pipeline):
                 log.info("%s: pipeline set", self.name)
-            ports = session.port_states()
+            ports = self.port_follower.follow(session.port_states)
             news = asyncio.ensure_future(anext(ports, {})) if self._real_time else None
             tasks: list[asyncio.Future[Any]] = [news] if news else []
             try:

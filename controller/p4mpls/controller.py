@@ -11,6 +11,7 @@ from p4mpls.loops import run_in_background
 from p4mpls.model.load import NetworkFile
 from p4mpls.planning import plan_switch, usable_reach
 from p4mpls.secure.keyring import Keyring
+from p4mpls.tasks import Supervisor
 
 READY_SECONDS = 120
 
@@ -42,7 +43,7 @@ def in_background(
     """
 
     async def start() -> asyncio.Task[None]:
-        return asyncio.create_task(serve(agents))
+        return Supervisor().start("the controller", serve(agents))
 
     async def stop() -> None:
         task.cancel()

@@ -19,7 +19,14 @@ def _runner() -> asyncio.Runner:
 @cache
 def _background() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, daemon=True).start()
+
+    def turn() -> None:
+        while True:
+            # A task's sys.exit stops the loop, and a thread would end on it without a word.
+            with suppress(SystemExit):
+                loop.run_forever()
+
+    threading.Thread(target=turn, daemon=True).start()
     return loop
 
 

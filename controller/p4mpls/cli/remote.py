@@ -31,6 +31,7 @@ class Kind(StrEnum):
     neighbors = "neighbors"
     ppp = "ppp"
     drops = "drops"
+    losses = "losses"
     revisions = "revisions"
 
 
@@ -112,22 +113,30 @@ def trace(
     ] = None,
     size: Annotated[int, typer.Option(metavar="BYTES", help="Of the IP packet.")] = 100,
     ttl: Annotated[int, typer.Option(metavar="N")] = 64,
-    dscp: Annotated[int, typer.Option(metavar="N")] = 0,
+    dscp: Annotated[str, typer.Option(metavar="N|NAME")] = "0",
     df: Annotated[bool, typer.Option(help="IPv4's Don't Fragment.")] = True,
     protocol: Annotated[str, typer.Option(metavar="udp|tcp|icmp")] = "udp",
     src_port: Annotated[int, typer.Option(metavar="N")] = 49152,
     dst_port: Annotated[int, typer.Option(metavar="N")] = 33434,
     labels: Annotated[
-        list[int] | None, typer.Option("--label", metavar="N", help="Top first. May be repeated.")
+        list[str] | None, typer.Option("--label", metavar="N", help="Top first. May be repeated.")
     ] = None,
     as_json: Json = False,
     url: Url = DEFAULT_URL,
     ca: Authority = None,
 ) -> None:
     """Show what the compiled pipeline does with a packet, switch by switch. Nothing is sent."""
+    from p4mpls.model import spellings
+
     probe: dict[str, Any] = {"switch": switch, "interface": interface, "src": src, "dst": dst}
-    probe |= {"size": size, "ttl": ttl, "dscp": dscp, "df": df, "protocol": protocol}
-    probe |= {"src_port": src_port, "dst_port": dst_port, "labels": labels or []}
+    probe |= {
+        "size": size,
+        "ttl": ttl,
+        "dscp": spellings.dscp(dscp),
+        "df": df,
+        "protocol": protocol,
+    }
+    probe |= {"src_port": src_port, "dst_port": dst_port, "labels": spellings.stack(labels or [])}
     journey = _trace_file(file, probe) if file else Client(url, ca).call("POST", "/v1/trace", probe)
     print(json.dumps(journey, indent=1) if as_json else text.describe(journey))
 

@@ -32,7 +32,9 @@ class Client:
         self._ca = ca
 
     def call(self, method: str, path: str, body: Any = None, **query: Any) -> Any:
-        target = self._url.path.rstrip("/") + quote(path) + f"?{urlencode(query)}" * bool(query)
+        target = (
+            self._url.path.rstrip("/") + quote(path, "/%") + f"?{urlencode(query)}" * bool(query)
+        )
         headers = {"Content-Type": "application/json"}
         if token := os.environ.get("P4MPLS_TOKEN", "").strip():
             if not all("!" <= letter <= "~" for letter in token):

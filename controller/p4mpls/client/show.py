@@ -2,10 +2,15 @@
 
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import quote
 
 from p4mpls.client.http import Client
 
 Row = dict[str, Any]
+
+
+def _path(switch: str) -> str:
+    return f"/v1/switches/{quote(switch, safe='', errors='replace')}"
 
 
 def rows(client: Client, kind: str, switch: str | None) -> list[Row]:
@@ -13,8 +18,8 @@ def rows(client: Client, kind: str, switch: str | None) -> list[Row]:
         return list(client.items("/v1/revisions"))
     names = [switch] if switch else [each["name"] for each in client.items("/v1/switches")]
     if kind == "switches":
-        return [client.call("GET", f"/v1/switches/{name}/status", tunnels=0) for name in names]
-    lists = ((name, client.items(f"/v1/switches/{name}/status/{kind}")) for name in names)
+        return [client.call("GET", f"{_path(name)}/status", tunnels=0) for name in names]
+    lists = ((name, client.items(f"{_path(name)}/status/{kind}")) for name in names)
     return [{"switch": name, **row} for name, items in lists for row in items]
 
 
@@ -25,8 +30,12 @@ def _hop(hop: Row) -> str:
     keys += ["secured", "from"]
     words += [f"{key} {_cell(hop[key])}" for key in keys if key in hop]
     for key in ("paths", "replicate"):
-        words += [f"{key}: {' | '.join(map(_hop, hop[key]))}"] if key in hop else []
+        words += [f"{key}: {' | '.join(map(_path_hop, hop[key]))}"] if key in hop else []
     return ", ".join(words)
+
+
+def _path_hop(hop: Row) -> str:
+    return _hop(hop) + (f" ({_cell(hop['description'])})" if "description" in hop else "")
 
 
 def _label(row: Row) -> str:
@@ -34,33 +43,29 @@ def _label(row: Row) -> str:
     return _hop(entry) + (f", vrf {entry['vrf']}" if "vrf" in entry else "")
 
 
-def _health(row: Row) -> str:
-    if "reachable" not in row:
-        return "receives only"
-    troubles = {
-        "shut": row["shut"],
-        "unreachable": not row["reachable"],
-        "black hole": "warning" in row,
-    }
-    troubles |= {"ttl exceeded": row["ttl_exceeded"], "congested": row["congested"]}
-    if security := row.get("security"):
-        troubles[security["trouble"] or "no session"] = security["trouble"] or not security["ready"]
-    return ", ".join(name for name, holds in troubles.items() if holds) or "ok"
+def _description(row: Row) -> str:
+    """A label's is in its entry, and a port has those of its interfaces."""
+    texts = row.get("descriptions", {})
+    if len(row.get("interfaces", ())) > 1:
+        return _cell("; ".join(f"{name}: {text}" for name, text in texts.items()))
+    return _cell("".join(texts.values()) or row.get("entry", row).get("description", ""))
 
 
 _COLUMNS = {
-    "switches": "name state in_sync address entries trouble",
-    "ports": "switch port interfaces up received sent",
-    "tunnels": "switch name type local remote path_mtu mtu health received sent",
+    "switches": "name state in_sync address entries gnmi trouble",
+    "ports": "switch port interfaces up received sent lost",
+    "tunnels": "switch name type local remote path_mtu tunnel_mtu health received sent",
     "labels": "switch space label action packets",
     "routes": "switch vrf prefix next_hop",
     "neighbors": "switch interface address mac state",
     "ppp": "switch interface lcp mpls ipv4 ipv6 session peer mtu",
     "drops": "switch reason packets",
+    "losses": "switch port cause packets",
     "revisions": "revision time changes note",
 }
 _WORKED_OUT: dict[str, Callable[[Row], str]] = {
-    "health": _health,
+    "tunnel_mtu": lambda row: _cell(row.get("mtu")),
+    "description": _description,
     "action": _label,
     "next_hop": _hop,
 }
@@ -81,7 +86,7 @@ def table(kind: str, found: list[Row]) -> str:
     """Nothing is cut or wrapped, so that a line can be searched for."""
     if not found:
         return f"There are no {kind}"
-    names = _COLUMNS[kind].split()
+    names = _COLUMNS[kind].split() + ["description"] * any(map(_description, found))
     lines = [[name.replace("_", " ").upper() for name in names]]
     lines += [
         [_WORKED_OUT[n](row) if n in _WORKED_OUT else _cell(row.get(n)) for n in names]

@@ -3,21 +3,24 @@
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from p4mpls.model.faults import Fault
+from p4mpls.model.quoting import quoted, shortened
 from p4mpls.model.schema import json_schema
 from p4mpls.rest import changes, watching
 from p4mpls.rest.guard import Guard
 from p4mpls.rest.replies import Reply
 from p4mpls.service.core import Service
 from p4mpls.service.failures import Failure, Invalid, Missing
+from p4mpls.service.objects import encoded
 from p4mpls.trace.probe import Probe
 
 STATIC = Path(__file__).parent / "static"
@@ -52,7 +55,7 @@ def make_app(service: Service, token: str | None) -> ASGIApp:
         path = request.scope["path"]
         name = {"/": "index.html", "/docs": "docs.html"}.get(path, path.removeprefix("/static/"))
         if name not in files:
-            raise Missing(f"there is no {path}")
+            raise Missing(f"there is no {shortened(path)}")
         return FileResponse(files[name])
 
     @app.get("/v1/schema", summary="A JSON Schema of the network file", tags=["Network"])
@@ -61,13 +64,28 @@ def make_app(service: Service, token: str | None) -> ASGIApp:
 
     generated = app.openapi
     app.openapi = lambda: _with_schemas(generated())  # type: ignore[method-assign]
-    return Guard(app, token)
+    return _by_steps(Guard(app, token))
+
+
+def _by_steps(app: ASGIApp) -> ASGIApp:
+    """The server decodes a path whole, so a slash in a name would pass for the end of a step.
+
+    Here slashes and percent signs stay encoded, for whatever reads a step to decode.
+    """
+
+    async def call(scope: Scope, receive: Receive, send: Send) -> None:
+        if b"%" in (raw := scope.get("raw_path") or b""):
+            steps = (unquote(step).replace("%", "%25") for step in raw.decode("latin-1").split("/"))
+            scope = {**scope, "path": "/".join(map(encoded, steps))}
+        await app(scope, receive, send)
+
+    return call
 
 
 async def _explain(_: Request, error: Exception) -> Reply:
     if isinstance(error, RequestValidationError):
         error = Invalid(
-            Fault(tuple(each["loc"][1:]), f"{str(each['input'])[:60]!r}: {each['msg'].lower()}")
+            Fault(tuple(each["loc"][1:]), f"{quoted(str(each['input']))}: {each['msg'].lower()}")
             for each in error.errors()
         )
     if isinstance(error, Failure):

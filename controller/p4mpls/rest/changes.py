@@ -1,10 +1,12 @@
 """The routes that read and change the network."""
 
+import asyncio
 import inspect
 import json
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Any
+from urllib.parse import unquote
 
 from fastapi import APIRouter, Header, Path, Query, Request
 from pydantic import BaseModel, ValidationError
@@ -33,7 +35,7 @@ from p4mpls.rest.replies import (
 from p4mpls.service.core import Service
 from p4mpls.service.draft import Draft, document, etag
 from p4mpls.service.failures import Failure, Invalid, Missing
-from p4mpls.service.objects import NETWORK, Ref
+from p4mpls.service.objects import NETWORK, Ref, encoded
 from p4mpls.service.paths import locate
 
 Condition = Annotated[str | None, Header()]
@@ -111,6 +113,8 @@ class Routes:
         if_none_match: Condition = None,
     ) -> Reply:
         ref, body, is_new = _ref(request), await raw_body(request), False
+        if ref.kind == "route" and not ref.name.prefix.prefixlen:
+            ref = locate(request.scope["path"], await asyncio.to_thread(parsed, body))
 
         def stage(draft: Draft) -> None:
             nonlocal is_new
@@ -154,12 +158,16 @@ class Routes:
         path = request.scope["path"].removeprefix("/v1/")
         if path == "switches":
             names = sorted(name for name in service.objects.groups if name > after)[: limit + 1]
-            items = [{"path": f"/v1/switches/{name}", "name": name} for name in names]
+            items = [{"path": f"/v1/switches/{encoded(name)}", "name": name} for name in names]
             return page(items, limit, "".join(names[limit - 1 : limit]))
         prefix = _list_prefix(service, path)
         rows = service.store.page(prefix, after, limit + 1)
         items = [
-            {"path": f"/v1/{where}", "name": where.removeprefix(prefix), "body": json.loads(body)}
+            {
+                "path": f"/v1/{where}",
+                "name": unquote(where.removeprefix(prefix)),
+                "body": json.loads(body),
+            }
             for where, body in rows
         ]
         return page(items, limit, rows[:limit][-1][0].removeprefix(prefix) if rows else "")
@@ -202,7 +210,7 @@ def _batch(data: Any) -> Batch:
 
 def _stage_one(draft: Draft, change: Change, index: int) -> None:
     try:
-        ref = locate(change.path)
+        ref = locate(change.path, change.body)
         draft.require(ref, change.if_match)
         if change.op == "delete":
             draft.delete(ref)
@@ -270,6 +278,9 @@ def router(service: Service) -> APIRouter:
         add("GET", path, routes.get, f"Read {what}", schema)
         add("PUT", path, routes.put, f"Add or replace {what}", Changed, schema)
         add("DELETE", path, routes.delete, f"Delete {what}", Changed)
+    for method, endpoint in (("GET", routes.get), ("PUT", routes.put), ("DELETE", routes.delete)):
+        in_one_step = _SWITCH + "/vrfs/{vrf}/routes/{prefix}"
+        made.add_api_route(in_one_step, endpoint, methods=[method], include_in_schema=False)
     add("GET", "/revisions", routes.get_revisions, "List the revisions, newest first", Page)
     add("GET", "/revisions/{n}", routes.get_revision, "List what a revision changed", Page)
     add("POST", "/revisions/{n}/rollback", routes.post_rollback, "Go back to a revision", Changed)

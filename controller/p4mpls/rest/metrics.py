@@ -11,6 +11,8 @@ MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _METRICS = {
     "revision": ("gauge", "The network's revision"),
+    "task_failures": ("counter", "Failures of the controller's background tasks"),
+    "switch_gnmi_failing": ("gauge", "1 if the switch has gNMI, and it does not tell of the ports"),
     "switch_ready": ("gauge", "1 if the controller is the switch's primary"),
     "switch_in_sync": ("gauge", "1 if the switch has all its entries"),
     "entries": ("gauge", "Table entries that the switch should have"),
@@ -23,9 +25,12 @@ _METRICS = {
     "drops": ("counter", "Dropped packets"),
     "port_up": ("gauge", "1 if the port is up"),
     "port_packets": ("counter", "Frames by port"),
+    "port_losses": ("counter", "Frames that the built-in switch lost outside its pipeline"),
     "tunnel_packets": ("counter", "Packets by tunnel"),
     "tunnel_zero_checksums": ("counter", "Packets received with no UDP checksum over IPv6"),
     "tunnel_path_mtu_bytes": ("gauge", "The tunnel's path MTU"),
+    "tunnel_mtu_bytes": ("gauge", "The largest packet that fits inside the tunnel"),
+    "tunnel_usable": ("gauge", "0 if it can send nothing, whatever the cause"),
     "tunnel_reachable": ("gauge", "0 if its far end seems out of reach"),
     "tunnel_shut": ("gauge", "1 if its circuit breaker has shut it"),
 }
@@ -39,6 +44,9 @@ def _of_switch(switch: dict[str, Any]) -> Iterator[Sample]:
     yield from (
         (name, {}, switch[name]) for name in ("entries", "writes", "punts", "neighbors_evicted")
     )
+    yield "switch_gnmi_failing", {}, switch.get("gnmi") == "failing"
+    for row in switch.get("losses", ()):
+        yield "port_losses", {"port": str(row["port"]), "cause": row["cause"]}, row["packets"]
     yield "held_packets", {}, switch["held"]
     yield "router_alerts", {}, switch["router_alerts"]["count"]
     yield from (
@@ -61,6 +69,8 @@ _DETAILS = {
     "tunnel": {
         "tunnel_zero_checksums": "zero_checksum",
         "tunnel_path_mtu_bytes": "path_mtu",
+        "tunnel_mtu_bytes": "mtu",
+        "tunnel_usable": "usable",
         "tunnel_reachable": "reachable",
         "tunnel_shut": "shut",
     },
@@ -76,6 +86,8 @@ class _Snapshot(Collector):
             name: Metric(f"p4mpls_{name}", text, kind) for name, (kind, text) in _METRICS.items()
         }
         samples: list[Sample] = [("revision", {}, self._status["revision"])]
+        for failure in self._status.get("failed_tasks", ()):
+            samples.append(("task_failures", {"task": failure["task"]}, failure["count"]))
         for switch in self._status["switches"]:
             own = {"switch": switch["name"]}
             samples += ((name, own | labels, value) for name, labels, value in _of_switch(switch))

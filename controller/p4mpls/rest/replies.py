@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from p4mpls.model import source
 from p4mpls.model.faults import Fault
+from p4mpls.model.quoting import quoted
 from p4mpls.service.failures import Failure, Invalid
 
 LARGEST_BODY = 64 << 20
@@ -113,4 +114,4 @@ def position_in(cursor: str | None, is_number: bool = False) -> str:
             return text
     except ValueError:
         pass
-    raise Invalid([Fault(("cursor",), f"{cursor!r} is not one that this list gave")])
+    raise Invalid([Fault(("cursor",), f"{quoted(cursor)} is not one that this list gave")])

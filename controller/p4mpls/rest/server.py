@@ -97,12 +97,21 @@ async def serving(
         ssl_keyfile=str(tls.key) if tls else None,
     )
     server = _Server(config)
+    supervisor = service.fleet.supervisor
+
+    async def serve() -> None:
+        await server.serve(listeners)
+        if not is_closing:
+            raise RuntimeError("it ended")
+
+    is_closing = False
     tasks = [
-        asyncio.create_task(each) for each in (server.serve(listeners), Breakers(service).run())
+        supervisor.start("the REST server", serve()),
+        supervisor.keep_running("the circuit breakers", Breakers(service).run),
     ]
     try:
         yield
     finally:
-        server.should_exit = True
+        is_closing = server.should_exit = True
         tasks[1].cancel()
         await asyncio.wait(tasks)

@@ -3,14 +3,16 @@
 import asyncio
 from enum import StrEnum
 from typing import Annotated, Any
+from urllib.parse import unquote
 
 from fastapi import APIRouter, Path, Query, Request, Response
-from pydantic import ValidationError
+from pydantic import AfterValidator, ValidationError
 
 from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.model.faults import Fault
 from p4mpls.model.load import explain
+from p4mpls.model.quoting import quoted
 from p4mpls.rest import metrics
 from p4mpls.rest.replies import (
     DEFAULT_LIMIT,
@@ -34,7 +36,9 @@ from p4mpls.service.objects import Ref
 from p4mpls.trace.journey import Learned, trace
 from p4mpls.trace.probe import Probe
 
-Switch = Annotated[str, Path(examples=["pe1"])]
+_DECODED = AfterValidator(lambda step: unquote(step))
+Switch = Annotated[str, Path(examples=["pe1"]), _DECODED]
+Name = Annotated[str, Path(), _DECODED]
 Tunnels = Annotated[int, Query(ge=0, le=100_000, description="The most tunnels of each switch")]
 
 
@@ -46,6 +50,7 @@ class Kind(StrEnum):
     neighbors = "neighbors"
     ppp = "ppp"
     drops = "drops"
+    losses = "losses"
 
 
 def _learned(agent: Agent) -> Learned:
@@ -106,10 +111,10 @@ def router(service: Service) -> APIRouter:
         summary="Open a tunnel that its circuit breaker has shut",
         responses=anything,
     )
-    async def post_reset(switch: Switch, name: str) -> Reply:
+    async def post_reset(switch: Switch, name: Name) -> Reply:
         agent = service.agent(switch)
         if name not in agent.plan.routing.switch.tunnels:
-            raise Missing(f"{switch} has no tunnel named {name!r}")
+            raise Missing(f"{switch} has no tunnel named {quoted(name)}")
         if was_shut := name in agent.slow_path.paths.shut:
             await set_shut(agent, name, False)
         return Reply({"was_shut": was_shut})

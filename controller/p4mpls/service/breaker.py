@@ -47,8 +47,10 @@ class Watch:
 async def set_shut(agent: Agent, tunnel: str, is_shut: bool) -> None:
     """A switch that is away gets it when it connects."""
     effects = agent.slow_path.paths.set_shut(tunnel, is_shut)
-    with suppress(Disconnected, P4mplsError):
+    try:
         await agent.carry_out(effects)
+    except (Disconnected, P4mplsError):
+        agent.catch_up_later()
 
 
 class Breakers:
@@ -56,9 +58,9 @@ class Breakers:
         self._service = service
         self._seen: Expansion | None = None
         self._watches: dict[End, Watch] = {}
-        self._writes: set[asyncio.Task[None]] = set()
 
     async def run(self) -> None:
+        self._seen = None  # An earlier run may have failed in the middle of a refresh.
         while True:
             await asyncio.gather(self._sample(), asyncio.sleep(SAMPLE_SECONDS))
 
@@ -99,8 +101,8 @@ class Breakers:
                 self._set(agent, tunnel, True)
 
     def _set(self, agent: Agent, tunnel: str, is_shut: bool) -> None:
-        self._writes.add(task := asyncio.create_task(set_shut(agent, tunnel, is_shut)))
-        task.add_done_callback(self._writes.discard)
+        name = f"a circuit breaker's write to {agent.name}"
+        self._service.fleet.supervisor.start(name, set_shut(agent, tunnel, is_shut))
 
     async def _read(self, ends: list[End], counter: str) -> dict[End, int]:
         by_switch: dict[str, list[str]] = {}

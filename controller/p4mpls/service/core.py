@@ -10,6 +10,7 @@ from typing import Any
 from p4mpls.agent import Agent
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import Network
+from p4mpls.model.quoting import quoted
 from p4mpls.model.vpns import Expansion
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Missing, NotStored
@@ -52,7 +53,7 @@ class Service:
 
     def agent(self, name: str) -> Agent:
         if name not in self.fleet.agents:
-            raise Missing(f"there is no switch named {name!r}")
+            raise Missing(f"there is no switch named {quoted(name)}")
         return self.fleet.agents[name]
 
     def require_revision(self, number: int) -> None:
@@ -190,7 +191,7 @@ class Service:
         if agent in self._stalled:
             agent.catch_up_later()
             return None
-        task, writes = asyncio.create_task(agent.push(keys)), -1
+        task, writes = self.fleet.supervisor.start(f"a write to {agent.name}", agent.push(keys)), -1
         while writes != agent.reconciler.writes:
             writes = agent.reconciler.writes
             if (await asyncio.wait([task], timeout=PATIENCE_SECONDS))[0]:

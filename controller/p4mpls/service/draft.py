@@ -8,6 +8,7 @@ from typing import Any
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault
 from p4mpls.model.load import validate_form
+from p4mpls.model.spellings import bare, vias
 from p4mpls.service.failures import Invalid, Missing, Stale
 from p4mpls.service.objects import (
     NETWORK,
@@ -130,6 +131,9 @@ def _route(ref: Ref, data: Any) -> Any:
     if isinstance(data, dict):
         given = {str(key).strip().lower() for key in data}
         data = data | {key: value for key, value in ref.name._asdict().items() if key not in given}
+        if not ref.name.prefix.prefixlen and not vias(data):  # Then only the path has the family.
+            keys = [key for key in data if str(key).strip().lower() == "prefix"]
+            data |= {key: ref.name.prefix for key in keys if bare(str(data[key])) == "default"}
     route = parse("route", data)
     for key, value in ref.name._asdict().items():
         if (other := getattr(route, key)) != value:

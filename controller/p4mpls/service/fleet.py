@@ -16,6 +16,7 @@ from p4mpls.secure.keyring import Keyring
 from p4mpls.secure.nonces import Nonces
 from p4mpls.service.failures import NotStored
 from p4mpls.service.store import Store
+from p4mpls.tasks import Supervisor, is_stopping
 from p4mpls_switch.errors import SwitchError
 from p4mpls_switch.switch import running_switch
 
@@ -30,6 +31,7 @@ class Fleet:
     def __init__(self, store: Store, file: Path, given: Mapping[str, P4Runtime]) -> None:
         self.file = file
         self.agents: dict[str, Agent] = {}
+        self.supervisor = Supervisor()
         self._store, self._given = store, given
         nonces = Nonces(store.fact("nonces") or 0, lambda end: store.set_facts({"nonces": end}))
         self._keyring = Keyring(file.parent, nonces)
@@ -54,7 +56,7 @@ class Fleet:
         agent = Agent(plan, pipeline, reach, memory=memory, keyring=self._keyring)
         agent.on_memory = lambda memory: self._remember(name, memory)
         self.agents[name], self._started_with[name] = agent, reach
-        self._tasks[name] = asyncio.create_task(self._run(agent, reach))
+        self._tasks[name] = self.supervisor.start(f"the agent of {name}", self._run(agent, reach))
 
     async def stop(self, name: str) -> None:
         if task := self._tasks.pop(name, None):
@@ -83,9 +85,15 @@ class Fleet:
                             "%s: a built-in switch with no ports is at %s", agent.name, address
                         )
                     await agent.run()
-            except Exception as error:
+            except (Exception, asyncio.CancelledError) as error:
+                if is_stopping():
+                    raise
                 agent.ready.clear()
-                agent.state, agent.trouble = "connecting", str(error)
-                is_ours = not isinstance(error, SwitchError)
-                log.error("%s: starting again: %s", agent.name, error, exc_info=is_ours)
+                agent.state, agent.trouble = "connecting", str(error) or repr(error)
+                if isinstance(error, SwitchError):
+                    log.error("%s: starting again: %s", agent.name, error)
+                else:
+                    self.supervisor.report(
+                        f"the agent of {agent.name}", error, ", and starts again"
+                    )
             await asyncio.sleep(RESTART_SECONDS)

@@ -46,7 +46,7 @@ _EMPTIED: dict[str, Any] = {
 }
 
 
-def step(name: str) -> str:
+def encoded(name: str) -> str:
     """A name as one step of a path. No name has a percent sign, so this can be undone."""
     return name.replace("/", "%2F")
 
@@ -64,26 +64,26 @@ class Ref(NamedTuple):
 
     @property
     def path(self) -> str:
-        kind, switch, name = self.kind, step(self.switch), self.name
+        kind, switch, name = self.kind, encoded(self.switch), self.name
         match kind:
             case "network":
                 return ""
             case "lab" | "description":
                 return kind
             case "vpn":
-                return f"vpns/{step(name)}"
+                return f"vpns/{encoded(name)}"
             case "allocation":
-                return f"allocations/{step(name[0])}/{step(name[1])}"
+                return f"allocations/{encoded(name[0])}/{encoded(name[1])}"
             case "switch":
                 return f"switches/{switch}"
             case "space":
-                return f"switches/{switch}/label-spaces/{step(name)}"
+                return f"switches/{switch}/label-spaces/{encoded(name)}"
             case "route":
-                return f"switches/{switch}/vrfs/{step(name.vrf)}/routes/{name.prefix}"
+                return f"switches/{switch}/vrfs/{encoded(name.vrf)}/routes/{name.prefix}"
             case "label":
-                space = "" if name.space is None else f"/label-spaces/{step(name.space)}"
+                space = "" if name.space is None else f"/label-spaces/{encoded(name.space)}"
                 return f"switches/{switch}{space}/labels/{name.label}"
-        return f"switches/{switch}/{kind}s/{step(name)}"
+        return f"switches/{switch}/{kind}s/{encoded(name)}"
 
 
 class Item(NamedTuple):

@@ -9,13 +9,17 @@ from p4mpls.entries.edits import LabelPlace, RoutePlace
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import read_incoming_label
 from p4mpls.model.quoting import quoted
+from p4mpls.model.spellings import default_route
 from p4mpls.model.values import read_name, read_prefix, read_vrf
 from p4mpls.service.failures import Invalid, Missing
 from p4mpls.service.objects import MODELS, NETWORK, Item, Ref, parse
 
 
-def locate(path: str) -> Ref:
-    """The path may start with /v1/. Each of its steps may be percent-encoded."""
+def locate(path: str, body: Any = None) -> Ref:
+    """The path may start with /v1/. Each of its steps may be percent-encoded.
+
+    The `body` of a route says which family `routes/default` means.
+    """
     match list(map(unquote, path.removeprefix("/").removeprefix("v1/").split("/"))):
         case ["network"]:
             return NETWORK
@@ -24,12 +28,12 @@ def locate(path: str) -> Ref:
         case ["vpns", name]:
             return Ref("vpn", name=_read("name", read_name, name))
         case ["switches", switch, *rest]:
-            if ref := _in_switch(_read("switch", read_name, switch), rest):
+            if ref := _in_switch(_read("switch", read_name, switch), rest, body):
                 return ref
     raise Missing(f"{quoted(path)} is no object's path")
 
 
-def _in_switch(switch: str, steps: list[str]) -> Ref | None:
+def _in_switch(switch: str, steps: list[str], body: Any) -> Ref | None:
     match steps:
         case []:
             return Ref("switch", switch)
@@ -44,8 +48,10 @@ def _in_switch(switch: str, steps: list[str]) -> Ref | None:
         case ["label-spaces", space, "labels", label]:
             place = _read("space", read_name, space), _read("label", read_incoming_label, label)
             return Ref("label", switch, LabelPlace(*place))
-        case ["vrfs", vrf, "routes", address, length]:
-            where = _read("vrf", read_vrf, vrf), _read("prefix", read_prefix, f"{address}/{length}")
+        case ["vrfs", vrf, "routes", *parts] if 0 < len(parts) <= 2:
+            hops = body if isinstance(body, dict) else {}
+            prefix = default_route(hops | {"prefix": "/".join(parts)}, {})["prefix"]
+            where = _read("vrf", read_vrf, vrf), _read("prefix", read_prefix, prefix)
             return Ref("route", switch, RoutePlace(*where))
     return None
 

@@ -18,7 +18,7 @@ from p4mpls.planning import endpoints
 from p4mpls.reconciler import Update
 from p4mpls.service.failures import Conflict, Invalid
 from p4mpls.service.fleet import Fleet
-from p4mpls.service.objects import Changes, Objects, Ref, item
+from p4mpls.service.objects import Changes, Objects, Ref, encoded, item
 from p4mpls.service.store import IdChanges, Store
 from p4mpls.tables import Key
 
@@ -220,7 +220,7 @@ def _by_prefix(fault: Fault, switches: Mapping[str, Switch]) -> Fault:
     match fault.path:
         case ("switches", str(name), "routes", int(index), *rest):
             route = switches[name].routes[index]
-            where = ("switches", name, "routes", f"{route.vrf}/{route.prefix}", *rest)
+            where = ("switches", name, "routes", f"{encoded(route.vrf)}/{route.prefix}", *rest)
             return replace(fault, path=where)
     return fault
 
@@ -232,9 +232,9 @@ def _in_use(faults: list[Fault], switches: Mapping[str, Switch]) -> Conflict:
 
 
 def _user(fault: Fault) -> str:
-    match [str(step) for step in fault.path]:
-        case ["switches", name, "routes", place, *_]:
-            vrf, _, prefix = place.partition("/")
+    match [encoded(str(each)) for each in fault.path]:
+        case ["switches", name, "routes", _, *_]:
+            vrf, _, prefix = str(fault.path[3]).partition("/")
             return f"/v1/switches/{name}/vrfs/{vrf}/routes/{prefix}"
         case ["switches", name, "label_spaces", space, label, *_]:
             return f"/v1/switches/{name}/label-spaces/{space}/labels/{label}"

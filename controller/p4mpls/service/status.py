@@ -14,8 +14,12 @@ from p4mpls.errors import P4mplsError
 from p4mpls.model.dump import dump
 from p4mpls.model.peers import Peers
 from p4mpls.model.routing import PEER, Neighbor
+from p4mpls.model.section import Described
+from p4mpls.p4runtime import ports as gnmi
 from p4mpls.p4runtime.session import Disconnected, Session
+from p4mpls.service import health
 from p4mpls.service.core import Service
+from p4mpls.service.objects import Ref
 
 T = TypeVar("T")
 Row = dict[str, Any]
@@ -35,16 +39,34 @@ def _part(items: Iterable[T], rows: slice) -> list[T]:
     return list(islice(items, rows.start, rows.stop))
 
 
+def _described(part: Described) -> Row:
+    return {"description": part.description} if part.description else {}
+
+
+async def _losses(agent: Agent) -> dict[int, dict[str, int]]:
+    """By port and cause. Only the built-in switch counts them."""
+    if agent.reach.target != "builtin":
+        return {}
+    cpu_port = agent.reach.punt_port
+    return await _ask(agent, lambda session: gnmi.losses(session._channel, cpu_port)) or {}
+
+
 def summary(agent: Agent) -> Row:
     refused = [f"{key}: {cause}" for key, cause in islice(agent.reconciler.refused.items(), 10)]
+    follower = agent.port_follower if agent.state == "ready" else None
+    troubles = [f"it refused {refused[0]}"] if refused else []
+    if follower and follower.trouble:
+        troubles.append(f"paths do not follow ports: {follower.trouble}")
     return {
         "name": agent.name,
+        **_described(agent.plan.routing.switch),
         "address": agent.reach.address,
         "device_id": agent.reach.device_id,
         "target": agent.reach.target,
         "state": agent.state,
         "in_sync": agent.in_sync,
-        "trouble": agent.trouble or (f"it refused {refused[0]}" if refused else None),
+        "trouble": agent.trouble or "; ".join(troubles) or None,
+        "gnmi": follower and follower.state,
         "refused": refused,
         "entries": len(agent.reconciler.wanted),
         "writes": agent.reconciler.writes,
@@ -76,15 +98,20 @@ def recent(agent: Agent) -> Row:
 async def ports(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     routing = agent.plan.routing
     numbers = _part(routing.ports(), rows)
-    counts = await _ask(agent, lambda session: counters.of_ports(session, numbers)) or {}
+    counts, lost = await asyncio.gather(
+        _ask(agent, lambda session: counters.of_ports(session, numbers)), _losses(agent)
+    )
+    on_port: dict[int, dict[str, str]] = {}
+    for link in routing.links.values():
+        on_port.setdefault(link.config.port, {})[link.name] = link.config.description
     return [
         {
             "port": port,
-            "interfaces": [
-                link.name for link in routing.links.values() if link.config.port == port
-            ],
+            "interfaces": list(on_port[port]),
+            "descriptions": {name: text for name, text in on_port[port].items() if text},
             "up": agent.slow_path.paths.ports.get(port),
-            **counts.get(port, _NO_COUNTS),
+            **(counts or {}).get(port, _NO_COUNTS),
+            "lost": sum(lost[port].values()) if port in lost else None,
         }
         for port in numbers
     ]
@@ -98,6 +125,7 @@ async def tunnels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
         if tunnel.destination:
             made[name] |= slow_path.of_tunnel(name) | {"shut": name in slow_path.paths.shut}
         made[name]["far_end"] = far_end and {"switch": far_end[0], "tunnel": far_end[1]}
+        made[name] |= health.of_tunnel(agent, name) | _described(tunnel)
     counts = await _ask(agent, lambda session: counters.of_tunnels(session, plan, made)) or {}
     return [row | counts.get(name, _NO_COUNTS) for name, row in made.items()]
 
@@ -121,6 +149,7 @@ async def routes(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     routing = agent.plan.routing
     connected = [
         {"vrf": link.config.vrf, "prefix": str(own.network), "interface": link.name}
+        | _described(link.config)
         for link in routing.links.values()
         for own in link.addresses
         if not own.is_link_local
@@ -167,12 +196,24 @@ async def drops(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
-LISTS = {each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, ppp, drops)}
+async def losses(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+    """The frames that were lost outside the pipeline."""
+    found = (
+        {"port": port, "cause": cause, "packets": count}
+        for port, counts in sorted((await _losses(agent)).items())
+        for cause, count in sorted(counts.items())
+    )
+    return _part(found, rows)
+
+
+LISTS = {
+    each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, ppp, drops, losses)
+}
 
 
 async def of_switch(agent: Agent, peers: Peers, most: int | None) -> Row:
     """With at most so many tunnels."""
-    names = ("ports", "tunnels", "drops")
+    names = ("ports", "tunnels", "drops", "losses")
     parts = {name: slice(0, most if name == "tunnels" else None) for name in names}
     lists = await asyncio.gather(*(LISTS[name](agent, peers, parts[name]) for name in names))
     return summary(agent) | dict(zip(names, lists, strict=True)) | recent(agent)
@@ -181,4 +222,11 @@ async def of_switch(agent: Agent, peers: Peers, most: int | None) -> Row:
 async def of_network(service: Service, most: int | None) -> Row:
     agents, peers = list(service.fleet.agents.values()), service.expansion.peers
     switches = await asyncio.gather(*(of_switch(agent, peers, most) for agent in agents))
-    return {"revision": service.store.revision, "time": time.time(), "switches": switches}
+    about = service.objects.get(Ref("description"))
+    return {
+        "revision": service.store.revision,
+        "time": time.time(),
+        **({"description": about.model} if about else {}),
+        "failed_tasks": list(service.fleet.supervisor.failures.values()),
+        "switches": switches,
+    }

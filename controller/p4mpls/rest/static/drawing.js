@@ -16,7 +16,7 @@ function gather(switches, tunnels) {
       nodes.set(far, {label: tunnel.remote, outside: true, note: ""});
     }
     const ends = [`${tunnel.switch} ${tunnel.name}`, tunnel.far_end ? `${far} ${tunnel.far_end.tunnel}` : ""];
-    const key = ends.sort().join("/");
+    const key = ends.sort().join("\n");
     if (!links.has(key)) links.set(key, {ends: [tunnel.switch, far].sort(), tunnels: []});
     links.get(key).tunnels.push(tunnel);
   }
@@ -29,9 +29,12 @@ function curve(link, from, to, offset, withNote) {
   const [x, y] = [(from.x + to.x) / 2 - dy / length * offset, (from.y + to.y) / 2 + dx / length * offset];
   const [pullX, pullY] = [2 * x - (from.x + to.x) / 2, 2 * y - (from.y + to.y) / 2];
   const rate = link.tunnels.reduce((sum, each) => sum + (each.sentRate ?? 0), 0);
-  const mtus = link.tunnels.map(each => each.path_mtu).filter(Boolean);
+  const least = (title, key) => {
+    const sizes = link.tunnels.map(each => each[key]).filter(Boolean);
+    return sizes.length && `${title} ${Math.min(...sizes)}`;
+  };
   const trouble = link.tunnels.map(each => each.trouble).find(Boolean);
-  const note = [link.tunnels[0].name, mtus.length && `MTU ${Math.min(...mtus)}`, `${Math.round(rate).toLocaleString("en")} pkt/s`, trouble]
+  const note = [link.tunnels[0].name, least("path MTU", "path_mtu"), least("tunnel MTU", "mtu"), `${Math.round(rate).toLocaleString("en")} pkt/s`, trouble]
     .filter(Boolean).join(" · ");
   return make("g", {class: trouble ? "bad" : rate ? "busy" : ""},
     make("title", {}, note),
@@ -58,7 +61,7 @@ export function draw(svg, switches, tunnels) {
     node.y = height / 2 + (height / 2 - 45) * Math.sin(angle);
   });
   const pairs = new Map();
-  for (const link of links) pairs.set(link.ends.join("/"), [...pairs.get(link.ends.join("/")) ?? [], link]);
+  for (const link of links) pairs.set(link.ends.join("\n"), [...pairs.get(link.ends.join("\n")) ?? [], link]);
   const curves = [...pairs.values()].flatMap(group => group.map((link, index) => {
     const offset = (index - (group.length - 1) / 2) * Math.min(GAP, 300 / group.length);
     return curve(link, ...link.ends.map(name => nodes.get(name)), offset, links.length <= MOST_NOTES);

@@ -3,6 +3,7 @@ import {get, say, table} from "./common.js";
 import {draw} from "./drawing.js";
 
 const MOST_TUNNELS = 100;
+const MOST_PORTS = 200;
 const MOST_ERRORS = 15;
 
 let before = {time: 0, counts: new Map()};
@@ -12,13 +13,18 @@ const words = name => name.replaceAll("_", " ");
 const row = (isBad, ...cells) => Object.assign(cells, {bad: isBad});
 const fill = (id, ...content) => document.getElementById(id).replaceChildren(table(...content));
 
-function trouble(tunnel) {
-  const all = {
-    "shut by its breaker": tunnel.shut, "unreachable": tunnel.reachable === false,
-    "black hole for IPv6": tunnel.warning, "TTL exceeded": tunnel.ttl_exceeded, "congested": tunnel.congested,
-    [tunnel.security?.trouble ?? "no session"]: tunnel.security?.trouble || tunnel.security?.ready === false,
-  };
-  return Object.keys(all).filter(name => all[name]).join(", ");
+const GNMI = {following: "followed by gNMI", absent: "unknown: the switch has no gNMI", failing: "unknown: gNMI fails", asking: "asking"};
+
+// A last column for descriptions, if there are any.
+function described(titles, items, cells, whenEmpty) {
+  const any = items.some(it => it.description);
+  const rows = items.map(it => Object.assign(cells(it), any ? {[titles.length]: it.description ?? ""} : {}));
+  return [any ? [...titles, "Description"] : titles, rows, whenEmpty];
+}
+
+function portDescription(port) {
+  const texts = Object.entries(port.descriptions);
+  return texts.map(([name, text]) => port.interfaces.length > 1 ? `${name}: ${text}` : text).join("; ");
 }
 
 function show(status) {
@@ -32,19 +38,28 @@ function show(status) {
   const total = (ports, name) => ports.some(port => port[name] == null) ? null : ports.reduce((sum, port) => sum + port[name], 0);
 
   const tunnels = each("tunnels").map(it => ({
-    ...it, trouble: trouble(it),
+    ...it, trouble: it.troubles.join(", "),
     sentRate: rate(it.sent, it.switch, it.name, "sent"), receivedRate: rate(it.received, it.switch, it.name, "received"),
   }));
   draw(document.getElementById("drawing"), status.switches, tunnels);
-  fill("tunnels", ["Switch", "Tunnel", "Type", "Local", "Remote", "Path MTU", "Sent pkt/s", "Received pkt/s", "State"],
-    tunnels.map(it => row(it.trouble, it.switch, it.name, it.type, it.local, it.remote, it.path_mtu, number(it.sentRate), number(it.receivedRate), it.trouble || "ok")),
-    "There are no tunnels.");
-  fill("switches", ["Switch", "Address", "State", "Entries", "In pkt/s", "Out pkt/s", "Ports down"],
-    status.switches.map(it => row(!it.in_sync, it.name, it.address,
-      it.in_sync ? "in sync" : [it.state === "ready" ? "out of sync" : it.state, it.trouble].filter(Boolean).join(": "),
+  fill("tunnels", ...described(
+    ["Switch", "Tunnel", "Type", "Local", "Remote", "State", "Sent pkt/s", "Received pkt/s", "Path MTU (outer packet)", "Tunnel MTU (fits inside)"],
+    tunnels,
+    it => row(it.trouble, it.switch, it.name, it.type, it.local, it.remote, it.health, number(it.sentRate), number(it.receivedRate), it.path_mtu || null, it.mtu || null),
+    "There are no tunnels."));
+  fill("switches", ...described(["Switch", "Address", "State", "Entries", "In pkt/s", "Out pkt/s", "Ports down", "Port state"],
+    status.switches,
+    it => row(!it.in_sync || it.trouble, it.name, it.address,
+      [it.in_sync ? "in sync" : it.state === "ready" ? "out of sync" : it.state, it.trouble].filter(Boolean).join(": "),
       number(it.entries), ...["received", "sent"].map(name => number(rate(total(it.ports, name), it.name, name))),
-      it.ports.filter(port => port.up === false).map(port => port.port).join(", ") || null)));
-  const drops = each("drops").map(it => ({...it, rate: rate(it.packets, it.switch, "drop", it.reason, "")}));
+      it.ports.filter(port => port.up === false).map(port => port.port).join(", ") || null, GNMI[it.gnmi])));
+  const ports = each("ports");
+  fill("ports", ...described(["Switch", "Port", "Interfaces", "State", "Received", "Sent", "Lost"],
+    ports.slice(0, MOST_PORTS).map(it => ({...it, description: portDescription(it)})),
+    it => row(it.up === false, it.switch, it.port, it.interfaces.join(", "), it.up == null ? null : it.up ? "up" : "down", number(it.received), number(it.sent), number(it.lost)),
+    "There are no ports."));
+  const losses = each("losses").map(it => ({...it, reason: `port ${it.port}: ${it.cause.replaceAll("-", " ")}`}));
+  const drops = [...each("drops"), ...losses].map(it => ({...it, rate: rate(it.packets, it.switch, "drop", it.reason, "")}));
   fill("drops", ["Switch", "Reason", "Packets", "pkt/s"],
     drops.map(it => row(it.rate > 0, it.switch, words(it.reason), number(it.packets), number(it.rate))),
     "Nothing has been dropped.");
@@ -56,7 +71,12 @@ function show(status) {
 
   const behind = status.switches.filter(it => !it.in_sync).length;
   const cut = status.switches.some(it => it.tunnels.length === MOST_TUNNELS) ? `; only the first ${MOST_TUNNELS} tunnels of a switch are shown` : "";
-  say(`Revision ${status.revision}; ${status.switches.length - behind} of ${status.switches.length} switches in sync${cut}`, behind > 0);
+  const fewer = ports.length > MOST_PORTS ? `; only the first ${MOST_PORTS} ports are shown` : "";
+  say(`Revision ${status.revision}; ${status.switches.length - behind} of ${status.switches.length} switches in sync${cut}${fewer}`, behind > 0);
+  document.getElementById("description").textContent = status.description ?? "";
+  document.getElementById("failed").hidden = !status.failed_tasks.length;
+  fill("tasks", ["Task", "Failures", "Last at", "Error"],
+    status.failed_tasks.map(it => row(true, it.task, number(it.count), new Date(1000 * it.time).toLocaleString("en-GB"), it.error)));
   before = {time: status.time, counts};
 }
 

@@ -1,0 +1,75 @@
+"""Whether a tunnel can carry packets, and what is wrong with it."""
+
+from typing import Any, NamedTuple
+
+from p4mpls.agent import Agent
+from p4mpls.model.routing import Neighbor
+
+
+class Health(NamedTuple):
+    """What is `usable` may still have troubles, such as one dead path of several."""
+
+    usable: bool
+    troubles: list[str]
+
+
+def of_tunnel(agent: Agent, name: str) -> dict[str, Any]:
+    """The keys that a tunnel's status has for this. `health` says the other two in one line."""
+    sends = agent.plan.routing.switch.tunnels[name].destination is not None
+    if agent.state != "ready":
+        # The switch may well go on forwarding, but nothing that is known of it is fresh.
+        cause = "another controller leads" if agent.state == "standby" else "switch not connected"
+        return {"usable": None, "troubles": [cause], "health": f"unknown: {cause}"}
+    if not sends:
+        return {"usable": None, "troubles": [], "health": "receives only"}
+    usable, troubles = _tunnel(agent, name)
+    health = f"{'degraded' if usable else 'down'}: {', '.join(troubles)}" if troubles else "ok"
+    return {"usable": usable, "troubles": troubles, "health": health}
+
+
+def _tunnel(agent: Agent, name: str) -> Health:
+    routing, slow_path = agent.plan.routing, agent.slow_path
+    state, ways = slow_path.of_tunnel(name), [hop.way for hop in routing.hops_under(name)]
+    stops = {
+        "shut by its breaker": name in slow_path.paths.shut,
+        f"no route to {routing.switch.tunnels[name].destination}": not ways,
+        "far end unreachable": bool(ways) and not state["reachable"],
+    }
+    hindrances = {
+        "black hole for IPv6": "warning" in state,
+        "ttl exceeded": state["ttl_exceeded"],
+        "congested": state["congested"],
+    }
+    if security := state.get("security"):
+        kind = hindrances if security["ready"] else stops
+        kind[security["trouble"] or "no session"] = security["trouble"] or not security["ready"]
+    paths = [_way(agent, way) for way in dict.fromkeys(ways)]
+    troubles = [
+        *(cause for cause, holds in stops.items() if holds),
+        *(cause for path in paths for cause in path.troubles),
+        *(cause for cause, holds in hindrances.items() if holds),
+    ]
+    usable = any(path.usable for path in paths) and not any(stops.values())
+    return Health(usable, list(dict.fromkeys(troubles)))
+
+
+def _way(agent: Agent, way: Neighbor | str) -> Health:
+    if isinstance(way, str):
+        usable, troubles = _tunnel(agent, way)
+        return Health(usable, [f"in tunnel {way}: {cause}" for cause in troubles])
+    cause = _neighbor_trouble(agent, way)
+    return Health(cause is None, [cause] if cause else [])
+
+
+def _neighbor_trouble(agent: Agent, neighbor: Neighbor) -> str | None:
+    slow_path, config = agent.slow_path, agent.plan.routing.links[neighbor.interface].config
+    paths = slow_path.paths
+    if paths.ports and not paths.ports.get(config.port):
+        state = "is down" if config.port in paths.ports else "is not on the switch"
+        return f"port {config.port} ({neighbor.interface}) {state}"
+    if config.ppp:
+        is_open = neighbor.interface in slow_path.ppp.agreed
+        return None if is_open else f"PPP on {neighbor.interface} is not open"
+    if neighbor in slow_path.neighbors.learned or not slow_path.neighbors.is_learnable(neighbor):
+        return None
+    return f"gateway {neighbor} is unresolved" + " and silent" * (neighbor in paths.silent)
