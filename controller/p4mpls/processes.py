@@ -1,9 +1,9 @@
 """Starts and stops switches as child processes."""
 
 import ctypes
+import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 
 from p4mpls.errors import P4mplsError
+from p4mpls.thrift import Confinement, confine_thrift
 
 BMV2 = "simple_switch_grpc"
 _PR_SET_PDEATHSIG = 1
@@ -34,11 +35,13 @@ def require_target(target: str) -> None:
 class SwitchProcess:
     process: subprocess.Popen[bytes]
     log: Path
+    name: str | None = None
 
     def require_alive(self) -> None:
         if (status := self.process.poll()) is not None:
             said = self.log.read_text("utf-8", "replace").strip()[-2000:]
-            raise P4mplsError(f"switch {self.log.stem!r} ended with status {status}: {said}")
+            name = self.name or self.log.stem
+            raise P4mplsError(f"switch {name!r} ended with status {status}: {said}")
 
 
 @contextmanager
@@ -51,17 +54,29 @@ def switch_process(
     device_id: int = 1,
     cpu_port: int = 255,
     extra: tuple[str, ...] = (),
+    name: str | None = None,
 ) -> Iterator[SwitchProcess]:
-    """The switch ends with the block, or with the thread that started it."""
+    """The switch ends with the block, or with the thread that started it.
+
+    `name` is what messages call it. A name may have any letters, so it is no part of `log`.
+    """
     require_target(target)
     shared = ["--device-id", str(device_id)]
-    for port, name in interfaces.items():
-        shared += ["-i", f"{port}@{name}"]
+    for port, interface in interfaces.items():
+        shared += ["-i", f"{port}@{interface}"]
+    confinement = Confinement()
     if target == "bmv2":
-        command = [BMV2, "--no-p4", *shared, *_bmv2_side_doors(log), "--"]
+        if "--thrift-port" in _bmv2_help():
+            confinement = confine_thrift(needs_network=bool(interfaces) or address[:5] != "unix:")
+        command = [BMV2, "--no-p4", *shared, *_bmv2_side_doors(), "--"]
         command += ["--grpc-server-addr", address]
     else:
         command = [sys.executable, "-P", "-m", "p4mpls", "switch", *shared, "--listen", address]
+
+    def prepare() -> None:
+        confinement.enter()
+        die_with_parent()
+
     with log.open("wb") as output:
         process = subprocess.Popen(
             [*command, "--cpu-port", str(cpu_port), *extra],
@@ -69,10 +84,12 @@ def switch_process(
             stdout=output,
             stderr=output,
             start_new_session=True,  # Ctrl-C at a prompt is not meant for the switch.
-            preexec_fn=die_with_parent,
+            preexec_fn=prepare,
+            env=os.environ | confinement.environment,
+            pass_fds=confinement.descriptors,
         )
     try:
-        yield SwitchProcess(process, log)
+        yield SwitchProcess(process, log, name)
     finally:
         process.kill()
         process.wait()
@@ -84,13 +101,10 @@ def _bmv2_help() -> str:
     return done.stdout + done.stderr
 
 
-def _bmv2_side_doors(log: Path) -> list[str]:
-    """Some builds also serve Thrift and nanomsg, at addresses that two switches would share."""
-    options = []
-    if "--thrift-port" in _bmv2_help():
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            options += ["--thrift-port", str(probe.getsockname()[1])]
-    if "--notifications-addr" in _bmv2_help():
-        options += ["--notifications-addr", f"ipc://{log.with_suffix('.ipc')}"]
-    return options
+def _bmv2_side_doors() -> list[str]:
+    """Some builds also serve Thrift and nanomsg, at addresses that two switches would share.
+
+    Thrift gets a free port, and nanomsg an address within the process, which opens no socket.
+    """
+    options = {"--thrift-port": "0", "--notifications-addr": "inproc://notifications"}
+    return [word for pair in options.items() if pair[0] in _bmv2_help() for word in pair]

@@ -53,8 +53,9 @@ class _Switch:
                 kind = packets.ethertype_for(packet)
                 frame = link.mac + greetings[name][0][6:12] + kind.to_bytes(2) + packet
                 records.append(pcap_record(10**9, frame))
-            (self._folder / name).write_bytes(PCAP_HEADER + b"".join(records))
-            arguments.append(f"{link.config.port}={self._folder / name}")
+            path = self._folder / f"in-{len(arguments)}.pcap"
+            path.write_bytes(PCAP_HEADER + b"".join(records))
+            arguments.append(f"{link.config.port}={path}")
         out = self._folder / "out"
         replay(self._file, self._name, arguments, out, self._target)
         return {

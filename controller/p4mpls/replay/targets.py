@@ -182,8 +182,10 @@ async def bench(
         if target == "builtin":
             switch = await stack.enter_async_context(running_switch(address, cpu_port=cpu_port))
         else:
-            log, extra = folder / f"{agent.name}.log", ("--dp-grpc-server-addr", frames)
-            child = switch_process(target, address, {}, log, cpu_port=cpu_port, extra=extra)
+            log, extra = folder / "switch.log", ("--dp-grpc-server-addr", frames)
+            child = switch_process(
+                target, address, {}, log, cpu_port=cpu_port, extra=extra, name=agent.name
+            )
             await _wait_for_socket(stack.enter_context(child), folder / "p4runtime")
             channel = await stack.enter_async_context(grpc.aio.insecure_channel(frames))
         made.agent = agent
