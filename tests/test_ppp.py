@@ -33,7 +33,7 @@ from rig import (
     outbound,
 )
 from running import write_switches
-from support import TARGETS, assert_refused, p4mpls, write_capture, write_network
+from support import TARGETS, p4mpls, write_capture, write_network
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,9 @@ def test_replay_reads_and_writes_ppp(tmp_path, target):
     assert answer == b"\xff\x03\x02\x81" + bytes(labelled([SWAPPED], 255, told))
     assert echo[:8] == struct.pack("!HHBBH", 0xFF03, LCP, ECHO_REPLY, 5, 8)
     assert swapped == b"\xff\x03\x02\x81" + bytes(labelled([SWAPPED], 8, outbound()))
-    assert_refused(p4mpls(*start, "--in", "west=ppp", cwd=tmp_path), "needs an interface with ppp")
+    # On an Ethernet interface, the packets get Ethernet headers, and LCP has no place.
+    done = p4mpls(*start, "--in", "west=ppp", cwd=tmp_path)
+    assert "4 frames in\n1 skipped: of a protocol" in done.stdout, done
 
 
 def test_replay_of_pppoe_starts_closed(tmp_path):

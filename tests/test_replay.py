@@ -54,6 +54,9 @@ def test_order_and_report(replay, tmp_path, target):
     assert sent(tmp_path, SITE) == [(t, leaving(SITE, inbound(sport=t, ttl=63))) for t in (1, 3, 5)]
     assert report(tmp_path) == {
         "frames": 6,
+        "skipped": {},
+        "wrong_macs": {},
+        "waiting_for": [],
         "sent": {"1": 3, "4": 1},
         "drops": {"malformed": 1, "ttl_expired": 1, "unknown_label": 1},
         "held": 0,

@@ -25,6 +25,12 @@ from p4mpls.cli.common import (
 from p4mpls.errors import P4mplsError
 
 
+class Direction(StrEnum):
+    incoming = "in"
+    outgoing = "out"
+    both = "inout"
+
+
 class Side(StrEnum):
     file = "file"
     store = "store"
@@ -103,11 +109,24 @@ def replay(
         typer.Option(
             "--in",
             metavar="PORT=CAPTURE",
-            help="A pcap or pcapng file of frames that arrive on this port. May be repeated.",
+            help="A pcap or pcapng file of frames that arrive on this port. "
+            "CAPTURE#N takes only its interface N. May be repeated.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="For port-N.pcap and report.json.")],
     target: TargetOption = Target.builtin,
+    any_mac: Annotated[
+        bool,
+        typer.Option("--any-mac", help="Address each unicast frame to the interface it enters."),
+    ] = False,
+    direction: Annotated[
+        Direction | None,
+        typer.Option(
+            case_sensitive=False,
+            help="Take what the capturing machine received, sent, or both, where the capture "
+            "says which. [default: in, for a capture of Linux's any device]",
+        ),
+    ] = None,
 ) -> None:
     """Run captured frames through one switch and its controller. Needs no root."""
     loaded = load_file(file)
@@ -115,7 +134,8 @@ def replay(
 
     logging.basicConfig(format="%(message)s")
     logging.getLogger("p4mpls_switch.compiler").setLevel(logging.INFO)
-    print(command.summary(command.replay(loaded, switch, inputs, out, target), out))
+    report = command.replay(loaded, switch, inputs, out, target, any_mac, direction)
+    print(command.summary(report, out))
 
 
 @app.command()

@@ -12,21 +12,32 @@ from p4mpls.errors import P4mplsError
 
 ETHERNET, PPP, PPP_IN_HDLC = 1, 9, 50
 LARGEST_FRAME = 65535
+# Why a record does not hold a frame as it was on the wire.
+SNAP_LENGTH, LINK_ERROR, TOO_LONG = "snap_length", "link_error", "too_long"
+
+_LARGEST_RECORD = 1 << 20  # Offloads make records of up to 512 KB. A longer one is damage.
 _LARGEST_BLOCK = 16 << 20
 _SECOND = 10**9
 
-# The first four bytes give the byte order, and the nanoseconds in a timestamp's smallest unit.
+# The first four bytes give the byte order, the nanoseconds in a timestamp's smallest unit, and the
+# size of a record's header, which is larger in the "modified" format of some embedded routers.
 _PCAP = {
-    b"\xd4\xc3\xb2\xa1": ("<", 1000),
-    b"\xa1\xb2\xc3\xd4": (">", 1000),
-    b"\x4d\x3c\xb2\xa1": ("<", 1),
-    b"\xa1\xb2\x3c\x4d": (">", 1),
+    b"\xd4\xc3\xb2\xa1": ("<", 1000, 16),
+    b"\xa1\xb2\xc3\xd4": (">", 1000, 16),
+    b"\x4d\x3c\xb2\xa1": ("<", 1, 16),
+    b"\xa1\xb2\x3c\x4d": (">", 1, 16),
+    b"\x34\xcd\xb2\xa1": ("<", 1000, 24),
+    b"\xa1\xb2\xcd\x34": (">", 1000, 24),
 }
+_COMPRESSORS = {b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4", b"\xfd7zX": "xz"}
+_COMPRESSORS |= {b"BZh%d" % level: "bzip2" for level in range(1, 10)}
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
-_RESOLUTION, _OFFSET = 9, 14
-_LINK_TYPES = {0: "loopback", 101: "raw IP", 113: "Linux cooked", 276: "Linux cooked"}
+_NAME, _RESOLUTION, _FCS_LENGTH, _OFFSET = 2, 9, 13, 14  # Options of an interface.
+_FLAGS = 2  # An option of a packet.
+_IS_OUTGOING = {1: False, 2: True}  # By the lowest two flags.
+_RECEIVE_ERRORS = 0xFF000000
 
 
 class Frame(NamedTuple):
@@ -34,14 +45,35 @@ class Frame(NamedTuple):
     data: bytes
 
 
+class Source(NamedTuple):
+    """The interface on which a record was captured. Only pcapng has several, or names them."""
+
+    link_type: int
+    number: int = 0
+    name: str = ""
+
+
+class Record(NamedTuple):
+    """A captured frame without its frame check sequence, and what the file says about it."""
+
+    time: int
+    data: bytes
+    source: Source
+    length: int  # On the wire. It is more than that of `data` if the snap length cut the frame.
+    flaw: str | None = None
+    outgoing: bool | None = None
+
+
 class _Faulty(Exception):
     pass
 
 
 class _Interface(NamedTuple):
-    link_type: int
+    source: Source
     ticks: int  # In a second.
     offset: int  # In seconds.
+    snap_length: int
+    fcs_bytes: int
 
 
 def is_ppp(path: Path) -> bool:
@@ -52,8 +84,31 @@ def is_ppp(path: Path) -> bool:
 
 
 def read_capture(path: Path, ppp: bool = False) -> Generator[Frame, None, None]:
-    """Every frame must be Ethernet; or with `ppp`, PPP."""
-    count = 0
+    """The frames of a capture such as `replay` writes: whole, and Ethernet; or with `ppp`, PPP."""
+    with closing(read_records(path)) as records:
+        for number, record in enumerate(records, 1):
+            if cause := _unfit(record, ppp):
+                raise P4mplsError(f"{path}: frame {number}: {cause}")
+            yield Frame(record.time, record.data)
+
+
+def _unfit(record: Record, ppp: bool) -> str | None:
+    link_type = record.source.link_type
+    if (link_type in (PPP, PPP_IN_HDLC)) != ppp:
+        cause = "is not PPP" if ppp else "(PPP) needs an interface with ppp"
+        return f"link type {link_type} {cause}"
+    if not ppp and link_type != ETHERNET:
+        return f"link type {link_type} is neither Ethernet (1) nor PPP (9)"
+    if record.flaw == SNAP_LENGTH:
+        return f"truncated to {len(record.data)} of {record.length} bytes by the snap length"
+    if record.flaw == TOO_LONG:
+        return f"its length is given as {record.length} bytes, and the most is {LARGEST_FRAME}"
+    return None
+
+
+def read_records(path: Path, sources: set[Source] | None = None) -> Generator[Record, None, None]:
+    """Every record of a capture, of any link type. Its interfaces are added to `sources`."""
+    count, sources = 0, set() if sources is None else sources
     try:
         with path.open("rb") as raw:
             file: IO[bytes] = raw
@@ -62,12 +117,16 @@ def read_capture(path: Path, ppp: bool = False) -> Generator[Frame, None, None]:
             magic = file.read(4)
             if not magic:
                 raise P4mplsError(f"{path}: the capture is empty")
+            if tool := _COMPRESSORS.get(magic):
+                raise P4mplsError(f"{path} is compressed with {tool}, not gzip; unpack it first")
             if magic != _SECTION and magic not in _PCAP:
                 raise P4mplsError(f"{path} is not a pcap or pcapng file: it starts with {magic!r}")
-            found = _pcapng(file, ppp) if magic == _SECTION else _pcap(file, ppp, *_PCAP[magic])
-            for frame in found:
+            is_pcap = magic in _PCAP
+            for record in (
+                _pcap(file, sources, *_PCAP[magic]) if is_pcap else _pcapng(file, sources)
+            ):
                 count += 1
-                yield frame
+                yield record
     except EOFError:
         where = f"after frame {count}" if count else "before the end of its first frame"
         raise P4mplsError(f"{path}: the capture is truncated {where}") from None
@@ -86,39 +145,41 @@ def _exactly(file: IO[bytes], size: int, start: bytes = b"") -> bytes:
     return data
 
 
-def _require_link(link_type: int, ppp: bool) -> None:
-    if (link_type in (PPP, PPP_IN_HDLC)) != ppp:
-        cause = (
-            "is not PPP, as the first frame's is" if ppp else "(PPP) needs an interface with ppp"
-        )
-        raise _Faulty(f"link type {link_type} {cause}")
-    if not ppp and link_type != ETHERNET:
-        name = f" ({_LINK_TYPES[link_type]})" if link_type in _LINK_TYPES else ""
-        raise _Faulty(f"link type {link_type}{name} is neither Ethernet (1) nor PPP (9)")
+def _record(
+    time: int, data: bytes, source: Source, original: int, fcs_bytes: int, flags: int = 0
+) -> Record:
+    """A frame is whole if the snap length took no more than its check sequence."""
+    length = max(max(original, len(data)) - fcs_bytes, 0)
+    flaw = None
+    if len(data) < length:
+        flaw = SNAP_LENGTH
+    elif length > LARGEST_FRAME:
+        flaw = TOO_LONG
+    elif flags & _RECEIVE_ERRORS:
+        flaw = LINK_ERROR
+    return Record(time, data[:length], source, length, flaw, _IS_OUTGOING.get(flags & 3))
 
 
-def _require_whole(captured: int, original: int) -> None:
-    if captured > LARGEST_FRAME:
-        raise _Faulty(f"its length is given as {captured} bytes, and the most is {LARGEST_FRAME}")
-    if captured < original:
-        raise _Faulty(f"truncated to {captured} of {original} bytes; capture with no snap length")
-
-
-def _pcap(file: IO[bytes], ppp: bool, order: str, unit: int) -> Iterator[Frame]:
+def _pcap(
+    file: IO[bytes], sources: set[Source], order: str, unit: int, head_size: int
+) -> Iterator[Record]:
     (link,) = struct.unpack(order + "16xI", _exactly(file, 20))
-    _require_link(link & 0xFFFF, ppp)
-    checksum_bytes = 2 * (link >> 28) if link & 1 << 26 else 0
-    record = struct.Struct(order + "IIII")
-    read, unpack, new = file.read, record.unpack, tuple.__new__
-    while head := read(16):
-        if len(head) < 16:
+    sources.add(source := Source(link & 0xFFFF))
+    fcs_bytes = 2 * (link >> 28) if link & 1 << 26 else 0
+    read, unpack, new = file.read, struct.Struct(order + "IIII").unpack_from, tuple.__new__
+    while head := read(head_size):
+        if len(head) < head_size:
             raise EOFError
         seconds, fraction, captured, original = unpack(head)
-        if not original <= captured <= LARGEST_FRAME:
-            _require_whole(captured, original)
+        if captured > _LARGEST_RECORD:
+            raise _Faulty(f"the capture is corrupt: its length is given as {captured} bytes")
         if len(data := read(captured)) < captured:
             raise EOFError
-        yield new(Frame, (seconds * _SECOND + fraction * unit, data[: captured - checksum_bytes]))
+        time = seconds * _SECOND + fraction * unit
+        if original <= captured <= LARGEST_FRAME and not fcs_bytes:
+            yield new(Record, (time, data, source, captured, None, None))
+        else:
+            yield _record(time, data, source, original, fcs_bytes)
 
 
 def _blocks(file: IO[bytes]) -> Iterator[tuple[str, int | None, bytes]]:
@@ -140,14 +201,15 @@ def _blocks(file: IO[bytes]) -> Iterator[tuple[str, int | None, bytes]]:
         start = file.read(4)
 
 
-def _pcapng(file: IO[bytes], ppp: bool) -> Iterator[Frame]:
+def _pcapng(file: IO[bytes], sources: set[Source]) -> Iterator[Record]:
     interfaces: list[_Interface] = []
     time = 0
     for order, kind, body in _blocks(file):
         if kind is None:
             interfaces = []
         elif kind == _INTERFACE:
-            interfaces.append(_interface(order, body))
+            interfaces.append(_interface(order, body, len(interfaces)))
+            sources.add(interfaces[-1].source)
         elif kind in (_PACKET, _OLD_PACKET, _SIMPLE_PACKET):
             if kind == _SIMPLE_PACKET:  # It has no time, and keeps its place after the one before.
                 (original,) = struct.unpack_from(order + "I", body)
@@ -158,25 +220,44 @@ def _pcapng(file: IO[bytes], ppp: bool) -> Iterator[Frame]:
                 data = body[20:]
             if index >= len(interfaces) or captured > len(data):
                 raise _Faulty("the capture is corrupt: its interface or its length is wrong")
-            link_type, ticks, offset = interfaces[index]
-            _require_link(link_type, ppp)
-            _require_whole(captured, original)
-            if kind != _SIMPLE_PACKET:
+            source, ticks, offset, snap_length, fcs_bytes = interfaces[index]
+            flags = 0
+            if kind == _SIMPLE_PACKET:
+                captured = min(captured, snap_length or captured)
+            else:
                 time = (high << 32 | low) * _SECOND // ticks + offset * _SECOND
-            yield Frame(time, data[:captured])
+                if (given := _options(order, data, _padded(captured)).get(_FLAGS)) is not None:
+                    (flags,) = struct.unpack(order + "I", given)
+            fcs_bytes = flags >> 5 & 0xF or fcs_bytes
+            yield _record(time, data[:captured], source, original, fcs_bytes, flags)
 
 
-def _interface(order: str, body: bytes) -> _Interface:
-    (link_type,), ticks, offset, at = struct.unpack_from(order + "H", body), 10**6, 0, 8
+def _padded(size: int) -> int:
+    return size + -size % 4
+
+
+def _options(order: str, body: bytes, at: int) -> dict[int, bytes]:
+    options = {}
     while at + 4 <= len(body):
         code, size = struct.unpack_from(order + "HH", body, at)
-        if code == _RESOLUTION:
-            (exponent,) = struct.unpack_from("B", body, at + 4)
-            ticks = 2 ** (exponent & 0x7F) if exponent & 0x80 else 10**exponent
-        elif code == _OFFSET:
-            (offset,) = struct.unpack_from(order + "q", body, at + 4)
-        at += 4 + (size + 3) // 4 * 4
-    return _Interface(link_type, ticks, offset)
+        if code == 0:
+            break
+        options[code] = body[at + 4 : at + 4 + size]
+        at += 4 + _padded(size)
+    return options
+
+
+def _interface(order: str, body: bytes, number: int) -> _Interface:
+    link_type, snap_length = struct.unpack_from(order + "H2xI", body)
+    options = _options(order, body, 8)
+    (exponent,) = struct.unpack_from("B", options.get(_RESOLUTION, b"\6"))
+    ticks = 2 ** (exponent & 0x7F) if exponent & 0x80 else 10**exponent
+    (offset,) = struct.unpack_from(order + "q", options.get(_OFFSET, bytes(8)))
+    # Some writers give this length in bits, and others in bytes. No check sequence has 8 bytes.
+    (fcs,) = struct.unpack_from("B", options.get(_FCS_LENGTH, b"\0"))
+    name = options.get(_NAME, b"").rstrip(b"\0").decode(errors="replace")
+    source = Source(link_type, number, name)
+    return _Interface(source, ticks, offset, snap_length, fcs if fcs < 8 else fcs // 8)
 
 
 PCAP_HEADER, PPP_PCAP_HEADER = (

@@ -8,9 +8,8 @@ import re
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 from contextlib import ExitStack
-from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
@@ -20,15 +19,16 @@ from rich.console import Console
 from rich.progress import Progress
 
 from p4mpls import counters, loops
+from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
-from p4mpls.model.routing import Link
 from p4mpls.pipeline import Pipeline
 from p4mpls.planning import plan_switch
 from p4mpls.ppp.links import ASSUMED
-from p4mpls.replay.capture import PCAP_HEADER, PPP_PCAP_HEADER, is_ppp, pcap_record, read_capture
-from p4mpls.replay.serial import from_serial, to_serial
+from p4mpls.replay.capture import PCAP_HEADER, PPP_PCAP_HEADER, pcap_record
+from p4mpls.replay.inputs import SKIPPED, Input
+from p4mpls.replay.serial import to_serial
 from p4mpls.replay.targets import Bench, bench
 from p4mpls.secure.keyring import Keyring
 
@@ -39,34 +39,31 @@ Report = dict[str, Any]
 _OUTPUT = re.compile(r"port-[0-9]+\.pcap|report\.json")
 _FRAMES_BETWEEN_BREAKS = 512
 _SECONDS_BETWEEN_LINES = 5
+_MOST_NAMED = 8
 
 
-@dataclass(frozen=True)
-class _Input:
-    port: int
-    path: Path
-    count: int
-    in_order: bool
-    # The interface, if the capture is of PPP.
-    serial: Link | None
-
-    def frames(self) -> Iterable[tuple[int, int, bytes]]:
-        link, found = self.serial, read_capture(self.path, bool(self.serial))
-        frames = (
-            (time, self.port, from_serial(link, data) if link else data) for time, data in found
-        )
-        return frames if self.in_order else sorted(frames, key=itemgetter(0))
-
-
-def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target: str) -> Report:
+def replay(
+    file: NetworkFile,
+    name: str,
+    arguments: list[str],
+    out: Path,
+    target: str,
+    any_mac: bool = False,
+    direction: str | None = None,
+) -> Report:
     """Every input is read through first, and `out` changes only once all has gone well."""
     plan, pipeline = plan_switch(file.in_software(), name)
-    inputs = [_read_input(argument, plan, out) for argument in arguments]
-    if not any(each.count for each in inputs):
-        raise P4mplsError(f"{inputs[0].path}: the capture is empty: it has no frames")
+    inputs = [Input(argument, plan.routing, any_mac, direction) for argument in arguments]
     for each in inputs:
-        if not each.count:
-            log.warning("%s: warning: the capture has no frames", each.path)
+        real = each.path.resolve()
+        if real.parent == out.resolve() and _OUTPUT.fullmatch(real.name):
+            raise P4mplsError(f"{each.path} would be overwritten; choose another folder for --out")
+        each.survey()
+    empty = [each for each in inputs if not each.count and not each.skipped]
+    if len(empty) == len(inputs):
+        raise P4mplsError(f"{inputs[0].name}: the capture is empty: it has no frames")
+    for each in empty:
+        log.warning("%s: warning: the capture has no frames", each.name)
     try:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=out, prefix=".replay-") as scratch:
@@ -85,38 +82,30 @@ def replay(file: NetworkFile, name: str, arguments: list[str], out: Path, target
 
 def summary(report: Report, out: Path) -> str:
     lines = [f"{report['frames']} frames in"]
+    lines += [f"{n} skipped: {SKIPPED[why]}" for why, n in report.get("skipped", {}).items()]
     lines += [
         f"{count} out, in {out / f'port-{port}.pcap'}" for port, count in report["sent"].items()
     ]
     lines += [f"{count} dropped: {reason}" for reason, count in report["drops"].items()]
-    if report["held"]:
-        lines.append(f"{report['held']} still waiting, for a neighbour or for other fragments")
+    if macs := report.get("wrong_macs"):
+        lines.append(
+            f"Frames were dropped for being addressed to {_some(list(macs))}. "
+            "With --any-mac, each is addressed to the interface that it enters."
+        )
+    awaited = [f"{it['address']} on {it['interface']}" for it in report.get("waiting_for", ())]
+    if awaited:
+        lines.append(
+            f"{report['held']} still waiting, for the MAC address of {_some(awaited)}. "
+            "Give it under the interface's neighbors, or put the answer in a capture."
+        )
+    elif report["held"]:
+        lines.append(f"{report['held']} still waiting, for other fragments")
     return "\n".join(lines)
 
 
-def _read_input(argument: str, plan: Plan, out: Path) -> _Input:
-    which, _, name = argument.partition("=")
-    if not name:
-        raise P4mplsError(f"--in {argument!r} is not PORT=CAPTURE")
-    routing, path = plan.routing, Path(name)
-    by_number = {str(port): link for (port, _), link in routing.by_port.items()}
-    link = by_number.get(which) or routing.links.get(which)
-    if link is None:
-        links = sorted(routing.by_port.items())
-        ports = ", ".join(f"{port} ({link.name})" for (port, _), link in links)
-        raise P4mplsError(
-            f"switch {routing.name!r} has no port {which!r}; it has {ports or 'none'}"
-        )
-    real = path.resolve()
-    if real.parent == out.resolve() and _OUTPUT.fullmatch(real.name):
-        raise P4mplsError(f"{path} would be overwritten; choose another folder for --out")
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        raise P4mplsError(f"{path} is not a regular file, and a capture has to be read twice")
-    count, in_order, last = 0, True, None
-    serial = link if link.config.ppp and is_ppp(path) else None
-    for when, _ in read_capture(path, bool(serial)):
-        count, in_order, last = count + 1, in_order and (last is None or last <= when), when
-    return _Input(link.config.port, path, count, in_order, serial)
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more in report.json" if more > 0 else "")
 
 
 async def _run(
@@ -124,7 +113,7 @@ async def _run(
     pipeline: Pipeline,
     target: str,
     keyring: Keyring,
-    inputs: list[_Input],
+    inputs: list[Input],
     folder: Path,
 ) -> Report:
     files: dict[int, IO[bytes]] = {}
@@ -132,7 +121,7 @@ async def _run(
     total, start = sum(each.count for each in inputs), None
     running: Bench
     # A PPP link is taken to be open, unless a capture of its Ethernet can show how it opens.
-    links, ethernet = plan.routing.links.values(), {i.port for i in inputs if not i.serial}
+    links, ethernet = plan.routing.links.values(), {i.port for i in inputs if i.has_ethernet}
     assumed = [link for link in links if link.config.ppp and link.config.port not in ethernet]
     ports = Counter(link.config.port for link in links)
     serial = {link.config.port for link in assumed if ports[link.config.port] == 1}
@@ -161,10 +150,19 @@ async def _run(
                 next(progress, None)
                 await asyncio.sleep(0)  # So that Ctrl-C is heard.
             progress.close()
+            drops, wrong_macs = await agent.drops(), Counter[str]()
+            for each in inputs if drops.get(Reason.WRONG_MAC.text) else ():
+                wrong_macs += each.wrong_macs()
             return {
                 "frames": total,
+                "skipped": dict(sorted(sum((i.skipped for i in inputs), Counter[str]()).items())),
                 "sent": {str(port): count for port, count in sorted(sent.items())},
-                "drops": dict(sorted((await agent.drops()).items())),
+                "drops": dict(sorted(drops.items())),
+                "wrong_macs": dict(wrong_macs.most_common()),
+                "waiting_for": [
+                    {"address": str(neighbor.address), "interface": neighbor.interface}
+                    for neighbor in agent.slow_path.neighbors.awaited()
+                ],
                 **agent.slow_path.status(),
                 **await counters.traffic(agent.session, plan),
             }
