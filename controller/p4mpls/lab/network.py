@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
 from p4mpls.model.load import NetworkFile
 from p4mpls.model.values import Address
 from p4mpls.planning import plan_switch
-from p4mpls.processes import SwitchProcess, require_target, switch_process
+from p4mpls.processes import require_target, switch_process
 from p4mpls.service.startup import running_service
 from p4mpls.service.store import open_store
 
@@ -82,28 +83,30 @@ def running_lab(
     mininet, ports = _build(file, lab)
     with ExitStack() as stack:
         say(f"Starting and programming {', '.join(switches)} ({target})")
-        started: list[SwitchProcess] = []
-        for name, switch in switches.items():
-            reach, log = switch.p4runtime, folder / f"{name}.log"
-            process = switch_process(
+        for number, (name, switch) in enumerate(switches.items()):
+            mininet[name].launch = partial(
+                switch_process,
                 target,
                 addresses[name],
                 ports[name],
-                log,
-                device_id=reach.device_id,
-                cpu_port=reach.punt_port,
+                folder / f"switch-{number}.log",
+                device_id=switch.p4runtime.device_id,
+                cpu_port=switch.p4runtime.punt_port,
+                name=name,
             )
-            started.append(stack.enter_context(process))
+            stack.callback(mininet[name].kill)
+            mininet[name].start()
         for name, machine in lab.machines.items():
             with inside(mininet[name].pid):
                 _configure(name, machine)
+                mininet[name].keeper.save(*machine.interfaces)
                 for group in machine.groups:
                     stack.enter_context(_joined(group, next(iter(machine.interfaces))))
             for interface in mininet[name].intfList():
                 interface.updateIP()
 
         def require_alive() -> None:
-            for each in started:
+            for each in mininet.p4_switches:
                 each.require_alive()
 
         store = stack.enter_context(open_store(None))
@@ -111,6 +114,8 @@ def running_lab(
             entered_in_background(running_service(file, store, None, given))
         )
         wait_until_ready(service.fleet.agents, require_alive)
+        for each in mininet.p4_switches:
+            each.agents = service.fleet.agents
         if outside:
             from p4mpls.rest import server
 
@@ -128,14 +133,12 @@ def require_lab(file: NetworkFile) -> Lab:
 
 def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]:
     """Return the Mininet, and each switch's Linux interfaces by port."""
-    import setuptools  # noqa: F401  It provides distutils, for Mininet.
-    from mininet.net import Mininet
-    from mininet.node import Node
+    from p4mpls.lab.nodes import Host, LabNetwork, P4Switch, Router
 
-    Mininet.inited = True  # Or it would raise limits of the whole machine.
-    mininet, switches = Mininet(controller=None, build=False), file.network.switches
+    mininet, switches = LabNetwork(), file.network.switches
     for name in (*lab.machines, *switches):
-        node = mininet.nameToNode[name] = Node(name, inNamespace=name not in switches)
+        kind = P4Switch if name in switches else Host if name in lab.hosts else Router
+        node = mininet.nameToNode[name] = kind(name)
         # `pingall` goes between hosts only.
         (mininet.hosts if name in lab.hosts else mininet.switches).append(node)
         if name in lab.machines:
@@ -145,16 +148,18 @@ def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]
 
     ports: dict[str, dict[int, str]] = {name: {} for name in switches}
     for link in lab.links:
-        nodes, devices, mtus = [], [], []
-        for name, device in map(split_end, link):
+        nodes, devices, mtus, numbers = [], [], [], {}
+        for side, (name, device) in enumerate(map(split_end, link), 1):
             if name in switches:
+                # A node's name is fit for Linux by the lab's rules. An interface's need not be.
                 interface = switches[name].interfaces[device]
                 device = ports[name][interface.port] = f"{name}-{interface.port}"
                 mtus.append(interface.mtu)
+                numbers[f"port{side}"] = interface.port
             nodes.append(mininet[name])
             devices.append(device)
         mtus = [lab.mtus[end] for end in link if end in lab.mtus] or mtus
-        mininet.addLink(*nodes, intfName1=devices[0], intfName2=devices[1])
+        mininet.addLink(*nodes, intfName1=devices[0], intfName2=devices[1], **numbers)
         for node, device in zip(nodes, devices, strict=True):
             with inside(node.pid):
                 run_tool("ip", "link", "set", device, "mtu", str(max(mtus, default=1500)), "up")
