@@ -23,12 +23,19 @@ from p4mpls.cli.common import (
     require_pair,
 )
 from p4mpls.errors import P4mplsError
+from p4mpls.shipped import TOPOLOGIES
 
 
 class Direction(StrEnum):
     incoming = "in"
     outgoing = "out"
     both = "inout"
+
+
+class Shell(StrEnum):
+    bash = "bash"
+    zsh = "zsh"
+    fish = "fish"
 
 
 class Side(StrEnum):
@@ -175,11 +182,21 @@ def switch(
     run_until_stopped(serve_for_ever(address, device_id, ports, cpu_port, tls))
 
 
+def _lab_names(incomplete: str) -> list[str]:
+    """For the shell's completion, which does not wait for the catalogue to load the model."""
+    names = sorted(path.stem for path in TOPOLOGIES.glob("*.yaml"))
+    return [name for name in names if name.startswith(incomplete)]
+
+
 @app.command()
 def lab(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="NAME|FILE", help="A lab's name, or a network file with a lab key."),
+        typer.Argument(
+            metavar="NAME|FILE",
+            autocompletion=_lab_names,
+            help="A lab's name, or a network file with a lab key.",
+        ),
     ] = None,
     target: TargetOption = Target.builtin,
     command: Annotated[
@@ -209,6 +226,14 @@ def demo(target: TargetOption = Target.builtin) -> None:
     from p4mpls.demo.main import run_demo
 
     raise typer.Exit(run_demo(target))
+
+
+@app.command()
+def completion(shell: Annotated[Shell, typer.Argument(case_sensitive=False)]) -> None:
+    """Print the script that gives a shell completion of this command."""
+    from typer._completion_shared import get_completion_script
+
+    print(get_completion_script(prog_name="p4mpls", complete_var="_P4MPLS_COMPLETE", shell=shell))
 
 
 def _ports(arguments: list[str], cpu_port: int) -> dict[int, str]:
