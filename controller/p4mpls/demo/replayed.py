@@ -46,7 +46,7 @@ class _Switch:
     def run(self, interface: str, packets_in: list[bytes]) -> dict[str, list[bytes]]:
         """What leaves by each interface, apart from the answers to those introductions."""
         greetings = {name: self._greetings(link) for name, link in self._links.items()}
-        arguments = []
+        arguments: list[str] = []
         for name, link in self._links.items():
             records = [pcap_record(0, frame) for frame in greetings[name]]
             for packet in packets_in if name == interface else ():

@@ -18,6 +18,8 @@ from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside
 
 PATIENCE_SECONDS = 5
+# iperf's own 1470 do not fit a tunnel, and it gives up at the first ICMP error.
+_DATAGRAM_BYTES = "1200"
 _RATE = re.compile(r"[0-9.]+ \w+/sec")
 
 
@@ -34,7 +36,13 @@ def measure(
     port = _free_port(client, server, address, udp_rate is not None)
     shared = ["-p", str(port), *["-V"] * (":" in address), *["-u"] * (udp_rate is not None)]
     shared += ["-f", unit] if unit else []
-    sending = ["-c", address, "-t", str(seconds), *(["-b", udp_rate] if udp_rate else [])]
+    sending = [
+        "-c",
+        address,
+        "-t",
+        str(seconds),
+        *(["-b", udp_rate, "-l", _DATAGRAM_BYTES] if udp_rate else []),
+    ]
     with _iperf(server, "-s", "-P", "1", *shared) as receiver:
         _wait_for_listener(receiver, port, "udp" if udp_rate else "tcp")
         with _iperf(client, *sending, *shared) as sender:

@@ -27,7 +27,7 @@ from p4mpls.service.store import open_store
 
 FIRST_P4RUNTIME_PORT = 9559
 
-_PACKAGES = {"mnexec": "mininet", "ifconfig": "net-tools", "ip": "iproute2", "ethtool": "ethtool"}
+_PACKAGES = {"mnexec": "mininet", "ifconfig": "net-tools", "ip": "iproute2"}
 # A new namespace may inherit these from the machine, so all are set.
 _EVERY_MACHINE = {
     "net/ipv6/conf/default/disable_ipv6": 0,
@@ -68,7 +68,10 @@ def running_lab(
     file = file.in_software()
     lab, switches = require_lab(file), file.network.switches
     require_target(target)
-    if missing := [package for tool, package in _PACKAGES.items() if not shutil.which(tool)]:
+    # A veth passes on unfinished checksums and oversize segments, which BMv2 cannot finish.
+    offloads = target == "builtin"
+    packages = _PACKAGES if offloads else _PACKAGES | {"ethtool": "ethtool"}
+    if missing := [package for tool, package in packages.items() if not shutil.which(tool)]:
         raise P4mplsError(f"a lab needs these packages: apt-get install {' '.join(missing)}")
     addresses = {name: f"127.0.0.1:{FIRST_P4RUNTIME_PORT + i}" for i, name in enumerate(switches)}
     for name in switches:
@@ -80,7 +83,7 @@ def running_lab(
     logging.basicConfig(format="%(message)s")
 
     say(f"Making {len(lab.machines) + len(switches)} nodes and {len(lab.links)} links")
-    mininet, ports = _build(file, lab)
+    mininet, ports = _build(file, lab, offloads)
     with ExitStack() as stack:
         say(f"Starting and programming {', '.join(switches)} ({target})")
         for number, (name, switch) in enumerate(switches.items()):
@@ -131,7 +134,7 @@ def require_lab(file: NetworkFile) -> Lab:
     return file.network.lab
 
 
-def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]:
+def _build(file: NetworkFile, lab: Lab, offloads: bool) -> tuple[Any, dict[str, dict[int, str]]]:
     """Return the Mininet, and each switch's Linux interfaces by port."""
     from p4mpls.lab.nodes import Host, LabNetwork, P4Switch, Router
 
@@ -163,8 +166,8 @@ def _build(file: NetworkFile, lab: Lab) -> tuple[Any, dict[str, dict[int, str]]]
         for node, device in zip(nodes, devices, strict=True):
             with inside(node.pid):
                 run_tool("ip", "link", "set", device, "mtu", str(max(mtus, default=1500)), "up")
-                # With offloads, a veth passes on unfinished checksums and oversize segments.
-                run_tool("ethtool", "-K", device, "tx", "off", "tso", "off", "gso", "off")
+                if not offloads:
+                    run_tool("ethtool", "-K", device, "tx", "off", "tso", "off", "gso", "off")
     return mininet, ports
 
 

@@ -98,6 +98,11 @@ class P4Switch(LabNode):
             self.process = self._running.enter_context(self.launch())
         if self.name in self.agents:
             wait_until_ready({self.name: self.agents[self.name]}, self.require_alive)
+            # Neighbours that asked for it meanwhile are about to give up, and drop what they hold.
+            for link in (each.link for each in self.intfList()):
+                for end in (link.intf1, link.intf2):
+                    with inside(end.node.pid):
+                        run_tool("ip", "neighbor", "flush", "dev", end.name, "nud", "incomplete")
 
     def stop(self, deleteIntfs: bool = False) -> None:
         """End its process, as a power cut would. Its links stay."""
@@ -198,7 +203,7 @@ class LabNetwork(Mininet):  # type: ignore[misc]
         """Return once every switch is programmed. One that is stopped is an error."""
         for switch in self.p4_switches:
             switch.require_alive()
-            switch.start()
+            wait_until_ready({switch.name: switch.agents[switch.name]}, switch.require_alive)
         return True
 
 

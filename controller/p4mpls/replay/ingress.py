@@ -77,7 +77,8 @@ class Ingress:
         """A unicast frame, addressed to the interface that it enters. Others stay as they are."""
         if len(frame) < 14 or frame[0] & 1:
             return frame
-        vlans, at = [], 12
+        vlans: list[int] = []
+        at = 12
         while frame[at : at + 2] in TAG_TYPES and len(vlans) < 2:
             vlans.append(int.from_bytes(frame[at + 2 : at + 4]) & 0xFFF)
             at += 4
