@@ -12,6 +12,7 @@
 #include "pool.c"
 #include "ports.c"
 #include "receive.c"
+#include "rings.c"
 #include "send.c"
 #include "tables.c"
 

@@ -31,7 +31,17 @@ from p4mpls.slowpath import packets
 from p4mpls.slowpath.punt import Punt
 from p4mpls_switch.compiler import find_compiler
 from support import write_capture
-from unfinished import OFFLOAD, SHAPES, finished, unfinished
+from unfinished import (
+    OFFLOAD,
+    SCTP_PACKETS,
+    SHAPES,
+    data_chunks,
+    finished,
+    link,
+    sctp_frame,
+    unfinished,
+    v4,
+)
 
 SANITIZERS = "-Werror -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
 ROUND = 5000
@@ -114,6 +124,8 @@ def fuzz_the_offloads(dice):
     """Any frame with any request. The frames that come out must hold all of its payload."""
     sizes = (0, 1, 99, 100, 350)
     corpus = [unfinished(shape, dice.choice(sizes), 100) for shape in SHAPES.values()]
+    sctp = sctp_frame(link() / v4(), data_chunks(3, 20, 700, 700, 1400))
+    corpus += [(OFFLOAD.pack(0, SCTP_PACKETS, 0, 1500, 0, 0), sctp)] * 3
     frames = [frame for _, frame in corpus]
     for _ in range(ROUND):
         offload, frame = dice.choice(corpus)
@@ -130,7 +142,7 @@ def fuzz_the_offloads(dice):
         yield f"offload {fields}: {frame.hex()}"
         made = finished(OFFLOAD.pack(*fields), frame)
         if len(made) > 1:
-            head = len(made[0]) - fields[3]
+            head = (sum(map(len, made)) - len(frame)) // (len(made) - 1)
             assert b"".join(each[head:] for each in made) == frame[head:]
         elif made:
             assert len(made[0]) == len(frame)

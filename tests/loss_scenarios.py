@@ -1,10 +1,8 @@
 """Makes the built-in switch lose frames in every way. See in_namespace.py."""
 
 import asyncio
-import fcntl
 import os
 import signal
-import struct
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
@@ -13,16 +11,15 @@ import grpc
 import pytest
 from finsy.proto import gnmi, gnmi_grpc
 
-from offload_scenarios import ADDRESS, NOTHING_TO_DO, listener, programmed, sender
+from offload_scenarios import ADDRESS, HAS_TAPS, NOTHING_TO_DO, listener, programmed, sender, tap
 from p4mpls.lab.isolation import add_veth_pairs, run_tool
 from p4mpls_switch import compiler, losses
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.ports import Ports
 from rig import CORE, SITE, TRANSIT, WEST, arriving, inbound, labelled, outbound, switch
 from support import wait_for
-from unfinished import NEEDS_SUM, OFFLOAD, UDP_FRAGMENTS, link, tcp, udp, unfinished, v4
+from unfinished import link, tcp, udp, unfinished, v4
 
-_SET_INTERFACE, _TAP_WITH_OFFLOADS = 0x400454CA, 0x5002
 _TO_THE_PORT_IN_THE_LAST_BYTE = """#include <string.h>
 #include "engine.h"
 void program(struct engine *engine, struct batch *out, const struct arrival *each, uint32_t count)
@@ -31,14 +28,6 @@ void program(struct engine *engine, struct batch *out, const struct arrival *eac
         memcpy(batch_add(out, each->frame[each->length - 1], each->length), each->frame,
                each->length);
 }"""
-
-
-def _tap(name):
-    """As a virtual machine's. Unlike a veth, it passes on whatever offload it is given."""
-    handle = open("/dev/net/tun", "r+b", buffering=0)  # noqa: SIM115
-    fcntl.ioctl(handle, _SET_INTERFACE, struct.pack("16sH22x", name.encode(), _TAP_WITH_OFFLOADS))
-    run_tool("ip", "link", "set", name, "up")
-    return handle
 
 
 def _path(name, *below):
@@ -62,9 +51,8 @@ def _received(name):
 
 def each_loss_is_counted(folder):
     add_veth_pairs({"site": "to-site", "core": "to-core"})
-    has_tap = os.access("/dev/net/tun", os.R_OK | os.W_OK)
-    if has_tap:
-        west = _tap("to-west")
+    if HAS_TAPS:
+        west = tap("to-west")
     else:
         add_veth_pairs({"west": "to-west"})
         west = open(sender("west").detach(), "wb", buffering=0)  # noqa: SIM115
@@ -104,8 +92,8 @@ def each_loss_is_counted(folder):
             loses("to-core", cause, 3)
             run_tool("ip", "link", "set", end, "mtu", "1500")
 
-        offload, frame = unfinished(link() / v4(flags="MF") / tcp(), 3000, 1000)
-        send(2, offload + frame)
+        fragment = b"".join(unfinished(link() / v4(flags="MF") / tcp(), 3000, 1000))
+        send(2, fragment)
         loses("to-site", "bad-offload", 2)
 
         # While the switch stands still, its ring fills up; and with large frames, its socket.
@@ -123,15 +111,9 @@ def each_loss_is_counted(folder):
 
             loses("to-site", "ring-full", wait_for(adds_up, "every frame to be accounted for", 20))
 
-        if has_tap:
-            # The kernel cannot describe this one to a socket. The port must live on.
-            frame = bytes(link() / v4(flags=0) / udp() / bytes(3000))
-            west.write(OFFLOAD.pack(NEEDS_SUM, UDP_FRAGMENTS, 42, 1000, 34, 6) + frame)
-            loses("to-west", "bad-offload", 1)
-            east = "to-west", "no-such-port"
-            wait_for(lambda: west.write(transit) and counts()[east] > expected[east], "a frame")
-            west.write(unfinished(link() / v4() / tcp(), 100, 1000).offload + frame + bytes(63000))
-            wait_for(lambda: counts()["to-west", "too-long-to-receive"] == 1, "a frame too long")
+        if HAS_TAPS:
+            west.write(fragment + bytes(63000))
+            loses("to-west", "too-long-to-receive", 1)
 
         total = expected["to-site", "ring-full"] + 2
         assert _get(stub, "to-site", "counters", "in-discards") == {

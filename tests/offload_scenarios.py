@@ -1,13 +1,16 @@
 """The built-in switch between hosts that leave their offloads on. See in_namespace.py."""
 
+import fcntl
 import os
 import socket
 import struct
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
+from scapy.layers.l2 import Dot1Q
 from scapy.layers.sctp import SCTP, SCTPChunkData
 
 from p4mpls.controller import agents_for, in_background
@@ -15,11 +18,25 @@ from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, inside, run_tool, set_kernel
 from p4mpls.processes import switch_process
 from rig import CORE, SITE, WEST, arriving, outbound, own_mac, peer_mac, switch
-from support import network_file
-from unfinished import NEEDS_SUM, OFFLOAD, PLAIN, link, unfinished, v4
+from support import network_file, wait_for
+from unfinished import (
+    NEEDS_SUM,
+    OFFLOAD,
+    PLAIN,
+    UDP_FRAGMENTS,
+    data_chunks,
+    link,
+    sctp_frame,
+    udp,
+    unfinished,
+    v4,
+    v6,
+)
 
 ADDRESS = "127.0.0.1:9559"
 _SOL_PACKET, _VNET_HDR, _UDP_SEGMENT = 263, 15, 103
+_SET_INTERFACE, _TAP_WITH_OFFLOADS = 0x400454CA, 0x5002
+HAS_TAPS = os.access("/dev/net/tun", os.R_OK | os.W_OK)
 NOTHING_TO_DO = bytes(OFFLOAD.size)
 
 
@@ -41,6 +58,14 @@ def sender(name):
     return made
 
 
+def tap(name):
+    """As a virtual machine's. Unlike a veth, it passes on whatever offload it is given."""
+    handle = open("/dev/net/tun", "r+b", buffering=0)  # noqa: SIM115
+    fcntl.ioctl(handle, _SET_INTERFACE, struct.pack("16sH22x", name.encode(), _TAP_WITH_OFFLOADS))
+    run_tool("ip", "link", "set", name, "up")
+    return handle
+
+
 def listener(name):
     made = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
@@ -49,33 +74,33 @@ def listener(name):
     return made
 
 
+def _with_a_vlan():
+    config, more = switch(), {"vlan": 10, "addresses": ["10.1.10.254/24"], "neighbors": {}}
+    config["interfaces"]["tagged"] = config["interfaces"]["site"] | more
+    return config
+
+
+def _forwarded(send, core, offload, frame):
+    """Another frame follows it, to show that it has all come out, and in its turn."""
+    last, frames = arriving(SITE, outbound(size=77)), []
+    send(offload + frame)
+    send(NOTHING_TO_DO + last)
+    while not (frame := core.recv(2000)).endswith(last[-57:]):
+        if frame[23] == 17:
+            frames.append(frame)
+    return frames
+
+
 def frames_leave_as_if_linux_had_finished_them(folder):
     add_veth_pairs({"site": "to-site", "core": "to-core"})
-    config = switch()
-    config["interfaces"]["tagged"] = config["interfaces"]["site"] | {
-        "vlan": 10,
-        "addresses": ["10.1.10.254/24"],
-        "neighbors": {},
-    }
-    last = arriving(SITE, outbound(size=77))
     cases = [(name, *each) for name in PLAIN for each in ((700, 0), (900, 400), (60000, 1200))]
     cases.append(("tcp with flags", 3000, 20))
     with (
-        programmed(folder, config, {SITE: "to-site", CORE: "to-core"}),
+        programmed(folder, _with_a_vlan(), {SITE: "to-site", CORE: "to-core"}),
         sender("site") as site,
         listener("core") as core,
     ):
-
-        def forwarded(offload, frame):
-            """A frame follows it, to show that it has all come out, and in its turn."""
-            site.send(offload + frame)
-            site.send(NOTHING_TO_DO + last)
-            frames = []
-            while not (frame := core.recv(2000)).endswith(last[-57:]):
-                if frame[23] == 17:
-                    frames.append(frame)
-            return frames
-
+        forwarded = partial(_forwarded, site.send, core)
         head, chunk = link() / v4(), SCTPChunkData(data=b"some words")
         sctp = OFFLOAD.pack(NEEDS_SUM, 0, 0, 0, len(head), 8), bytes(head / SCTP(chksum=0) / chunk)
         assert forwarded(*sctp) == forwarded(NOTHING_TO_DO, bytes(head / SCTP() / chunk)) != []
@@ -85,6 +110,37 @@ def frames_leave_as_if_linux_had_finished_them(folder):
         for (name, size, step), frames in zip(cases, ours, strict=True):
             assert len(frames) == -(-size // (step or size)), (name, size, len(frames))
             assert frames == forwarded(*unfinished(PLAIN[name], size, step)), (name, size)
+
+
+def sctp_gets_a_ring_of_its_own(folder):
+    """Only a kernel with SCTP makes its large frames. UDP fragmentation is as hard to describe."""
+    add_veth_pairs({"core": "to-core"})
+    with (
+        tap("to-site") as site,
+        programmed(folder, _with_a_vlan(), {SITE: "to-site", CORE: "to-core"}),
+        listener("core") as core,
+    ):
+        plain, chunks = arriving(SITE, outbound()), data_chunks(*[1300] * 30)
+        (expected,) = _forwarded(site.write, core, NOTHING_TO_DO, plain)
+        frame = bytes(link() / v4(flags=0) / udp() / bytes(3000))
+        site.write(OFFLOAD.pack(NEEDS_SUM, UDP_FRAGMENTS, 42, 1000, 34, 6) + frame)
+        wait_for(lambda: "1 in all (bad-offload)" in (folder / "s.log").read_text(), "the loss")
+        sockets, index = Path("/proc/net/packet"), socket.if_nametoindex("to-site")
+        wait_for(lambda: sockets.read_text().count(f" 0003   {index} ") == 2, "two rings")
+        assert _forwarded(site.write, core, NOTHING_TO_DO, plain) == [expected]
+
+        def ends(offload, frame, count):
+            site.write(offload + frame)
+            return [core.recv(2000)[-1328:] for _ in range(count)]
+
+        for head in (link() / v4(), link() / v6(), link() / Dot1Q(vlan=10) / v4()):
+            offload = OFFLOAD.pack(NEEDS_SUM, 0, 0, 0, len(head), 8)
+            packets = [sctp_frame(head, [chunk]) for chunk in chunks]
+            tails = [packet[-1328:] for packet in packets]
+            assert ends(offload, sctp_frame(head, chunks, chksum=0), 30) == tails
+            assert ends(offload, sctp_frame(head, chunks[:1], chksum=0), 1) == tails[:1]
+            assert ends(NOTHING_TO_DO, packets[1], 1) == tails[1:2]
+        assert _forwarded(site.write, core, NOTHING_TO_DO, plain) == [expected]
 
 
 @contextmanager

@@ -7,16 +7,20 @@ from scapy.layers.inet import ICMP
 from scapy.layers.l2 import GRE, Dot1Q
 from scapy.layers.sctp import SCTP, SCTPChunkData
 
+from offload_scenarios import HAS_TAPS
 from support import in_namespace, needs_namespaces
 from unfinished import (
     NEEDS_SUM,
     OFFLOAD,
+    SCTP_PACKETS,
     SHAPES,
     TCP_V4,
     UDP_FRAGMENTS,
+    data_chunks,
     finished,
     link,
     on_the_wire,
+    sctp_frame,
     tcp,
     udp,
     unfinished,
@@ -87,6 +91,23 @@ def test_e10_sctp_gets_its_crc(head):
     assert finished(offload, bytes(head / SCTP(chksum=0) / chunk)) == [bytes(head / SCTP() / chunk)]
 
 
+def test_e10_the_chunks_of_a_large_sctp_frame_are_bundled_anew():
+    def cut(chunks, mtu=1500):
+        offload = OFFLOAD.pack(0, SCTP_PACKETS, 0, mtu, 0, 0)
+        return finished(offload, sctp_frame(link() / v4(id=0), chunks, chksum=0))
+
+    def packets(*bundles):
+        return [sctp_frame(link() / v4(id=n), bundle) for n, bundle in enumerate(bundles)]
+
+    a, b, c, d = chunks = data_chunks(1400, 608, 607, 1)
+    assert cut(chunks) == packets([a], [b, c], [d])
+    assert cut(chunks, 9000) == packets(chunks)
+    assert cut([a] * 40) == packets(*[[a]] * 40)
+    auth = b"\x0f\0\0\x1c" + bytes(24)
+    assert cut([auth, a, auth, d, b, c]) == packets([auth, a], [auth, d, b, c])
+    assert cut([a, bytes(4), a]) == cut([a, a[:-4]]) == []
+
+
 def test_what_cannot_be_finished_is_refused():
     offload, frame = unfinished(link() / v4() / tcp(), 300, 100)
     assert len(finished(offload, frame)) == 3
@@ -107,3 +128,9 @@ def test_what_cannot_be_finished_is_refused():
 @pytest.mark.parametrize("scenario", ["frames_leave_as_if_linux_had_finished_them", "hosts_talk"])
 def test_e10_with_linux(scenario):
     in_namespace(f"offload_scenarios.{scenario}")
+
+
+@needs_namespaces
+@pytest.mark.skipif(not HAS_TAPS, reason="needs /dev/net/tun")
+def test_e10_a_port_outlives_what_the_kernel_cannot_describe_and_then_takes_large_sctp():
+    in_namespace("offload_scenarios.sctp_gets_a_ring_of_its_own")

@@ -16,6 +16,7 @@ from scapy.layers.inet6 import (
 )
 from scapy.layers.l2 import GRE, Dot1AD, Dot1Q, Ether
 from scapy.layers.ppp import PPP, PPPoE
+from scapy.layers.sctp import SCTP, SCTPChunkData
 from scapy.layers.vxlan import VXLAN
 from scapy.packet import Raw
 from scapy.utils import checksum
@@ -26,6 +27,7 @@ from rig import FAR, HOST, SITE, own_mac, peer_mac, stack
 # virtio_net_hdr: flags, kind, length of the headers, segment size, checksum's start and offset.
 OFFLOAD = struct.Struct("=BBHHHH")
 NEEDS_SUM, TCP_V4, UDP_FRAGMENTS, TCP_V6, UDP_SEGMENTS, CLASSIC_ECN = 1, 1, 3, 4, 5, 0x80
+SCTP_PACKETS = 0x7F  # The switch's own kind.
 BURST = 64
 _DATA = random.Random(1).randbytes(70000)
 
@@ -118,6 +120,14 @@ def on_the_wire(shape, size, step=0):
                 layer.flags = int(layer.flags) & ~ends & ~(0x80 * (at and not layer.flags.N))
         frames.append(bytes(packet / Raw(_DATA[at : min(at + step, size)])))
     return frames
+
+
+def data_chunks(*sizes):
+    return [bytes(SCTPChunkData(tsn=n, data=_DATA[:size])) for n, size in enumerate(sizes)]
+
+
+def sctp_frame(head, chunks, **more):
+    return bytes(head / SCTP(sport=1000, dport=9, **more) / Raw(b"".join(chunks)))
 
 
 def finished(offload, frame):

@@ -7,7 +7,10 @@
 
 #define MAX_LAYERS 12
 #define MAX_TUNNEL_HEADER 512 /* Geneve's options alone may have 252 bytes. */
+#define SCTP_HEADER 12
+#define SCTP_BUNDLE 1280 /* An IP packet that nearly every path carries. */
 
+enum { SCTP_AUTH = 15 };
 enum { IPV4_SUM = 10, UDP_SUM = 6, TCP_SUM = 16, GRE_SUM = 4, SCTP_SUM = 8 };
 enum { TCP_FIN = 0x01, TCP_PSH = 0x08, TCP_CWR = 0x80, TCP_AE = 0x100, GRE_HAS_SUM = 0x80 };
 
@@ -243,11 +246,60 @@ static void mend_layers(uint8_t *frame, uint32_t length, const struct headers *h
         put16(frame + headers->pppoe + 4, length - headers->pppoe - 6);
 }
 
+/* Returns where the packet ends whose first chunk is at `at`, or 0 if a chunk is malformed. An AUTH
+ * chunk vouches for those behind it, so they stay with it. */
+static uint32_t end_of_bundle(struct span frame, uint32_t at, uint32_t headers)
+{
+    bool is_vouched_for = false;
+    for (uint32_t start = at, next; at < frame.length; at = next) {
+        if (at + 4 > frame.length)
+            return 0;
+        uint32_t size = get16(frame.data + at + 2);
+        if (size < 4 || (next = at + ((size + 3) & ~3u)) > frame.length)
+            return 0;
+        bool is_auth = frame.data[at] == SCTP_AUTH;
+        if (at > start && (is_vouched_for ? is_auth : headers + next - start > SCTP_BUNDLE))
+            break;
+        is_vouched_for |= is_auth;
+    }
+    return at;
+}
+
+/* A large SCTP frame has the chunks of many packets behind one header. Where the sender would have
+ * cut is not known, but SCTP lets chunks be bundled anew. */
+static uint32_t cut_sctp(struct span frame, uint32_t mtu, uint32_t first, struct batch *out)
+{
+    struct headers headers = {.count = 1};
+    const struct layer *ip = headers.layers;
+    if (!read_first_layer(frame, &headers) || ip->protocol != IPPROTO_SCTP ||
+        (headers.length = ip->end + SCTP_HEADER) > frame.length)
+        return 0;
+    uint32_t number = 0, ip_headers = headers.length - ip->at;
+    for (uint32_t at = headers.length, end; !number || at < frame.length; at = end, number++) {
+        end = frame.length - ip->at <= mtu ? frame.length : end_of_bundle(frame, at, ip_headers);
+        if (!end)
+            return 0;
+        if (number < first || number - first >= BURST)
+            continue;
+        uint32_t length = headers.length + end - at;
+        uint8_t *packet = batch_add(out, 0, length);
+        if (!packet)
+            return 0;
+        memcpy(packet, frame.data, headers.length);
+        memcpy(packet + headers.length, frame.data + at, end - at);
+        put_sctp_crc(packet + ip->end, length - ip->end);
+        mend_layers(packet, length, &headers, number);
+    }
+    return number;
+}
+
 uint32_t cut_into_segments(const uint8_t *frame, uint32_t length, const struct offload *offload,
                            uint32_t first, struct batch *out)
 {
     struct headers headers;
     uint32_t step = offload->segment_size;
+    if (offload->kind == SCTP_PACKETS)
+        return cut_sctp((struct span){frame, length}, step, first, out);
     if (!step || !read_headers((struct span){frame, length}, offload, &headers))
         return 0;
     const struct layer *last = &headers.layers[headers.count - 1];

@@ -13,6 +13,8 @@ struct offload {
 
 enum { NEEDS_SUM = 1 };
 enum { WHOLE = 0, TCP_V4_SEGMENTS = 1, TCP_V6_SEGMENTS = 4, UDP_SEGMENTS = 5, CLASSIC_ECN = 0x80 };
+/* The kernel has no kind for SCTP, so this one is ours. Its `segment_size` is the link's MTU. */
+enum { SCTP_PACKETS = 0x7F };
 
 /* For a frame that is WHOLE and NEEDS_SUM. Returns false if the checksum lies outside it. */
 bool finish_checksum(uint8_t *frame, uint32_t length, const struct offload *offload);

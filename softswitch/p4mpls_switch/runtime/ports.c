@@ -4,10 +4,7 @@
 #endif
 #include "ports.h"
 
-#include <arpa/inet.h>
 #include <errno.h>
-#include <linux/if_ether.h>
-#include <linux/if_packet.h>
 #include <linux/rtnetlink.h>
 #include <poll.h>
 #include <stdlib.h>
@@ -19,7 +16,6 @@
 #include <time.h>
 #include <unistd.h>
 
-#define BLOCK_BYTES 65536
 #define REBIND_MS 200
 #define AUDIT_MS 100
 #define IDLE_AUDIT_MS 1000
@@ -60,23 +56,13 @@ bool has_carrier(struct port *port)
     return !ioctl(port->send_fd, SIOCGIFFLAGS, &request) && request.ifr_flags & IFF_RUNNING;
 }
 
-static int set_option(int fd, int level, int name, int value)
+static void look_at_link(struct port *port)
 {
-    return setsockopt(fd, level, name, &value, sizeof value);
-}
-
-/* The kernel binds again by itself after down and up, but not to a new interface of that name. */
-static int bind_port(struct port *port)
-{
-    int index = (int)if_nametoindex(port->name);
-    struct sockaddr_ll at = {.sll_family = AF_PACKET, .sll_ifindex = index};
-    struct packet_mreq all = {.mr_ifindex = at.sll_ifindex, .mr_type = PACKET_MR_PROMISC};
-    if (!at.sll_ifindex || bind(port->send_fd, (struct sockaddr *)&at, sizeof at))
-        return -1;
-    at.sll_protocol = htons(ETH_P_ALL);
-    if (bind(port->fd, (struct sockaddr *)&at, sizeof at))
-        return -1;
-    return setsockopt(port->fd, SOL_PACKET, PACKET_ADD_MEMBERSHIP, &all, sizeof all);
+    struct ifreq request = {0};
+    memcpy(request.ifr_name, port->name, IF_NAMESIZE);
+    if (!ioctl(port->send_fd, SIOCGIFMTU, &request))
+        port->mtu = request.ifr_mtu < UINT16_MAX ? (uint16_t)request.ifr_mtu : UINT16_MAX;
+    __atomic_store_n(&port->no_carrier, !has_carrier(port), __ATOMIC_RELAXED);
 }
 
 static bool had_error(int fd)
@@ -84,32 +70,6 @@ static bool had_error(int fd)
     int error = 0;
     socklen_t size = sizeof error;
     return getsockopt(fd, SOL_SOCKET, SO_ERROR, &error, &size) || error;
-}
-
-/* Each frame in the ring follows a `struct offload`, which later makes room for its VLAN tag. */
-static bool open_ring(struct port *port)
-{
-    struct tpacket_req ring = {BLOCK_BYTES, SLOTS * SLOT_BYTES / BLOCK_BYTES, SLOT_BYTES, SLOTS};
-    port->ring = MAP_FAILED;
-    port->fd = socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    if (port->fd < 0 || set_option(port->fd, SOL_PACKET, PACKET_VERSION, TPACKET_V2) ||
-        set_option(port->fd, SOL_PACKET, PACKET_VNET_HDR, 1) ||
-        set_option(port->fd, SOL_PACKET, PACKET_COPY_THRESH, 1) ||
-        set_option(port->fd, SOL_PACKET, PACKET_IGNORE_OUTGOING, 1) ||
-        setsockopt(port->fd, SOL_PACKET, PACKET_RX_RING, &ring, sizeof ring))
-        return false;
-    /* Larger buffers are a help, and no need. */
-    if (set_option(port->fd, SOL_SOCKET, SO_RCVBUFFORCE, 4 << 20))
-        set_option(port->fd, SOL_SOCKET, SO_RCVBUF, 4 << 20);
-    port->ring = mmap(NULL, SLOTS * SLOT_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, port->fd, 0);
-    return port->ring != MAP_FAILED;
-}
-
-static void close_ring(struct port *port)
-{
-    if (port->ring != MAP_FAILED)
-        munmap(port->ring, SLOTS * SLOT_BYTES);
-    close(port->fd);
 }
 
 /* Returns 0, or an errno. */
@@ -123,55 +83,11 @@ int ports_add(struct ports *ports, uint32_t number, const char *name)
     port->send_fd = socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
     if (port->send_fd < 0 || !open_ring(port) || bind_port(port))
         return errno;
-    if (set_option(port->send_fd, SOL_SOCKET, SO_SNDBUFFORCE, 4 << 20))
-        set_option(port->send_fd, SOL_SOCKET, SO_SNDBUF, 4 << 20);
-    port->no_carrier = !has_carrier(port);
+    if (set_option(port->send_fd, SOL_SOCKET, SO_SNDBUFFORCE, BUFFER_BYTES))
+        set_option(port->send_fd, SOL_SOCKET, SO_SNDBUF, BUFFER_BYTES);
+    look_at_link(port);
     ports->by_number[number] = port;
     return 0;
-}
-
-/* Returns what the kernel has put into the ring, and has dropped, since the last call. */
-static struct tpacket_stats ring_counts(struct port *port)
-{
-    struct tpacket_stats counts = {0};
-    socklen_t size = sizeof counts;
-    getsockopt(port->fd, SOL_PACKET, PACKET_STATISTICS, &counts, &size);
-    counts.tp_packets -= counts.tp_drops;
-    return counts;
-}
-
-static void renew_ring(struct ports *ports, struct port *port)
-{
-    struct port fresh = {0};
-    if (!open_ring(&fresh)) {
-        close_ring(&fresh);
-        return;
-    }
-    for (unsigned round = 0; round < SLOTS && serve_port(ports, port); round++)
-        continue;
-    ports_lose(ports, port->number, BAD_OFFLOAD, ring_counts(port).tp_drops);
-    struct port old = {.fd = port->fd, .ring = port->ring};
-    port->fd = fresh.fd;
-    port->ring = fresh.ring;
-    port->next_slot = port->slots_read = port->backlog = 0;
-    port->lost = bind_port(port);
-    close_ring(&old);
-}
-
-/* Counts what the kernel dropped. If the ring cannot have been full, that was a frame whose
- * offload the kernel has no words for, such as SCTP segmentation. Some kernels then never give up
- * its slot, and drop all that follows, so the port gets a new ring. */
-static void audit_ring(struct ports *ports, struct port *port)
-{
-    struct tpacket_stats counts = ring_counts(port);
-    uint32_t most = port->backlog + counts.tp_packets;
-    port->backlog = most - port->slots_read;
-    port->slots_read = 0;
-    if (counts.tp_drops) {
-        ports_lose(ports, port->number, most < SLOTS ? BAD_OFFLOAD : RING_FULL, counts.tp_drops);
-        if (most < SLOTS)
-            renew_ring(ports, port);
-    }
 }
 
 static void hear_link_news(struct ports *ports)
@@ -180,13 +96,13 @@ static void hear_link_news(struct ports *ports)
     while (recv(ports->link_news_fd, &ignored, 1, MSG_DONTWAIT) > 0)
         continue;
     for (struct port *port = ports->all; port < ports->all + ports->count; port++)
-        __atomic_store_n(&port->no_carrier, !has_carrier(port), __ATOMIC_RELAXED);
+        look_at_link(port);
 }
 
 /* Waits for frames, if `idle`, and looks after the ports. Returns false once told to stop. */
 static bool wait_for_frames(struct ports *ports, bool idle)
 {
-    struct pollfd fds[DROP_PORT + 2], *rings = fds + 2;
+    struct pollfd fds[MAX_RINGS + 2], *rings = fds + 2;
     fds[0] = (struct pollfd){.fd = ports->stop_fd, .events = POLLIN};
     fds[1] = (struct pollfd){.fd = ports->link_news_fd, .events = POLLIN};
     struct timespec time;

@@ -4,12 +4,15 @@
 #define PORTS_H
 
 #include <net/if.h>
+#include <sys/socket.h>
 
 #include "engine.h"
 #include "offloads.h"
 
 #define SLOT_BYTES 2048 /* A larger frame waits in the socket, and its slot says so. */
 #define SLOTS 2048
+#define BUFFER_BYTES (4 << 20) /* For a socket. That much is a help, and no need. */
+#define MAX_RINGS (2 * DROP_PORT)
 
 /* Why a frame was lost outside the pipeline. losses.py names these, in the same order. */
 enum cause {
@@ -26,13 +29,20 @@ enum cause {
     CAUSES
 };
 
+/* Which frames a ring gets. The kernel cannot describe SCTP's segmentation, and drops such a frame
+ * from a ring that asks for descriptions. A second ring costs every frame some time, though, so a
+ * port gets one for SCTP only once that has happened. */
+enum share { ALL_FRAMES, ALL_BUT_SCTP, ONLY_SCTP };
+
 struct port {
     char name[IF_NAMESIZE];
     int fd;
     /* A second socket that hears nothing. It has no error pending after its link was down. */
     int send_fd;
     uint8_t *ring;
+    enum share share;
     uint32_t number, next_slot;
+    uint16_t mtu;
     /* Slots that were read since the last audit, and those that were waiting at that time. */
     uint32_t slots_read, backlog;
     bool lost; /* Its interface is down or gone. */
@@ -41,7 +51,7 @@ struct port {
 
 struct ports {
     struct engine *engine;
-    struct port all[DROP_PORT];
+    struct port all[MAX_RINGS]; /* A port with two rings is here twice. */
     struct port *by_number[DROP_PORT + 1];
     uint32_t count, cpu_port;
     int cpu_fd, stop_fd, link_news_fd;
@@ -58,5 +68,15 @@ void send_batch(struct ports *ports, struct batch *batch, uint32_t came_by);
 /* Forwards one burst from the port's ring. Returns whether there was any. */
 bool serve_port(struct ports *ports, struct port *port);
 bool has_carrier(struct port *port);
+
+bool open_ring(struct port *port);
+void close_ring(struct port *port);
+int bind_port(struct port *port);
+void audit_ring(struct ports *ports, struct port *port);
+
+static inline int set_option(int fd, int level, int name, int value)
+{
+    return setsockopt(fd, level, name, &value, sizeof value);
+}
 
 #endif

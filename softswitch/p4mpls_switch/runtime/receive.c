@@ -19,13 +19,15 @@ static struct tpacket2_hdr *slot_at(struct port *port, uint32_t ahead)
 /* Returns the length of the frame that it has put into `ports->large`, behind its offload. */
 static uint32_t read_large(struct ports *ports, struct port *port)
 {
-    size_t room = sizeof ports->large - TAG_BYTES;
-    ssize_t received = recv(port->fd, ports->large, room, MSG_DONTWAIT);
+    size_t header = port->share == ONLY_SCTP ? 0 : sizeof(struct offload);
+    size_t room = header + MAX_FRAME - TAG_BYTES;
+    uint8_t *to = ports->large + sizeof(struct offload) - header;
+    ssize_t received = recv(port->fd, to, room, MSG_DONTWAIT);
     if (received < 0 && errno == ENETDOWN) { /* That was an old error, and not the frame. */
         port->lost = true;
-        received = recv(port->fd, ports->large, room, MSG_DONTWAIT);
+        received = recv(port->fd, to, room, MSG_DONTWAIT);
     }
-    received -= (ssize_t)sizeof(struct offload);
+    received -= (ssize_t)header;
     return received < 0 ? 0 : (uint32_t)received;
 }
 
@@ -44,7 +46,12 @@ static bool read_slot(struct ports *ports, struct port *port, struct tpacket2_hd
         ports_lose(ports, port->number, too_long ? TOO_LONG_TO_RECEIVE : RING_FULL, 1);
         return false;
     }
-    memcpy(offload, frame - sizeof *offload, sizeof *offload);
+    if (port->share != ONLY_SCTP)
+        memcpy(offload, frame - sizeof *offload, sizeof *offload);
+    else if (slot->tp_status & TP_STATUS_CSUMNOTREADY)
+        *offload = (struct offload){.kind = SCTP_PACKETS, .segment_size = port->mtu};
+    else
+        *offload = (struct offload){.kind = WHOLE};
     /* The kernel takes a VLAN tag out of the frame. The program has to see it. */
     if (slot->tp_status & TP_STATUS_VLAN_VALID && length >= MACS_BYTES) {
         bool has_type = slot->tp_status & TP_STATUS_VLAN_TPID_VALID;
@@ -85,8 +92,10 @@ static void run_segments(struct ports *ports, struct arrival large, const struct
         if (first)
             send_batch(ports, &ports->out, large.port);
         segments->used = 0;
-        if (!(total = cut_into_segments(large.frame, large.length, offload, first, segments)))
+        if (!(total = cut_into_segments(large.frame, large.length, offload, first, segments))) {
             ports_lose(ports, large.port, BAD_OFFLOAD, 1);
+            return;
+        }
         for (size_t at = 0; at < segments->used; count++) {
             struct record *record = (struct record *)(segments->data + at);
             arrivals[count] = (struct arrival){(uint8_t *)(record + 1), record->length, large.port};
