@@ -28,7 +28,6 @@ from rig import CORE, CORE_ROUTER, EAST, EASTWARD, LOCAL, REMOTE, switch
 from running import Controller, at, needs_own_network, write_switches
 from support import needs_bmv2, needs_namespaces, network_file, planned, wait_for
 
-
 KEY = {"spi": 256, "env": "UNSET_1"}
 
 
