@@ -71,6 +71,14 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
             (_, _, _, _, ETHERTYPE_ARP, _, _, _): refuse(Reason.NEIGHBOR_DISCOVERY);
             (_, _, _, _, ETHERTYPE_MPLS, false, _, _): refuse(Reason.MPLS_DISABLED);
             (_, _, false, _, ETHERTYPE_IPV6, _, _, true): refuse(Reason.NEIGHBOR_DISCOVERY);
+#ifdef __TARGET_TOFINO__
+            // MLD queries and pings, for ff02::1, ff02::2 and the solicited-node groups. The chip
+            // routes no multicast, so it need not tell these from groups that share their MACs.
+            (_, _, _, 0x333300000001, ETHERTYPE_IPV6, _, _, _): refuse(Reason.NEIGHBOR_DISCOVERY);
+            (_, _, _, 0x333300000002, ETHERTYPE_IPV6, _, _, _): refuse(Reason.NEIGHBOR_DISCOVERY);
+            (_, _, _, 0x3333FF000000 &&& 0xFFFFFF000000, ETHERTYPE_IPV6, _, _, _):
+                refuse(Reason.NEIGHBOR_DISCOVERY);
+#endif
             (_, _, false, _, _, _, _, _): refuse(Reason.NOT_UNICAST);
             (_, _, _, _, ETHERTYPE_MPLS, _, false, _): refuse(Reason.MALFORMED);
             (_, _, _, _, ETHERTYPE_MPLS, _, _, _): NoAction();

@@ -6,7 +6,25 @@
 // RFC 5771 4 and RFC 4291 2.7: no router forwards these.
 #define ON_ONE_LINK(meta) (meta.ipv4 ? meta.dst_v4[31:8] == 0xE00000 : meta.dst_v6[115:112] <= 2)
 
-// Admit has refused every group frame. This lets in those that hold labels or IP multicast.
+const bit<8> PROTO_IGMP = 2;
+const bit<128> ALL_NODES = 0xFF020000000000000000000000000001;
+const bit<128> ALL_ROUTERS = 0xFF020000000000000000000000000002;
+
+// IGMP and MLD never leave their link (RFC 3376 4, RFC 3810 5). MLD has a hop-by-hop header, and a
+// source that no routed packet can have.
+#define IS_IGMP(ip) (ip.isValid() && ip.protocol == PROTO_IGMP && ip.ttl == 1)
+#define IS_MLD(ip)                                      \
+    (ip.isValid() && ip.next_header == PROTO_HOP_BY_HOP \
+     && (ip.src[127:112] == 0xFE80 || ip.src[127:112] == 0))
+
+// A ping may come in fragments, or after other headers.
+#define MAY_PING_THE_LINK(ip)                                                \
+    (ip.isValid() && (ip.dst == ALL_NODES || ip.dst == ALL_ROUTERS)          \
+     && (ip.next_header == PROTO_ICMPV6 || ip.next_header == PROTO_FRAGMENT \
+         || ip.next_header == PROTO_HOP_BY_HOP || ip.next_header == PROTO_IPV6_OPTIONS))
+
+// Admit has refused every group frame. This lets in those that hold labels or IP multicast, and
+// punts those that the switch itself listens for.
 control AdmitGroupFrame(in headers_t hdr, inout ingress_t meta) {
     bool upstream;
 
@@ -28,8 +46,14 @@ control AdmitGroupFrame(in headers_t hdr, inout ingress_t meta) {
                     && hdr.ethernet.dst[47:23] == 0x01005E << 1)
                    || (hdr.ipv6.isValid() && IPV6_GROUP(hdr.ipv6.dst)
                        && hdr.ethernet.dst[47:32] == 0x3333)) {
-            meta.fault.frame = Reason.NONE;
-            meta.own_mac = true;
+            if (IS_IGMP(hdr.ipv4) || IS_MLD(hdr.ipv6)) {
+                meta.fault.frame = Reason.NEIGHBOR_DISCOVERY;
+            } else if (MAY_PING_THE_LINK(hdr.ipv6)) {
+                meta.fault.frame = Reason.FOR_SWITCH;
+            } else {
+                meta.fault.frame = Reason.NONE;
+                meta.own_mac = true;
+            }
         }
     }
 }
