@@ -9,7 +9,8 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 for name in ("P4MPLS_TOKEN", "P4MPLS_URL", "P4MPLS_CA"):
     os.environ.pop(name, None)
-os.environ["P4MPLS_CFLAGS"] = f"-Werror {os.environ.get('P4MPLS_CFLAGS', '')}".strip()
+if "-Werror" not in (flags := os.environ.get("P4MPLS_CFLAGS", "")).split():
+    os.environ["P4MPLS_CFLAGS"] = f"-Werror {flags}"
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["P4MPLS_TESTS_ISOLATED"] = "yes" if enter_own_network() else ""
 
