@@ -59,8 +59,11 @@ class Switch:
     def inject(self, port: int, frame: bytes) -> None:
         self.send(self.engine.process(port, frame))
 
-    def punt(self, frame: bytes) -> None:
-        self.punts += self.service.punt(frame)
+    def punt(self, frame: bytes) -> bool:
+        """Return whether the frame is on its way to a controller."""
+        taken = self.service.punt(frame)
+        self.punts += taken
+        return taken
 
     def _from_controller(self, frame: bytes) -> None:
         self.inject(self._cpu_port, frame)
