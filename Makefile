@@ -10,10 +10,11 @@ export JUNIT ?=
 export ELECTION_ID ?=
 export WRITE =
 export ONLY =
+TESTS =
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
-.PHONY: help setup demo test ptf interop oracle fuzz floods bench shell pipeline tofino lint lock
+.PHONY: help setup demo test lowest ptf interop oracle fuzz floods bench shell pipeline tofino lint lock
 
 help: ## Name these targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -25,9 +26,13 @@ demo: setup ## Show two sites talking over each type of tunnel [TARGET=bmv2]
 	@$(BIN)/p4mpls demo --target "$$TARGET"
 
 test: ## Run all tests; those that need p4c or BMv2 skip without them
-	@sh scripts/setup.sh chromium curl openssl tshark
+	@sh scripts/setup.sh chromium curl fish openssl tshark zsh
 	@sh scripts/shell.sh --install
 	$(BIN)/pytest -n 2
+
+lowest: ## Run tests with each dependency at its lower bound, in build/lowest [TESTS=tests]
+	@sh scripts/setup.sh curl openssl
+	@$(BIN)/python scripts/lowest.py $(TESTS)
 
 ptf: setup ## Run the conformance suite [TARGET=bmv2] [ROWS=T3,M1]; see docs/testing.md for more
 	@$(BIN)/python ptf_tests/run.py --target "$$TARGET" --rows "$$ROWS" --address "$$ADDRESS" \
