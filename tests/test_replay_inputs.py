@@ -17,6 +17,7 @@ from scapy.layers.l2 import (
     SNAP,
     CookedLinux,
     CookedLinuxV2,
+    Dot1AD,
     Dot1Q,
     Dot3,
     Ether,
@@ -28,7 +29,9 @@ from scapy.layers.ppp import HDLC, PPP, PPPoE
 from p4mpls.errors import P4mplsError
 from p4mpls.model.routing import Routing
 from p4mpls.replay.capture import read_capture
+from p4mpls.replay.ingress import Ingress
 from p4mpls.replay.inputs import Input
+from p4mpls.replay.link_layers import Payload
 from rig import (
     CORE,
     EAST,
@@ -219,6 +222,20 @@ def test_a_made_up_header_has_the_interfaces_tag(take):
     with pytest.raises(P4mplsError, match=r"which VLAN.*sub0, sub1"):
         take(capture, 9, config=config)
     assert take(capture, 9, config=with_vlans(None, 20))[0][0][:6] == bytes([2, 0, 0, 0, 0x10, 1])
+
+
+def test_an_interface_with_two_tags():
+    plain = network_file(with_vlans(10, 20)).switch("s")
+    double = plain.interfaces["sub1"].model_copy(update={"vlan": (10, 30)})
+    config = plain.model_copy(update={"interfaces": plain.interfaces | {"sub1": double}})
+    ingress = Ingress(Routing("s", config), "sub1")
+
+    def frame(to, outer):
+        return bytes(Ether(dst=to, src=NOBODY) / outer(vlan=10) / Dot1Q(vlan=30) / outbound())
+
+    assert ingress.ethernet(Payload(0x0800, FOUR), 0x0800) == frame(own_mac(0x11), Dot1AD)
+    for outer in (Dot1AD, Dot1Q):
+        assert ingress.readdressed(frame(STRANGER, outer)) == frame(own_mac(0x11), outer)
 
 
 def test_raw_ip_comes_in_by_a_ppp_link_as_ppp(take):
