@@ -184,7 +184,13 @@ def test_the_prompt(lab, ending, status):
     try:
         answer(b"mininet> ", b"h1 ping -i 0.2 h2\n")
         answer(b"icmp_seq=2", b"\x03")  # This ends the ping, and not the lab.
-        answer(b"mininet> ", b"pingall\n")
+        answer(b"mininet> ", b"sh echo $((6 * 7)); sleep 100\n")
+        answer(b"42", b"\x03")  # Nor does it end the lab during any other command.
+        answer(b"mininet> ", b"h1 exit\n")
+        answer(b"mininet> ", b"noecho h1 read word; echo got $word\n")
+        time.sleep(0.2)
+        os.write(ours, b"this\n")
+        answer(b"got this\r\r\nmininet> ", b"pingall\n")
         answer(b"0% dropped (2/2 received)\r\n", b"")
         time.sleep(0.5)  # Keys that come before the prompt are read by other rules.
         os.write(ours, ending)

@@ -25,6 +25,16 @@ INTERRUPTED = 130
 _VERBATIM = ("sh", "py", "px", "time", "noecho", "x")
 
 
+class _Keyboard:
+    """Standard input with no buffer. Mininet polls it and reads one key, so a paste would stall."""
+
+    def fileno(self) -> int:
+        return sys.stdin.fileno()
+
+    def read(self, size: int) -> str:
+        return os.read(self.fileno(), 1024).decode(errors="replace")
+
+
 class Commands(CLI):  # type: ignore[misc]
     """With `interactive`, a node's commands have the terminal, and Ctrl-C ends only a command."""
 
@@ -35,7 +45,7 @@ class Commands(CLI):  # type: ignore[misc]
         self.status, self._interactive = 0, interactive
         self._shells: dict[str, ScriptShell] = {}
         self._sourcing: set[Path] = set()
-        super().__init__(network)
+        super().__init__(network, stdin=_Keyboard())
 
     def run(self) -> None:
         """Mininet's own starts as soon as it is made, and lets nothing end it but exit."""
