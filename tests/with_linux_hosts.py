@@ -49,7 +49,8 @@ def change(agent, config):
 
 
 def answers(address, size=56):
-    command = ["ping", "-c1", "-W1", "-I", "host", "-s", str(size), address]
+    """Unless told by -M, ping does not fragment what it sends to a group."""
+    command = ["ping", "-c1", "-W1", "-Mwant", "-I", "host", "-s", str(size), address]
     return subprocess.run(command, capture_output=True).returncode == 0
 
 
