@@ -4,39 +4,8 @@
 
 #include "types.p4"
 
-// In front of a punted frame: why it was punted, and what the pipeline had decided by then.
-@controller_header("packet_in")
-header packet_in_h {
-    @id(1) Reason     reason;
-    @id(2) Origin     origin;
-    @id(3) @padding bit<7> pad1;
-    @id(4) port_t     port;
-    @id(5) vrf_t      vrf;
-    @id(6) tunnel_t   tunnel_in;
-    @id(7) tunnel_t   tunnel_out;
-    @id(8) neighbor_t neighbor;
-    // TOO_BIG: the MTU, less the labels that would have been pushed.
-    @id(9) bit<16>    room;
-    // How many labels were removed, one that is swapped included.
-    @id(10) bit<8>    pops;
-    @id(11) @padding bit<7> pad2;
-    // 1 if a label, and not the IP header, chose the next hop.
-    @id(12) bit<1>    switched;
-    TARGET_PUNT_FIELDS
-}
-
-@controller_header("packet_out")
-header packet_out_h {
-    @id(1) Origin  origin;
-    @id(2) @padding bit<6> pad;
-    // Encapsulate it whatever its size, and punt the result to be fragmented.
-    @id(5) bit<1>  whole;
-    // WIRE: the port that the frame came by. DIRECT: the port to send it on.
-    @id(3) port_t  port;
-    // OWN: where to route it.
-    @id(4) vrf_t   vrf;
-    TARGET_OUT_FIELDS
-}
+// `packet_in_h` and `packet_out_h`.
+#include CONTROLLER_HEADERS
 
 header ethernet_h {
     mac_t dst;
@@ -135,6 +104,7 @@ struct added_t {
     mpls_h  label2;
     mpls_h  label3;
     mpls_h  label4;
+    TARGET_ADDED_LABELS
 }
 
 // A frame as it arrived. `ipv4` or `ipv6` is the IP header directly after Ethernet, whether or
@@ -150,6 +120,7 @@ struct headers_t {
     ipv4_h                ipv4;
     ipv4_options_h        ipv4_options;
     ipv6_h                ipv6;
+    TARGET_HOP_BY_HOP
     ipv6_options_h        ipv6_options;
     TARGET_IPV6_HEADERS
     ports_h               ports;

@@ -126,6 +126,7 @@ struct head_t {
     bit<16> gre_flags;
     bit<16> gre_protocol;
     bit<32> gre_key;
+    TARGET_HEAD_FIELDS
 }
 
 struct egress_t {

@@ -5,8 +5,9 @@
 //
 // A target listens in through macros, which may be empty. With PARSED it can add up the sizes of
 // the `outer` headers, the `labels` and the `inner` headers, and note the sizes that the two IP
-// packets claim. With SUM and SUMMED it can verify the IPv4 headers' checksums. It can read more
-// than this file does, by naming states of its own for OTHER_LINK, OTHER_GRE and LONG_IPV6_OPTIONS.
+// packets claim. With NOTE it learns what follows the last IP header. With SUM and SUMMED it can
+// verify the IPv4 headers' checksums. It can read more than this file does, by naming states of its
+// own for AFTER_TAG, LONG_IPV6_OPTIONS and the macros that begin with OTHER.
 #ifndef P4MPLS_PARSER
 #define P4MPLS_PARSER
 
@@ -21,6 +22,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         pkt.extract(hdr.ethernet);
         transition select(pkt.lookahead<bit<16>>()) {
             ETHERTYPE_VLAN: vlan;
+            OTHER_TAGS
             default: OTHER_LINK;
         }
     }
@@ -28,7 +30,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
     state vlan {
         pkt.extract(hdr.vlan);
         PARSED(link, 4);
-        transition OTHER_LINK;
+        transition AFTER_TAG;
     }
 
     state ethertype {
@@ -65,6 +67,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
     // be decapsulated.
     state ipv4_payload {
         SUMMED(outer);
+        NOTE(upper, UPPER_V4(hdr.ipv4));
         transition select(hdr.ipv4.more_fragments, hdr.ipv4.offset, hdr.ipv4.protocol) {
             (0, 0, PROTO_UDP): udp;
             (0, 0, PROTO_TCP): ports;
@@ -81,6 +84,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         pkt.extract(hdr.ipv6);
         PARSED(outer, 40);
         PARSED(outer_packet, (bit<32>)hdr.ipv6.payload_length + 40);
+        NOTE(upper, UPPER_V6(hdr.ipv6));
         transition select(hdr.ipv6.next_header) {
             PROTO_UDP: udp;
             PROTO_TCP: ports;
@@ -91,13 +95,14 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
             PROTO_IPV6: ipv6_in_ip;
             PROTO_ICMPV6: icmpv6;
             PROTO_IPV6_OPTIONS: ipv6_options;
-            default: accept;
+            default: OTHER_IPV6;
         }
     }
 
     state ipv6_options {
         pkt.extract(hdr.ipv6_options);
         PARSED(outer, 8);
+        NOTE(upper, UPPER_V6(hdr.ipv6_options));
         transition select(hdr.ipv6_options.length, hdr.ipv6_options.next_header) {
             (0, PROTO_UDP): udp;
             (0, PROTO_GRE): gre;
@@ -132,7 +137,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         PARSED(outer, 4);
         transition select(hdr.ports.dst) {
             UDP_PORT_MPLS: mpls_in_udp;
-            default: accept;
+            default: OTHER_UDP;
         }
     }
 
@@ -227,6 +232,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
 
     state inner_ipv4_payload {
         SUMMED(inner);
+        NOTE(upper, UPPER_V4(hdr.inner_ipv4));
         transition select(hdr.inner_ipv4.more_fragments, hdr.inner_ipv4.offset,
                           hdr.inner_ipv4.protocol) {
             (0, 0, PROTO_UDP): inner_ports;
@@ -240,6 +246,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         pkt.extract(hdr.inner_ipv6);
         PARSED(inner, 40);
         PARSED(inner_packet, (bit<32>)hdr.inner_ipv6.payload_length + 40);
+        NOTE(upper, UPPER_V6(hdr.inner_ipv6));
         transition select(hdr.inner_ipv6.next_header) {
             PROTO_UDP: inner_ports;
             PROTO_TCP: inner_ports;

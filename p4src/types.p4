@@ -65,7 +65,8 @@ enum bit<8> Encap {
     MPLS_IP  = 1,
     MPLS_GRE = 2,
     MPLS_UDP = 3,
-    IPIP     = 4
+    IPIP     = 4,
+    GRE      = 5   // Only in a next hop. options/gre.p4 makes it IPIP or MPLS_GRE.
 }
 
 // Why a packet is not forwarded. The value indexes the drop counters and the punt meters.
@@ -96,6 +97,8 @@ enum bit<8> Reason {
     ENCRYPTION          = 15,
     DECRYPTION          = 16,
     PPP_CONTROL         = 17,
+    // A SYN whose MSS is not its first option.
+    MSS_CLAMP           = 20,
 
     MALFORMED          = 32,
     UNKNOWN_INTERFACE  = 33,

@@ -17,6 +17,7 @@ from esp_rig import IN, association, sealed
 from fragment_rig import pieces
 from icmp_rig import NO_ROUTE, echo
 from inside import from_the_core
+from mss import ODD, out
 from neighbors import question
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
@@ -95,6 +96,7 @@ FLOODS = {
     "tunnel_warning": lambda n: (INTO_TUNNEL if n % 1000 else ERROR)(n),
     "encryption": same(SITE, datagram(HOST[4], "10.4.0.1", 1400)),
     "decryption": same(CORE, sealed(association("aes-gcm", IN, bytes(20)), FROM_SECURED_END)),
+    "mss_clamp": same(SITE, out(4, place=ODD)),
     "ppp_control": same(EAST, discovery(PADR, 0, (SERVICE, b""), vlan=12)),
 }
 
@@ -102,6 +104,7 @@ FLOODS = {
 def network():
     config = switch("mpls-gre", fragment="outer", reassemble=True)
     config["interfaces"]["site"]["addresses"] = [f"{GATEWAY[4]}/16", f"{GATEWAY[6]}/64"]
+    config["interfaces"]["site"]["tcp_mss"] = "auto"
     config["routes"].append({"prefix": "10.3.0.0/24", "vrf": "red", "push": 20, "via": HOST[4]})
     os.environ |= {"KEY_OUT": "11" * 20, "KEY_IN": "00" * 20}
     keys = {"send": {"spi": 256, "env": "KEY_OUT"}, "receive": {"spi": IN, "env": "KEY_IN"}}

@@ -5,14 +5,17 @@ import random
 from itertools import product
 
 from scapy.layers.inet import IPOption
+from scapy.layers.inet6 import IPv6ExtHdrDestOpt, IPv6ExtHdrHopByHop
 from scapy.utils import checksum
 
 from esp_rig import IN, OUT, association, sealed, secret
+from everyday_headers import PORT, to_port, two_tags, with_headers
 from fragment_rig import pieces
 from gre import in_gre
 from icmp_rig import HOST_UNREACHABLE, NO_ROUTE, TIME_EXCEEDED, TOO_BIG, echo
 from inside import from_the_core
 from links import tagged
+from mss import FIRST, LAST, ODD, syn
 from multicast import GROUP, GROUPS, ip_multicast, to_all
 from neighbors import answer, question
 from p4mpls.model.network import Interface
@@ -38,6 +41,7 @@ from rig import (
     EAST,
     EAST_ROUTER,
     EASTWARD,
+    ETHERTYPE,
     FAMILIES,
     FAR,
     GATEWAY,
@@ -67,6 +71,8 @@ from rig import (
 ENDS = list(product(KINDS, FAMILIES))
 LABEL_COUNT = 24
 SECURED_FAR = {4: "10.254.0.1", 6: "2001:db8:fe::1"}
+GRE_FAR = {4: "10.253.0.1", 6: "2001:db8:fd::1"}
+DOUBLE = "172.16.8.2"
 PPP_LINK = {"port": EAST, "vlan": 12, "mac": own_mac(EAST), "mpls": True, "ppp": "server"}
 os.environ |= {f"ESP_{spi}": secret("aes-gcm", spi).hex() for spi in (IN, OUT)}
 
@@ -141,7 +147,27 @@ def network(seed):
     interfaces["site"] |= sometimes(boundary=True, mtu=390)
     interfaces["east"] |= sometimes(boundary=True, vlan=9, mtu=300)
     config |= sometimes(ttl_mode="pipe", max_initially_labeled=350)
-    return config | {"icmp": {"rate": "unlimited", **sometimes(transit="route")}}
+    config["icmp"] = {"rate": "unlimited", **sometimes(transit="route")}
+
+    # Routes to 10.4.0.N, and labels from 500, lead to `gre`, other ports, two tags or deep stacks.
+    for f in FAMILIES:
+        more = sometimes(mtu=400, ttl="inherit", qos="uniform", fragment="outer", reassemble=True)
+        tunnel = {"local": LOCAL[f], "remote": GRE_FAR[f], **more}
+        fields = sometimes(key=7, checksum=True, sequence=True)
+        config["tunnels"][f"gre{f}"] = tunnel | {"type": "gre", "vrf": "red", **fields}
+        config["tunnels"][f"port{f}"] = tunnel | {"type": "mpls-udp", "udp_port": PORT}
+    interfaces["double"] = {"port": WEST, "vlan": [7, 8], "mac": own_mac(WEST), "mpls": True}
+    interfaces["double"] |= {"addresses": "172.16.8.1/24", "neighbors": {DOUBLE: peer_mac(WEST)}}
+    ways = [{"tunnel": name} for name in ("gre4", "gre6", "port4", "port6")]
+    for n, way in enumerate([*ways, {"via": DOUBLE, "interface": "double"}]):
+        labels = [dice.randrange(16, 1 << 20) for _ in range(pick((1, 5, 6, 7, 8)))]
+        push = {} if n < 2 and pick((True, False)) else {"push": labels}
+        config["routes"].append({"prefix": f"10.4.0.{n}", "vrf": "red", **way, **push})
+        config["labels"][500 + n] = way | pick(({"pop": True}, {"swap": labels}))
+    for interface in interfaces.values():
+        interface |= sometimes(tcp_mss=pick(("auto", 300, 1300)))
+    interfaces["site"]["tcp_mss"] = pick(("auto", 1200))
+    return config
 
 
 def good_frames(seed):
@@ -199,7 +225,45 @@ def good_frames(seed):
         frames.append((CORE, sealed(association("aes-gcm", IN), clear, iv=dice.randbytes(8))))
     frames += [(CORE, clear), (CORE, datagram(SECURED_FAR[6], LOCAL[6]))]
     frames[-1][1].dport = 6636
+    frames += everyday_frames(dice, packets, stack)
     return [(port, arriving(port, packet)) for port, packet in frames]
+
+
+def everyday_frames(dice, packets, stack):
+    """SYNs, bare GRE, hop-by-hop options, other UDP ports and two tags."""
+    pick, ports = dice.choice, iter(range(2000, 3000))
+
+    def opening(src, dst):
+        chains = [], [IPv6ExtHdrHopByHop()], [IPv6ExtHdrHopByHop(), IPv6ExtHdrDestOpt()]
+        extensions = pick(chains) if ":" in src else ()
+        place, data = pick((FIRST, FIRST, ODD, LAST)), bytes(pick((0, 0, 7, 400)))
+        packet = syn(src, dst, pick((200, 1460)), place, extensions=extensions, data=data)
+        packet["TCP"].sport = next(ports)  # Or tshark takes it for the last one, sent again.
+        return packet
+
+    def any_packet():
+        f = pick(FAMILIES)
+        return pick((pick(packets), opening(FAR[f], HOST[f])))
+
+    for n in range(5):
+        yield SITE, opening(HOST[4], f"10.4.0.{n}")
+        yield SITE, opening(HOST[4], f"10.3.0.{n}")
+        yield SITE, datagram(HOST[4], f"10.4.0.{n}", 700, flags=pick((0, "DF")), id=2000 + n)
+        yield WEST, labelled([500 + n, 55][: pick((1, 1, 2))], 9, any_packet())
+        frame = arriving(WEST, pick((stack(), labelled([OURS], 9, any_packet()))))
+        yield WEST, two_tags(frame, 7, 8, pick((0x8100, 0x88A8)))
+    for f in FAMILIES:
+        yield SITE, opening(HOST[f], FAR[f])
+        for fields in product((0, 1), (None, 7)):
+            for inner in (any_packet(), in_gre(LOCAL[f], GRE_FAR[f], b"", proto=0)):
+                kind = ETHERTYPE[inner.version]
+                yield CORE, in_gre(GRE_FAR[f], LOCAL[f], inner, *fields, proto=kind)
+            payload = pick((stack(), labelled([OURS], 9, any_packet())))
+            whole = to_port(tunnel("mpls-udp", GRE_FAR[f], LOCAL[f], payload))
+            yield pick(((CORE, whole), (CORE, whole), (WEST, labelled([2 * (f == 6)], 9, whole))))
+    for kind, sizes in product(KINDS, ((8,), (16, 8))):
+        payload = any_packet() if kind == "ipip" else stack()
+        yield CORE, with_headers(from_remote(kind, 6, payload), *sizes)
 
 
 def opening_ppp():

@@ -10,6 +10,7 @@ from google.protobuf import empty_pb2, unknown_fields
 
 import pipeline as v1model_script
 import tofino as tofino_script
+from everyday_headers import with_headers
 from fragment_rig import pieces
 from icmp_rig import TOO_BIG, error
 from p4mpls import counters, loops
@@ -25,7 +26,7 @@ from p4mpls.p4runtime.codec import Codec
 from p4mpls.pipeline import read_pipeline
 from p4mpls.shipped import PREBUILT
 from p4mpls.slowpath.dispatch import SlowPath
-from p4mpls.slowpath.punt import PacketOut
+from p4mpls.slowpath.punt import PacketOut, Punt
 from p4mpls_switch.p4runtime.packet_io import PacketIo
 from p4mpls_switch.switch import running_switch
 from rig import (
@@ -59,6 +60,7 @@ from support import (
 TOFINO = {"p4runtime": {"target": "tofino", "cpu_port": 320}}
 PLAN, PIPELINE = planned(switch() | TOFINO)
 CODEC = Codec(PIPELINE)
+OTHER_PORT = {"type": "mpls-udp", "udp_port": 9}
 RED = PLAN.vrfs.of("red")
 
 
@@ -93,6 +95,8 @@ def programmed(config, folder):
 @pytest.mark.parametrize("name", sorted(catalogue.labs().keys() - {"multicast", "secured"}))
 def test_every_labs_entries_suit_the_p4info(name, tmp_path_factory):
     for config in parse(catalogue.find(name).read_text())[0]["switches"].values():
+        for interface in config["interfaces"].values():
+            interface.pop("tcp_mss", None)  # The rest of black-hole fits.
         assert len(programmed(config, tmp_path_factory.mktemp("tna"))) > 25
 
 
@@ -320,6 +324,10 @@ def test_l9_the_controller_takes_a_router_alert_off():
         (lambda c: c.update(label_spaces={"up": {}}), "label_spaces"),
         (lambda c: c["interfaces"]["site"].update(boundary=True), "boundary"),
         (lambda c: c["interfaces"]["west"].update(ppp="client"), "ppp"),
+        (lambda c: c["interfaces"]["site"].update(tcp_mss="auto"), "tcp_mss"),
+        (lambda c: c["interfaces"]["site"].update(vlan=[1, 2]), "vlan"),
+        (lambda c: c["tunnels"]["t"].update(type="gre"), "type"),
+        (lambda c: c["tunnels"].update(u=c["tunnels"]["t"] | OTHER_PORT), "udp_port"),
         (lambda c: c["labels"][TRANSIT].update(secured=True), "secured"),
         (lambda c: c["tunnels"]["t"].update(key=0), "key"),
         (lambda c: c["tunnels"]["t"].update(checksum=True), "checksum"),
@@ -385,8 +393,44 @@ def test_t4_the_controller_verifies_a_checksum(outer):
 
 def test_a_packet_out_has_every_field():
     message = CODEC.packet_out(PacketOut(b"frame", Origin.VERIFIED, port=300, vrf=7))
-    assert [each.metadata_id for each in message.metadata] == [1, 2, 5, 3, 4]
-    assert PacketIo(CODEC.p4info).frame(message) == struct.pack("!BHH", 3, 300, 7) + b"frame"
+    assert [each.metadata_id for each in message.metadata] == [1, 5, 3, 4]
+    assert PacketIo(CODEC.p4info).frame(message) == struct.pack("!BBHH", 3, 0, 300, 7) + b"frame"
+
+
+def test_padding_in_a_punt_may_hold_anything():
+    def punt(junk):
+        header = struct.pack("!BBH", Reason.TOO_BIG, Origin.WIRE, 300 | junk & 0xFE00)
+        header += struct.pack("!HHHHHBB", RED, 0, 0, 0, 1400, 1, 1 | junk & 0xFE)
+        header += (TRANSIT << 12 | junk & 0x0FF0 | 5 << 1 | 1).to_bytes(4)
+        header += struct.pack("!BHBH", 77, 2 | junk & 0xFFFC, 8, 1)
+        return CODEC.punt(PacketIo(CODEC.p4info).packet_in(header + leaving(CORE, inbound())))
+
+    assert punt(0xFFFF) == punt(0) and punt(0).port == 300
+    assert punt(0).frame == leaving(CORE, labelled([TRANSIT], 8, inbound(ttl=77, tos=2), tc=5))
+
+
+def test_e9_check_gives_the_chips_limit_of_labels():
+    config = switch("mpls-gre", labels={400: {"swap": [20] * 5, **EASTWARD}}) | TOFINO
+    config["routes"][0]["push"], config["routes"][1]["push"] = [20] * 8, [20] * 4
+    faults = validate({"version": 1, "switches": {"s": config}})[1]
+    assert [(fault.path[2:], fault.cause.partition("] ")[2]) for fault in faults] == [
+        (("routes", 0, "push"), "has 8 labels; the most on Tofino is 4"),
+        (("labels", "400", "swap"), "has 5 labels; the most on Tofino is 4"),
+    ]
+
+
+def test_e4_check_warns_that_the_chip_adds_no_explicit_null():
+    config = switch("mpls-gre", labels={400: {"pop": True, "tunnel": "t"}}) | TOFINO
+    (fault,) = validate({"version": 1, "switches": {"s": config}})[1]
+    assert fault.warning and "no explicit null" in fault.cause
+
+
+def test_e7_the_controller_takes_hop_by_hop_options_off():
+    plan, _ = planned(switch("mpls-gre", 6) | TOFINO)
+    packet = for_our_site("mpls-gre", 6, inbound())
+    punt = Punt(arriving(CORE, with_headers(packet, 8, 16)), Reason.FOR_SWITCH, port=CORE)
+    (sent,) = SlowPath(plan).handle(punt, 0).packets
+    assert sent == PacketOut(arriving(CORE, packet), Origin.UNWRAPPED, CORE)
 
 
 def test_too_many_stages_do_not_pass_as_a_fit(tmp_path):

@@ -17,6 +17,7 @@ class Encap(IntEnum):
     MPLS_GRE = 2
     MPLS_UDP = 3
     IPIP = 4
+    GRE = 5
 
 
 class Reason(IntEnum):
@@ -39,6 +40,7 @@ class Reason(IntEnum):
     ENCRYPTION = 15
     DECRYPTION = 16
     PPP_CONTROL = 17
+    MSS_CLAMP = 20
 
     MALFORMED = 32
     UNKNOWN_INTERFACE = 33

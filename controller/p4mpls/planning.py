@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 from ipaddress import ip_network
 from pathlib import Path
 
+from p4mpls.entries.guards import Endpoint
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.load import NetworkFile
 from p4mpls.model.network import P4Runtime, Switch
 from p4mpls.model.routing import Routing
-from p4mpls.model.values import Subnet
 from p4mpls.pem import read_pem
 from p4mpls.pipeline import Pipeline, pipeline_for
 
@@ -24,10 +24,12 @@ def plan_switch(file: NetworkFile, name: str) -> tuple[Plan, Pipeline]:
         raise P4mplsError(f"{file.path}: switches.{name}: {error}") from None
 
 
-def endpoints(switches: Mapping[str, Switch]) -> Iterator[Subnet]:
+def endpoints(switches: Mapping[str, Switch]) -> Iterator[Endpoint]:
     for switch in switches.values():
         for tunnel in switch.tunnels.values():
             yield from (ip_network(tunnel.local), tunnel.remote)
+            if tunnel.other_port:
+                yield tunnel.other_port
 
 
 def usable_reach(name: str, reach: P4Runtime, network_file: Path) -> P4Runtime:

@@ -8,6 +8,8 @@ PUNT_RATE = 1000
 DISCOVERY_RATE_A_PORT = 300
 # One of these may cost a second punt and three packets.
 FRAGMENTATION_RATE = 400
+# SYNs whose MSS the pipeline cannot reach. One beyond this is dropped, and its sender tries again.
+MSS_CLAMP_RATE = 400
 # Secured packets come in the same stream as other punts, which wait behind a burst of them.
 SECURED_BURST = 256
 
@@ -22,6 +24,7 @@ def punt_rates(routing: Routing) -> dict[tuple[str, int], Rate | None]:
     for reason in (*ANSWERED, Reason.TUNNEL_WARNING):
         by_reason[reason] = None if errors == "unlimited" else (max(errors, 1), max(errors, 1))
     by_reason[Reason.FRAGMENTATION] = FRAGMENTATION_RATE, FRAGMENTATION_RATE
+    by_reason[Reason.MSS_CLAMP] = MSS_CLAMP_RATE, MSS_CLAMP_RATE
     by_reason |= dict.fromkeys(SECURED, (secured, min(secured, SECURED_BURST)))
     rates: dict[tuple[str, int], Rate | None] = {
         (meter, reason): rate

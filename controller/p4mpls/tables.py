@@ -40,8 +40,8 @@ def call(action: str, /, **arguments: int) -> Call:
 
 # Entries refer only to tables of an earlier rank, and never to their own.
 RANKS = (
-    ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels"),
-    ("copies", "tunnel_rate", "settings"),
+    ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels", "outer_tag"),
+    ("copies", "tunnel_rate", "settings", "tunnel_port", "mss_in", "mss_out"),
     ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
     ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
     ("tunnel_member",),
@@ -62,5 +62,6 @@ OPTIONAL_TABLES = frozenset(
         *("settings", "group", "member", "tunnel_group", "tunnel_member", "tunnel_warning"),
         *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
         *("ppp_in", "ppp_out", "secured_tail"),
+        *("outer_tag", "tunnel_port", "mss_in", "mss_out"),
     )
 )

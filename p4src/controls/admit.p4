@@ -18,7 +18,7 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     table interface {
         key = {
             to.in_port: exact @name("port");
-            hdr.vlan.id: exact @name("vlan");
+            VLAN_KEY: exact @name("vlan");
         }
         actions = { set_interface; @defaultonly NoAction; }
         const default_action = NoAction;
@@ -35,7 +35,7 @@ control Admit(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     table station {
         key = {
             to.in_port: exact @name("port");
-            hdr.vlan.id: exact @name("vlan");
+            VLAN_KEY: exact @name("vlan");
             hdr.ethernet.dst: exact @name("mac");
         }
         actions = { accept_mac; @defaultonly NoAction; }

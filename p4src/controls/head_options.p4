@@ -3,14 +3,23 @@ control HeadOptions(inout head_t head, in decision_t to) {
     @id(43)
     action set_head(bit<1> inherit_ttl, bit<1> fragments, bit<1> limited, bit<16> port,
                     bit<16> gre_flags, bit<16> gre_protocol, bit<32> gre_key) {
-        head = { (bool)inherit_ttl, (bool)fragments, (bool)limited, port,
-                 gre_flags, gre_protocol, gre_key };
+        head.inherit_ttl = (bool)inherit_ttl;
+        head.fragments = (bool)fragments;
+        head.limited = (bool)limited;
+        head.port = port;
+        head.gre_flags = gre_flags;
+        head.gre_protocol = gre_protocol;
+        head.gre_key = gre_key;
     }
+
+#ifdef MORE_HEAD_ACTIONS
+#include MORE_HEAD_ACTIONS
+#endif
 
     @id(21)
     table head_options {
         key = { to.tunnel: exact @name("tunnel"); }
-        actions = { set_head; @defaultonly NoAction; }
+        actions = { set_head; MORE_HEADS @defaultonly NoAction; }
         const default_action = NoAction;
         size = TUNNELS;
     }

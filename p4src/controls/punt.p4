@@ -4,13 +4,13 @@ control DescribePunt(inout packet_in_h punt, in Reason reason, in decision_t to)
         punt.setValid();
         punt.reason = reason;
         punt.origin = to.origin;
-        punt.port = to.in_port;
+        punt.port = (punt_port_t)to.in_port;
         punt.vrf = to.vrf;
         punt.tunnel_in = to.tunnel_in;
         punt.tunnel_out = to.tunnel;
         punt.neighbor = to.neighbor;
         punt.room = 0;
         punt.pops = to.pops;
-        punt.switched = to.switched;
+        punt.switched = (punt_flag_t)to.switched;
     }
 }

@@ -38,6 +38,10 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
         PUSH_LAST(added.label4, label4)
     }
 
+#ifdef MORE_PUSH_ACTIONS
+#include MORE_PUSH_ACTIONS
+#endif
+
     @id(29)
     action not_programmed() {
         meta.no_labels = true;
@@ -46,7 +50,7 @@ control Push(inout added_t added, inout egress_t meta, in decision_t to) {
     @id(15)
     table next_hop_labels {
         key = { to.next_hop: exact @name("next_hop"); }
-        actions = { push1; push2; push3; push4; @defaultonly not_programmed; }
+        actions = { push1; push2; push3; push4; MORE_PUSHES @defaultonly not_programmed; }
         const default_action = not_programmed;
         size = NEXT_HOPS;
     }

@@ -38,7 +38,7 @@ control BoundaryOut(inout ingress_t meta, in innermost_t ip, in decision_t to) {
     apply {
         if (to.tunnel != 0 ? to.encap == Encap.MPLS_UDP
             : to.label_bytes == 0 && to.bottom == 1
-              && (ip.udp_port == UDP_PORT_MPLS || ip.udp_port == UDP_PORT_DTLS)) {
+              && (ip.tunnel_port || ip.udp_port == UDP_PORT_DTLS)) {
             meta.reason = Reason.BOUNDARY;
         }
     }

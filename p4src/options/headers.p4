@@ -18,6 +18,23 @@ header more_options_h {
     varbit<(255 * 64)> data;
 }
 
+// An IPv6 extension header of any length.
+header extension_h {
+    bit<8> next_header;
+    bit<8> length;
+    varbit<(2046 * 8)> data;
+}
+
+// What follows the ports in a TCP header that has options, up to the end of the first four bytes of
+// those. It is read only for a SYN.
+header syn_h {
+    bit<96> start;     // The sequence and acknowledgment numbers, offset, flags and window.
+    bit<16> checksum;
+    bit<16> urgent;
+    bit<16> option;    // Kind and length.
+    bit<16> mss;
+}
+
 header gre_checksum_h {
     bit<16> value;
     bit<16> reserved;
@@ -33,6 +50,7 @@ const bit<8> PROTO_ROUTING      = 43;
 const bit<8> PROTO_FRAGMENT     = 44;
 const bit<8> PROTO_ESP          = 50;
 
+const bit<16> ETHERTYPE_SERVICE_TAG     = 0x88A8;
 const bit<16> ETHERTYPE_PPPOE_DISCOVERY = 0x8863;
 const bit<16> ETHERTYPE_PPPOE_SESSION   = 0x8864;
 const bit<32> PPPOE_START = 0x88641100;
@@ -48,32 +66,34 @@ const bit<16> GRE_KEYED    = 0x2000;
 const bit<16> GRE_SEQUENCE = 0x1000;
 
 #define TARGET_LINK_HEADERS \
+    vlan_h  inner_vlan;     \
     snap_h  snap;           \
     pppoe_h pppoe;
+#define TARGET_HOP_BY_HOP extension_h hop_by_hop;
 #define TARGET_IPV6_HEADERS more_options_h more_options;
 #define TARGET_GRE_HEADERS       \
     gre_checksum_h gre_checksum; \
     gre_word_h     gre_key;      \
     gre_word_h     gre_sequence;
 #define TARGET_ADDED_HEADERS TARGET_GRE_HEADERS mpls_h alert;
+#define TARGET_ADDED_LABELS \
+    mpls_h label5;          \
+    mpls_h label6;          \
+    mpls_h label7;          \
+    mpls_h label8;
 
-// What a punt must bring back to take the same way again. `member` is 1 more than the bucket of a
-// group, `space` is that of the top label, and `alerted` says that a router alert has been seen.
-// `secured` says that the controller has decrypted the packet, or encrypted it; `handed_back`, that
-// it did so just now.
-#define TARGET_OUT_FIELDS            \
-    @id(21) bit<16> member;          \
-    @id(22) space_t space;           \
-    @id(23) @padding bit<5> pad_out; \
-    @id(28) bit<1> secured;          \
-    @id(29) bit<1> handed_back;      \
-    @id(24) bit<1> alerted;
+// On the way to a SYN: two IPv6 extension headers, and ports, that FrameParser did not read.
+#define SYN_HEADERS         \
+    extension_h extension1; \
+    extension_h extension2; \
+    ports_h     late_ports; \
+    syn_h       syn;
 
-#define TARGET_PUNT_FIELDS          \
-    TARGET_OUT_FIELDS               \
-    @id(25) @padding bit<7> pad_in; \
-    @id(26) bit<1> opaque;          \
-    @id(27) next_hop_t next_hop;
+#define MORE_PUSH_ACTIONS "../options/push_actions.p4"
+#define MORE_PUSHES push5; push6; push7; push8;
+#define MORE_HEAD_ACTIONS "../options/head_actions.p4"
+#define MORE_HEADS set_udp_head;
+#define TARGET_HEAD_FIELDS bit<16> udp_port;
 
 // One of the labels that are looked up.
 struct looked_up_t {
@@ -94,13 +114,23 @@ struct looked_up_t {
 #define CLASS_BENEATH(index) LOOKED_UP(index).tc_beneath
 #define SPACE_KEY meta.space: exact @name("space");
 
-// `gre` is, from the top: 1 for ethertype 0x8848, 1 if there is a key, and the key. `ppp_bad` says
-// that PPPoE's length disagrees with the packet's.
+// `gre` tells apart the tunnels of one type and pair of addresses. For GRE it is, from the top: 1 for
+// bare IP, 1 for ethertype 0x8848, 1 if there is a key, and the key. For UDP it is the destination
+// port, unless that is 6635. `vlans` is the inner tag's id, or 0, and then the outer or only tag's.
+// `ppp_bad` says that PPPoE's length disagrees with the packet's. `other_port` is given to the
+// parser: whatever its UDP port, the packet has labels.
 #define TARGET_PARSED_FIELDS \
-    bit<34> gre;             \
-    bool    ppp_bad;
+    bit<35> gre;             \
+    bit<24> vlans;           \
+    bool    ppp_bad;         \
+    bool    other_port;
 #define GRE_KEY meta.parsed.gre: exact @name("gre");
+#define VLAN_KEY meta.parsed.vlans
 
+#define OTHER_TAGS ETHERTYPE_SERVICE_TAG: service_tag;
+#define AFTER_TAG after_tag
+#define OTHER_IPV6 other_ipv6
+#define OTHER_UDP other_udp
 #define OTHER_LINK other_link
 #define OTHER_GRE other_gre
 #define LONG_IPV6_OPTIONS long_ipv6_options

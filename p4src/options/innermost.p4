@@ -6,10 +6,10 @@ control ReadInnermost(in headers_t hdr, in ingress_t meta, in bit<96> next, inou
 #define READ(v4, v6, l4)                                          \
     if (v4.isValid()) {                                           \
         ip = { true, (bit<128>)v4.src, (bit<128>)v4.dst,          \
-               v4.protocol, 0, v4.more_fragments == 1 || v4.offset != 0 }; \
+               v4.protocol, 0, v4.more_fragments == 1 || v4.offset != 0, false }; \
         first = v4.offset == 0;                                   \
     } else if (v6.isValid()) {                                    \
-        ip = { true, v6.src, v6.dst, v6.next_header, 0, false };  \
+        ip = { true, v6.src, v6.dst, v6.next_header, 0, false, false }; \
     }                                                             \
     if (l4.isValid()) {                                           \
         has_ports = true;                                         \
@@ -21,6 +21,8 @@ control ReadInnermost(in headers_t hdr, in ingress_t meta, in bit<96> next, inou
             READ(hdr.ipv4, hdr.ipv6, hdr.ports)
             if (hdr.ipv6_options.isValid()) {
                 ip.protocol = hdr.ipv6_options.next_header;
+            } else if (hdr.hop_by_hop.isValid()) {
+                ip.protocol = hdr.hop_by_hop.next_header;
             }
         } else if (!meta.parsed.inner_bad && meta.opaque == 0) {
             READ(hdr.inner_ipv4, hdr.inner_ipv6, hdr.inner_ports)
@@ -49,7 +51,7 @@ control SortOwnMail(inout ingress_t meta, inout options_t option, in innermost_t
                     inout decision_t to, in bit<8> passes) {
     apply {
         if (meta.opened && to.vrf == DEFAULT_VRF && to.origin != Origin.OWN && passes < MAX_NESTING
-            && (ip.udp_port == UDP_PORT_MPLS || ip.protocol == PROTO_MPLS
+            && (ip.tunnel_port || ip.protocol == PROTO_MPLS
                 || ip.protocol == PROTO_GRE || ip.protocol == PROTO_IPV4
                 || ip.protocol == PROTO_IPV6 || LOOKS_ENCRYPTED(ip))) {
             option.unwrap = true;

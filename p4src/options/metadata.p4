@@ -14,6 +14,7 @@ struct options_t {
     space_t first_space;
     bit<1>  alerted;
     bit<1>  secured;
+    bit<1>  clamped;
 
     bit<8>  alert_depth;    // Where the first router alert lies, counting from 1.
     bit<3>  alert_tc;
@@ -26,6 +27,10 @@ struct options_t {
     bool    to_group;
     bool    upstream;
     bool    unwrap;
+    bool    reread;         // It goes round again, to be parsed as MPLS in UDP.
+    bool    bare_gre;       // It leaves as IP in GRE.
+    bool    keepalive;
+    bool    explicit_null;  // That takes the place of its last label.
 
     // The switch's settings.
     bool    pipe;
@@ -40,4 +45,5 @@ struct innermost_t {
     bit<8>   protocol;
     bit<16>  udp_port;      // The destination port, also of a first fragment; or 0.
     bool     fragment;
+    bool     tunnel_port;   // Some tunnel has that port for MPLS in UDP.
 }

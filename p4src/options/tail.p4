@@ -19,9 +19,11 @@ control UniformClass(in headers_t hdr, inout ingress_t meta, inout decision_t to
 // Takes off what Strip does not know of.
 control StripOptions(inout headers_t hdr, in ingress_t meta, in decision_t to) {
     apply {
+        hdr.inner_vlan.setInvalid();
         hdr.snap.setInvalid();
         hdr.pppoe.setInvalid();
         if (meta.tunnelled) {
+            hdr.hop_by_hop.setInvalid();
             hdr.more_options.setInvalid();
             hdr.gre_checksum.setInvalid();
             hdr.gre_key.setInvalid();

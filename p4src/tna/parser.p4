@@ -2,7 +2,7 @@
 
 // The frame check sequence counts in a frame's length.
 const bit<16> FRAME_OVERHEAD = 14 + 4;
-const bit<16> PACKET_OUT_BYTES = 5;
+const bit<16> PACKET_OUT_BYTES = 6;
 
 parser IngressParse(packet_in pkt, out headers_t hdr, out ingress_metadata_t meta,
                     out ingress_intrinsic_metadata_t chip) {

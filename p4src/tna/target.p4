@@ -34,31 +34,29 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define SHORT_KEY @ternary(1)
 #define DIRECT_COUNTER DirectCounter<bit<64>>(CounterType_t.PACKETS_AND_BYTES)
 
-// Egress mirrors a frame that ingress has already stripped. These let the controller undo that.
-#define TARGET_PUNT_FIELDS         \
-    @id(13) label_t popped_label;  \
-    @id(14) @padding bit<4> pad3;  \
-    @id(15) @padding bit<4> pad4;  \
-    @id(16) bit<3> popped_tc;      \
-    @id(17) bit<1> popped_bottom;  \
-    @id(18) bit<8> ip_ttl;         \
-    @id(19) @padding bit<14> pad5; \
-    @id(20) bit<2> ip_ecn;         \
-    @id(28) bit<8> ttl;            \
-    @id(27) next_hop_t next_hop;
+#define CONTROLLER_HEADERS "tna/controller_headers.p4"
 
 // The chip has no room for what options/ adds to the headers, the parser and the keys.
-#define TARGET_OUT_FIELDS
 #define TARGET_LINK_HEADERS
+#define TARGET_HOP_BY_HOP
 #define TARGET_IPV6_HEADERS
 #define TARGET_GRE_HEADERS
 #define TARGET_ADDED_HEADERS
+#define TARGET_ADDED_LABELS
 #define TARGET_LAST_HEADERS
 #define TARGET_PARSED_FIELDS
 #define TARGET_INGRESS_FIELDS
+#define TARGET_HEAD_FIELDS
+#define MORE_PUSHES
+#define MORE_HEADS
+#define OTHER_TAGS
+#define AFTER_TAG ethertype
 #define OTHER_LINK ethertype
+#define OTHER_IPV6 accept
+#define OTHER_UDP accept
 #define OTHER_GRE accept
 #define LONG_IPV6_OPTIONS accept
+#define VLAN_KEY hdr.vlan.id
 #define SPACE_KEY
 #define GRE_KEY
 
@@ -72,6 +70,7 @@ struct sizes_t {
 }
 
 #define PARSED(part, bytes)
+#define NOTE(field, value)
 #define PARSER_LOCALS Checksum() outer_sum; Checksum() inner_sum;
 #define SUM(part, h) part##_sum.add(h)
 #define SUMMED(part) sizes.part##_sum_bad = part##_sum.verify()

@@ -7,6 +7,8 @@
 
 #define LABEL(entry) entry.label, entry.tc, entry.bottom, entry.ttl
 
+#define EXTENSION(h) h.next_header, h.length, h.data
+
 #define UDP_WITH_PSEUDO_HEADER(h)                                        \
     h.ipv4.src, h.ipv4.dst, h.ipv6.src, h.ipv6.dst, 16w17, h.udp.length, \
     h.ports.src, h.ports.dst, h.udp.length
@@ -16,7 +18,9 @@
     LABEL(hdr.mpls[4]), LABEL(hdr.mpls[5]), LABEL(hdr.mpls[6]), LABEL(hdr.mpls[7]), \
     IPV4(hdr.inner_ipv4), hdr.inner_ipv4.checksum, hdr.inner_ipv4_options.data,     \
     IPV6(hdr.inner_ipv6), hdr.inner_ports.src, hdr.inner_ports.dst,                 \
-    hdr.body.data, hdr.slack.data
+    EXTENSION(hdr.extension1), EXTENSION(hdr.extension2), hdr.late_ports.src,       \
+    hdr.late_ports.dst, hdr.syn.start, hdr.syn.checksum, hdr.syn.urgent,            \
+    hdr.syn.option, hdr.syn.mss, hdr.body.data, hdr.slack.data
 
 #define GRE(h) \
     h.gre.flags, h.gre.protocol, h.gre_checksum.reserved, h.gre_key.value, h.gre_sequence.value
@@ -24,8 +28,10 @@
 // All that follows the UDP or GRE header that this switch adds.
 #define CARRIED                                                                        \
     LABEL(hdr.added.alert), LABEL(hdr.added.label1), LABEL(hdr.added.label2),          \
-    LABEL(hdr.added.label3), LABEL(hdr.added.label4),                                  \
+    LABEL(hdr.added.label3), LABEL(hdr.added.label4), LABEL(hdr.added.label5),         \
+    LABEL(hdr.added.label6), LABEL(hdr.added.label7), LABEL(hdr.added.label8),         \
     IPV4(hdr.ipv4), hdr.ipv4.checksum, hdr.ipv4_options.data, IPV6(hdr.ipv6),          \
+    EXTENSION(hdr.hop_by_hop),                                                         \
     hdr.ipv6_options.next_header, hdr.ipv6_options.length, hdr.ipv6_options.data,      \
     hdr.more_options.data, hdr.ports.src, hdr.ports.dst, hdr.udp.length,               \
     hdr.udp.checksum, GRE(hdr), hdr.gre_checksum.value, FROM_LABELS_ON

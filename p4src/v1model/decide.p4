@@ -17,6 +17,10 @@
 #include "../options/secured.p4"
 #include "../options/innermost.p4"
 #include "../options/guards.p4"
+#include "../options/gre.p4"
+#include "../options/explicit_null.p4"
+#include "../options/udp_ports.p4"
+#include "../options/mapped_source.p4"
 
 // From the frame to a next hop. The copies of a multicast packet share this part.
 control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
@@ -56,10 +60,16 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
             to.bottom = 1;
         }
         TunnelCheck.apply(hdr, meta);
+        if (meta.tunnelled && meta.parsed.gre[34:34] == 1) {
+            BareGreTail.apply(hdr, meta, option, to);
+        }
         if (meta.must_be_secured == 1 && meta.fault.tunnel == Reason.NONE) {
             RefuseClearText.apply(meta, option, to);
         }
         IpCheck.apply(hdr, meta, to);
+        if (meta.martian_source) {
+            AdmitMappedSource.apply(hdr, meta);
+        }
         if (meta.routed) {
             Routes.apply(meta, to);
         }
@@ -70,17 +80,27 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
 // From the next hop to a port, or to a reason.
 control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
                inout innermost_t ip, inout decision_t to, in bit<8> passes) {
+    bool may_end_here = false;
+
     apply {
+        if (!meta.opened) {
+            may_end_here = MAY_END_HERE(hdr, meta, to);
+        }
         if (IS_GROUP(to.next_hop)) {
             FlowHash.apply(hdr, meta, option, to);
             Group.apply(meta, option, to);
         }
         Verdict.apply(meta, to);
         if (option.copies == 0) {
+            NextHop.apply(to);
+            if (to.encap == Encap.GRE) {
+                ChooseGrePayload.apply(option, to);
+            } else if (to.switched == 1 && to.tunnel != 0 && meta.reason == Reason.NONE) {
+                KeepLastLabel.apply(option, to);
+            }
             if (option.pipe) {
                 PipeAfterVerdict.apply(meta, to);
             }
-            NextHop.apply(to);
             if (meta.reason == Reason.NONE) {
                 TunnelPath.apply(meta, to);
                 if (to.tunnel != 0) {
@@ -100,9 +120,16 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
         }
 
         if (meta.from_boundary || meta.to_boundary || to.encap == Encap.IPIP
-            || meta.reason == Reason.FOR_SWITCH) {
+            || meta.reason == Reason.FOR_SWITCH || may_end_here) {
             ReadInnermost.apply(hdr, meta, option.next, ip);
-            if (to.encap == Encap.IPIP && to.origin != Origin.OWN
+            if (meta.to_boundary || meta.reason == Reason.FOR_SWITCH || may_end_here) {
+                TunnelPort.apply(ip);
+            }
+            if (may_end_here && ip.tunnel_port) {
+                option.reread = true;
+                return;
+            }
+            if (to.encap == Encap.IPIP && to.origin != Origin.OWN && !option.keepalive
                 && (meta.reason == Reason.NONE || meta.reason == Reason.NEIGHBOR_UNRESOLVED)) {
                 LoopGuard.apply(meta, ip, to);
             }

@@ -34,6 +34,27 @@ control Measure(in headers_t hdr, inout metadata_t meta) {
     }
 }
 
+// This comes after Measure. A SYN that needs the controller goes there before it is found too big.
+control ClampMss(inout headers_t hdr, inout metadata_t meta) {
+    bit<16> room;
+
+    apply {
+        room = meta.egress.mtu |-| meta.to.label_bytes;
+        room = room |-| ((bit<16>)meta.sizes.labels - (bit<16>)meta.to.pops * 4);
+        if (KEEPS_ALERT(meta.option, meta.to)) {
+            room = room |-| 4;
+        }
+        MssLimit.apply(meta.ingress, meta.to, room, meta.mss_limit);
+        if (meta.mss_limit != NO_MSS_LIMIT && !meta.egress.no_mtu) {
+            if (hdr.syn.option != MSS_OPTION) {
+                meta.egress.reason = Reason.MSS_CLAMP;
+            } else if (meta.egress.reason == Reason.NONE) {
+                LowerMss.apply(hdr.syn, meta.mss_limit);
+            }
+        }
+    }
+}
+
 control Encapsulate(inout added_t added, inout metadata_t meta) {
     // One for all tunnels, since two of them may share their addresses and protocol.
     @id(1) register<bit<16>>(1) identification;
@@ -44,8 +65,16 @@ control Encapsulate(inout added_t added, inout metadata_t meta) {
         if (meta.head.gre_flags != 0) {
             AddGreFields.apply(added, meta.egress, meta.head);
         }
+        if (meta.option.bare_gre) {
+            meta.egress.size = meta.egress.size + 4;
+        }
         TunnelHead.apply(added, meta.egress, meta.to);
         AmendGre.apply(added, meta.head);
+        if (meta.option.bare_gre) {
+            InsertBareGre.apply(added, meta.head, meta.to);
+        } else if (meta.head.udp_port != 0) {
+            added.ports.dst = meta.head.udp_port;
+        }
         ConstantPort.apply(added, meta.head);
         if (meta.head.inherit_ttl) {
             TtlOutward.apply(added, meta.to);
@@ -76,7 +105,11 @@ control Rewrite(inout headers_t hdr, inout metadata_t meta) {
         if (meta.option.pipe && meta.ingress.routed && meta.to.label_bytes != 0) {
             meta.to.ttl = 255;
         }
-        Push.apply(hdr.added, meta.egress, meta.to);
+        if (meta.option.explicit_null) {
+            PushNull.apply(hdr.added, meta.egress, meta.ingress.ipv4, meta.to);
+        } else {
+            Push.apply(hdr.added, meta.egress, meta.to);
+        }
         if (KEEPS_ALERT(meta.option, meta.to)) {
             PushAlert.apply(hdr.added, meta.egress, meta.option, meta.to);
         }
@@ -84,6 +117,9 @@ control Rewrite(inout headers_t hdr, inout metadata_t meta) {
             Encapsulate.apply(hdr.added, meta);
         }
         Link.apply(hdr.ethernet, hdr.vlan, hdr.ethertype, meta.egress, meta.to);
+        if (hdr.vlan.isValid()) {
+            OuterTag.apply(hdr.vlan, hdr.inner_vlan, meta.to);
+        }
         if (meta.ingress.to_ppp) {
             // TunnelHead leaves its IP header out of the size.
             if (meta.to.tunnel != 0) {
@@ -113,6 +149,15 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
             return;
         }
 
+        if (meta.option.reread) {
+            hdr.packet_out = { meta.to.origin, 0, (bit<8>)meta.to.whole, (bit<16>)meta.to.in_port,
+                               DEFAULT_VRF, meta.option.member, 0, 0, (bit<8>)meta.option.secured,
+                               0, (bit<8>)meta.option.alerted, (bit<8>)meta.option.clamped };
+            meta.pass = Pass.REREAD;
+            recirculate_preserving_field_list(KEPT_FOR_REREAD);
+            return;
+        }
+
         // Only ingress can choose a port, so each copy goes there again for its own next hop.
         if (std.instance_type == INSTANCE_REPLICA) {
             if (meta.option.warning && std.egress_rid == 2) {
@@ -133,6 +178,11 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         }
         if (!meta.option.unwrap) {
             Measure.apply(hdr, meta);
+            if (hdr.syn.isValid() && meta.to.origin != Origin.OWN && meta.option.clamped == 0) {
+                if (SYN_TRAVELS(hdr, meta.ingress)) {
+                    ClampMss.apply(hdr, meta);
+                }
+            }
         }
         if (meta.egress.reason != Reason.NONE) {
             egress_punts.execute_meter((bit<32>)(bit<8>)meta.egress.reason, color);
@@ -140,7 +190,9 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
                 // Egress cannot change the port, but a clone keeps the headers as they are now.
                 Punt.apply(hdr.packet_in, meta.egress.reason, meta);
                 hdr.packet_in.room = meta.egress.mtu |-| meta.to.label_bytes;
-                if (KEEPS_ALERT(meta.option, meta.to)) {
+                if (meta.egress.reason == Reason.MSS_CLAMP) {
+                    hdr.packet_in.room = meta.mss_limit;
+                } else if (KEEPS_ALERT(meta.option, meta.to)) {
                     hdr.packet_in.room = hdr.packet_in.room |-| 4;
                 }
                 clone(CloneType.E2E, CPU_CLONE_SESSION);
@@ -182,10 +234,12 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         } else if (meta.to.neighbor != 0) {
             port_out.count((bit<32>)std.egress_port);
         } else {
-            hdr.packet_out = { Origin.OWN, 0, 0, meta.to.in_port, DEFAULT_VRF, 0, 0, 0, 0, 0, 0 };
+            hdr.packet_out = { Origin.OWN, 0, 0, (bit<16>)meta.to.in_port, DEFAULT_VRF,
+                               0, 0, 0, 0, 0, 0, 0 };
             if (meta.option.unwrap) {
                 hdr.packet_out.origin = Origin.UNWRAPPED;
                 meta.unwraps = meta.unwraps + 1;
+                meta.first_vlans = meta.ingress.parsed.vlans;
             }
             meta.inner_flow = meta.to.flow;
             meta.pass = Pass.SECOND;

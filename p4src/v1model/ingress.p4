@@ -13,12 +13,12 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
     bit<2> color = V1MODEL_METER_COLOR_GREEN;
 
     apply {
-        if (!meta.from_switch) {
-            port_in.count((bit<32>)std.ingress_port);
-        }
-
-        if (meta.handed_back) {
-            handovers.count(HANDED_BACK);
+        if (meta.pass == Pass.FIRST) {
+            if (!meta.from_switch) {
+                port_in.count((bit<32>)std.ingress_port);
+            } else if (meta.handed_back) {
+                handovers.count(HANDED_BACK);
+            }
         }
 
         if (meta.to.origin == Origin.DIRECT) {
@@ -31,11 +31,15 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             LookUp.apply(hdr, meta.ingress, meta.option, meta.to);
         }
         Choose.apply(hdr, meta.ingress, meta.option, meta.innermost, meta.to, meta.unwraps);
+        if (meta.option.reread) {
+            std.egress_spec = SECOND_PASS_PORT;
+            return;
+        }
 
         // A frame that the controller held and handed back was counted when it first came.
         if (meta.to.tunnel_in != 0 && meta.ingress.fault.tunnel == Reason.NONE
             && !meta.ingress.from_boundary && meta.pass != Pass.COPY
-            && (std.ingress_port != CPU_PORT || meta.handed_back
+            && (!meta.from_controller || meta.handed_back
                 || (meta.to.origin == Origin.UNWRAPPED && meta.option.secured == 0))) {
             tunnel_in.count((bit<32>)meta.to.tunnel_in);
             if (hdr.ipv6.isValid() && hdr.udp.isValid() && hdr.udp.checksum == 0) {

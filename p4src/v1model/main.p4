@@ -21,7 +21,8 @@
 #include "../controls/tunnel_head.p4"
 #include "../controls/link.p4"
 #include "../controls/head_options.p4"
-#include "../options/gre.p4"
+#include "../options/tags.p4"
+#include "../options/mss.p4"
 #include "../options/soft_state.p4"
 
 control Punt(inout packet_in_h punt, in Reason reason, in metadata_t meta) {
@@ -29,9 +30,10 @@ control Punt(inout packet_in_h punt, in Reason reason, in metadata_t meta) {
         DescribePunt.apply(punt, reason, meta.to);
         punt.member = meta.option.member;
         punt.space = meta.option.first_space;
-        punt.alerted = meta.option.alerted;
-        punt.secured = meta.option.secured;
-        punt.opaque = meta.ingress.opaque;
+        punt.alerted = (punt_flag_t)meta.option.alerted;
+        punt.secured = (punt_flag_t)meta.option.secured;
+        punt.clamped = (punt_flag_t)meta.option.clamped;
+        punt.opaque = (punt_flag_t)meta.ingress.opaque;
         punt.next_hop = meta.to.next_hop;
     }
 }

@@ -2,7 +2,8 @@
 enum bit<2> Pass {
     FIRST  = 0,
     SECOND = 1,  // It was encapsulated or unwrapped, and has a packet_out header.
-    COPY   = 2   // It was replicated, and has the metadata that its original had.
+    COPY   = 2,  // It was replicated, and has the metadata that its original had.
+    REREAD = 3   // It starts again with a packet_out header, to be parsed as MPLS in UDP.
 }
 
 struct metadata_t {
@@ -13,14 +14,18 @@ struct metadata_t {
     head_t      head;
     egress_t    egress;
 
-    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS) Pass   pass;
-    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS) bit<8> unwraps;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) Pass   pass;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<8> unwraps;
     @field_list(KEPT_FOR_SECOND_PASS) bit<32> inner_flow;
+    @field_list(KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<24> first_vlans;
 
-    bool    from_switch;   // From the controller, or not on its first pass.
-    bool    handed_back;   // As in packet_out_h.
+    // From the controller, or not on its first pass. To be read again counts as no pass.
+    @field_list(KEPT_FOR_REREAD) bool from_switch;
+    @field_list(KEPT_FOR_REREAD) bool from_controller;
+    @field_list(KEPT_FOR_REREAD) bool handed_back;  // As in packet_out_h.
     sizes_t sizes;
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;
+    bit<16> mss_limit;
     bit<16> zero;          // Never written: what a sum that includes its own checksum comes to.
 }

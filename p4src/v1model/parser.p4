@@ -1,6 +1,5 @@
 // v1model's glue around the shared parser, and the deparser.
 
-const bit<32> PACKET_OUT_BYTES = 10;
 const bit<32> ETHERNET_BYTES = 14;
 
 parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
@@ -10,13 +9,15 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
     bit<32> read_so_far;
     bit<32> outer_end;
     bit<32> inner_end;
+    bit<32> extension;  // The first four bytes of an IPv6 extension header.
 
     state start {
         meta.frame_length = std.packet_length;
         transition select(meta.pass, std.ingress_port) {
             (Pass.COPY, _): copy;
             (Pass.SECOND, _): second_pass;
-            (_, CPU_PORT): from_switch;
+            (Pass.REREAD, _): reread;
+            (_, CPU_PORT): from_controller;
             default: from_wire;
         }
     }
@@ -35,20 +36,33 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
     state second_pass {
         meta.to.flow = meta.inner_flow;
         meta.option.flow_known = meta.inner_flow != 0;
-        transition from_switch;
+        meta.from_switch = true;
+        transition requested;
     }
 
-    state from_switch {
-        pkt.extract(request);
+    state reread {
+        meta.ingress.parsed.other_port = true;
+        transition requested;
+    }
+
+    state from_controller {
         meta.from_switch = true;
+        meta.from_controller = true;
+        transition requested;
+    }
+
+    state requested {
+        pkt.extract(request);
         meta.to.origin = request.origin;
-        meta.to.in_port = request.port;
+        meta.to.in_port = (port_t)request.port;
         meta.to.vrf = request.vrf;
-        meta.to.whole = request.whole;
+        meta.to.whole = (bit<1>)request.whole;
         meta.option.member = request.member;
-        meta.option.alerted = request.alerted;
-        meta.option.secured = request.secured;
-        meta.handed_back = request.handed_back == 1;
+        meta.option.alerted = (bit<1>)request.alerted;
+        meta.option.secured = (bit<1>)request.secured;
+        meta.option.clamped = (bit<1>)request.clamped;
+        meta.handed_back = meta.handed_back || request.handed_back == 1;
+        meta.ingress.parsed.vlans = meta.first_vlans;
         meta.ingress.space = request.space;
         meta.frame_length = std.packet_length - PACKET_OUT_BYTES;
         transition select(request.origin) {
@@ -83,6 +97,73 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
 
     state peek_far {
         meta.option.next = pkt.lookahead<bit<96>>();
+        transition select(meta.sizes.upper) {
+            0x406: tcp;
+            0x606: tcp;
+            0x600: extension1;
+            0x62B: extension1;
+            0x62C: extension1;
+            0x63C: extension1;
+            default: measure;
+        }
+    }
+
+    // These states look for a SYN with options. None reads past the end of the packet.
+#define HAS(bytes) (read_so_far + (bytes) <= inner_end && inner_end <= meta.frame_length)
+#define EXTENSION_BYTES ((bit<32>)extension[23:16] * 8 + 8)
+#define EXTENSION_STATES(name, deeper)                                                  \
+    state name {                                                                        \
+        extension = pkt.lookahead<bit<32>>();                                           \
+        transition select(HAS(EXTENSION_BYTES + 24),                                    \
+                          meta.sizes.upper == 0x62C && extension[23:3] != 0) {          \
+            (true, false): read_##name;                                                 \
+            default: measure;                                                           \
+        }                                                                               \
+    }                                                                                   \
+    state read_##name {                                                                 \
+        pkt.extract(hdr.name, EXTENSION_BYTES * 8 - 16);                                \
+        read_so_far = read_so_far + EXTENSION_BYTES;                                    \
+        meta.sizes.upper = UPPER_V6(hdr.name);                                          \
+        transition select(hdr.name.next_header) {                                       \
+            PROTO_TCP: late_ports;                                                      \
+            PROTO_ROUTING: deeper;                                                      \
+            PROTO_FRAGMENT: deeper;                                                     \
+            PROTO_IPV6_OPTIONS: deeper;                                                 \
+            default: measure;                                                           \
+        }                                                                               \
+    }
+
+    EXTENSION_STATES(extension1, extension2)
+    EXTENSION_STATES(extension2, measure)
+
+    state tcp {
+        transition select(hdr.ports.isValid() && meta.sizes.inner == 0 || hdr.inner_ports.isValid(),
+                          HAS(24), HAS(20)) {
+            (true, _, true): tcp_flags;
+            (false, true, _): late_ports;
+            default: measure;
+        }
+    }
+
+    state late_ports {
+        pkt.extract(hdr.late_ports);
+        read_so_far = read_so_far + 4;
+        transition tcp_flags;
+    }
+
+    // The data offset, and the SYN flag.
+    state tcp_flags {
+        transition select(pkt.lookahead<bit<80>>()[15:0]) {
+            0x0000 &&& 0x0002: measure;
+            0x8000 &&& 0x8000: syn;
+            0x6000 &&& 0xE000: syn;
+            default: measure;
+        }
+    }
+
+    state syn {
+        pkt.extract(hdr.syn);
+        read_so_far = read_so_far + 20;
         transition measure;
     }
 

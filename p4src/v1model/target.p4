@@ -6,6 +6,9 @@ const bit<9> SECOND_PASS_PORT = 255;
 const bit<32> CPU_CLONE_SESSION = 1;
 const bit<8> KEPT_FOR_SECOND_PASS = 1;
 const bit<8> KEPT_BY_COPY = 2;
+const bit<8> KEPT_FOR_REREAD = 3;
+
+#define CONTROLLER_HEADERS "v1model/controller_headers.p4"
 
 // What becomes of a tunnel packet whose UDP checksum is not known to be right.
 #define UDP_IN_DOUBT Reason.BAD_UDP_CHECKSUM
@@ -38,20 +41,26 @@ header bytes_h {
 }
 
 #define TARGET_LAST_HEADERS \
+    SYN_HEADERS             \
     bytes_h body;           \
     bytes_h slack;
 
 struct sizes_t {
-    bit<32> link;  // A tag, and LLC/SNAP or PPPoE.
+    bit<32> link;  // Tags, and LLC/SNAP or PPPoE.
     bit<32> outer;
     bit<32> labels;
     bit<32> inner;
     bit<32> link_packet;  // What those two say that they carry, with their own 8 bytes.
     bit<32> outer_packet;
     bit<32> inner_packet;
+    bit<32> upper;  // What follows the last IP header: its fragment offset, version and protocol.
 }
 
+#define UPPER_V4(ip) ((bit<32>)ip.offset << 16 | 0x400 | (bit<32>)ip.protocol)
+#define UPPER_V6(ip) (0x600 | (bit<32>)ip.next_header)
+
 #define PARSED(part, bytes) sizes.part = sizes.part + (bytes)
+#define NOTE(field, value) sizes.field = value
 #define PARSER_LOCALS
 #define SUM(part, h)
 #define SUMMED(part)

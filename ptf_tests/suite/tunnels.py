@@ -5,7 +5,7 @@ from itertools import product
 from scapy.layers.inet import IPOption_NOP
 from scapy.layers.inet6 import HBHOptUnknown, IPv6ExtHdrDestOpt, IPv6ExtHdrFragment
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from icmp_rig import TOO_BIG, error
 from rig import (
     CORE,
@@ -71,7 +71,8 @@ class T1LabelledPackets(TunnelTest):
                 self.expect_tunnelled(WEST, arrives, kind, outer, payload, ttl=17)
             arrives = from_remote(kind, outer, labelled([TRANSIT], 9, packet))
             self.expect(CORE, arrives, EAST, labelled([SWAPPED], 8, packet))
-            self.expect_drop(WEST, labelled([410], 9, packet), "wrong_payload")
+            if self.lacks(NO_ROOM):  # The other targets follow row E4.
+                self.expect_drop(WEST, labelled([410], 9, packet), "wrong_payload")
 
 
 @rows("T1", "T2")

@@ -14,6 +14,7 @@ from p4mpls.model.checking import Checking
 from p4mpls.model.entry_rules import label_faults, route_faults
 from p4mpls.model.network import LabelEntry, Route
 from p4mpls.model.routing import Hop, Routing
+from p4mpls.model.tofino_rules import TOFINO_PUSH
 from p4mpls.model.values import DEFAULT_VRF, Subnet
 from p4mpls.tables import Call, Entries, Key, call
 
@@ -82,6 +83,7 @@ class Edits:
         if new is None:
             return True
         is_plain = isinstance(new, Route) or not (new.space or new.secured or new.payload != "ip")
+        is_plain = is_plain and len(new.labels) <= TOFINO_PUSH
         if routing.switch.p4runtime.target == "tofino" and not is_plain:
             return False
         self._put(place, new)

@@ -1,10 +1,18 @@
 """Entries for interfaces and neighbours."""
 
+from collections.abc import Set
+from ipaddress import IPv6Address
+
 from p4mpls.codes import Reason
+from p4mpls.entries import mss
 from p4mpls.entries.names import Names
-from p4mpls.model.routing import NO_MTU, Hop, Link, Neighbor
+from p4mpls.model.routing import NO_MTU, Hop, Link, Neighbor, Routing
 from p4mpls.model.values import Address, broadcast_of
 from p4mpls.tables import Call, Entries, call, key
+
+# RFC 6164 5: both addresses of a /127 are for the link's two ends.
+_POINT_TO_POINT = 127
+_LINK_GROUPS = (IPv6Address("ff02::1"), IPv6Address("ff02::2"))
 
 
 def group_mac(group: Address) -> bytes:
@@ -16,8 +24,8 @@ def group_mac(group: Address) -> bytes:
 
 def link_entries(names: Names, link: Link) -> Entries:
     config, number = link.config, names.interfaces.of(link.name)
-    where = {"port": config.port, "vlan": config.vlan or 0}
-    return {
+    where = {"port": config.port, "vlan": config.vlan_key}
+    entries = {
         key("interface", **where): call(
             "set_interface",
             interface=number,
@@ -29,7 +37,11 @@ def link_entries(names: Names, link: Link) -> Entries:
         ),
         key("station", **where, mac=int.from_bytes(link.mac)): call("accept_mac"),
         **link_mtu_entries(names, link.name),
+        **mss.interface_entries(names, link),
     }
+    if len(config.tags) == 2:
+        entries[key("outer_tag", interface=number)] = call("add_outer_tag", vlan=config.tags[0])
+    return entries
 
 
 def link_mtu_entries(names: Names, name: str) -> Entries:
@@ -58,6 +70,30 @@ def subnet_entries(names: Names, link: Link, to_hosts: Call) -> Entries:
     return entries
 
 
+def anycast_on(routing: Routing, link: Link, gateways: Set[Neighbor]) -> list[Address]:
+    """The subnet-router anycast addresses of the link (RFC 4291 2.6.1).
+
+    One that the file gives to the switch or to a neighbour is an ordinary address.
+    """
+    subnets = (own.network for own in link.addresses if own.version == 6)
+    firsts = dict.fromkeys(n.network_address for n in subnets if n.prefixlen < _POINT_TO_POINT)
+    return [
+        address
+        for address in firsts
+        if not (link.owns(address) or routing.owns(link.config.vrf, address))
+        and Neighbor(link.name, address) not in gateways
+    ]
+
+
+def listening_entries(names: Names, link: Link, gateways: Set[Neighbor]) -> Entries:
+    """Routes to what the switch answers for, beside its own addresses. They give way to others."""
+    wanted = anycast_on(names.routing, link, gateways)
+    # On Ethernet, the pipeline knows these groups by their frames.
+    if link.config.ppp and any(own.version == 6 for own in link.addresses):
+        wanted += _LINK_GROUPS
+    return {names.route(link.config.vrf, address): call("deliver") for address in wanted}
+
+
 def neighbor_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
     """What knowing a neighbour's MAC address adds. Only one entry holds the address."""
     routing, number = names.routing, names.neighbors.of(neighbor)
@@ -65,8 +101,8 @@ def neighbor_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
     config, macs = link.config, {"src": int.from_bytes(link.mac), "dst": int.from_bytes(mac)}
     entries = {
         key("neighbor_mac", neighbor=number): (
-            call("set_macs_and_tag", **macs, vlan=config.vlan)
-            if config.vlan
+            call("set_macs_and_tag", **macs, vlan=config.tags[-1])
+            if config.tags
             else call("set_macs", **macs)
         ),
         key("neighbor_port", neighbor=number): call(

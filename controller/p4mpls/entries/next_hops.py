@@ -6,15 +6,15 @@ from itertools import accumulate, groupby
 
 from p4mpls.entries.names import Group, Member, Names
 from p4mpls.entries.tunnels import encap_of
-from p4mpls.model.network import LabelEntry, Route
+from p4mpls.model.network import MAX_PUSH, LabelEntry, Route
 from p4mpls.model.routing import ANY_GROUP, Hop, Neighbor, Routing
 from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.tables import Call, Entries, Key, call, key
 
 BUCKET_BITS = 10
 _FIELD_BITS = 16
-_LABELS = ("label1", "label2", "label3", "label4")
-_PUSH = ("push1", "push2", "push3", "push4")
+_LABELS = tuple(f"label{count + 1}" for count in range(MAX_PUSH))
+_PUSH = tuple(f"push{count + 1}" for count in range(MAX_PUSH))
 
 
 def hop_entries(names: Names, hop: Hop) -> Entries:

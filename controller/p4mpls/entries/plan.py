@@ -10,7 +10,7 @@ from p4mpls.entries.names import Group, Names, Numbering
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.network import LabelEntry, Route, Tunnel
 from p4mpls.model.routing import PEER, Hop, Link, Neighbor, Routing
-from p4mpls.model.values import DEFAULT_VRF, Subnet
+from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.tables import NOT_TABLES, Entries, Key, call, key
 
 # Every VRF has these, so that its default route does not catch them.
@@ -32,7 +32,7 @@ class Plan(Names):
         self,
         routing: Routing,
         sizes: Mapping[str, int],
-        endpoints: Iterable[Subnet] = (),
+        endpoints: Iterable[guards.Endpoint] = (),
         earlier: Numbering | None = None,
     ) -> None:
         super().__init__(routing, sizes, earlier or {})
@@ -85,7 +85,7 @@ class Plan(Names):
     def member_entries(self, group: Group, dead: Set[Neighbor | str]) -> Entries:
         return next_hops.member_entries(self, group, dead, group in self._under_tunnels)
 
-    def _add_all(self, endpoints: Iterable[Subnet]) -> None:
+    def _add_all(self, endpoints: Iterable[guards.Endpoint]) -> None:
         routing, switch, entries = self.routing, self.routing.switch, self.entries
         for vrf in sorted(self.vrf_users):
             for prefix, reason in RESERVED.items():
@@ -104,6 +104,9 @@ class Plan(Names):
             entries |= labels.label_entries(self, space, label, entry, hop)
         for name, tunnel in switch.tunnels.items():
             self._add_tunnel(name, tunnel)
+        for link in routing.links.values():
+            for where, action in links.listening_entries(self, link, self.gateways).items():
+                entries.setdefault(where, action)
         entries |= guards.boundary_entries(self, endpoints)
         if "from_tunnel_end" in self.sizes:
             entries |= guards.loop_entries(self)

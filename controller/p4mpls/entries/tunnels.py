@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Mapping
 
 from p4mpls.codes import Encap
+from p4mpls.entries import mss
 from p4mpls.entries.names import EMPTY_SPACE, Names
 from p4mpls.model.network import MAX_MTU, Tunnel
 from p4mpls.model.routing import Neighbor
@@ -14,6 +15,7 @@ BURST_SECONDS = 0.05
 _LEAST_BURST = MAX_MTU + 128
 _GRE_CHECKSUM, _GRE_KEY, _GRE_SEQUENCE = 0x8000, 0x2000, 0x1000
 _MPLS, _UPSTREAM = 0x8847, 0x8848
+_BARE_GRE = 1 << 34
 _UDP, _ESP = 17, 50
 _ENCAPS = {encap.name.lower().replace("_", "-"): encap for encap in Encap}
 
@@ -27,16 +29,28 @@ def _says_upstream(tunnel: Tunnel) -> bool:
     return tunnel.type == "mpls-gre" and tunnel.has_group and tunnel.is_upstream
 
 
+def _as_parsed(tunnel: Tunnel) -> list[tuple[Encap, int]]:
+    """The `encap` and `gre` that the parser finds in the tunnel's packets."""
+    marks = _says_upstream(tunnel) << 33 | (0 if tunnel.key is None else 1 << 32 | tunnel.key)
+    if tunnel.type == "gre":
+        return [(Encap.MPLS_GRE, marks), (Encap.IPIP, marks | _BARE_GRE)]
+    return [(encap_of(tunnel), marks | tunnel.other_port)]
+
+
+def port_entries(port: int) -> Entries:
+    """These mark a UDP port as a tunnel's. 0 stands for 6635, which needs none."""
+    return {key("tunnel_port", udp_port=port): call("is_tunnel_port")} if port else {}
+
+
 def tail_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
     version, remote = tunnel.local.version, tunnel.remote
     source, single = int(remote.network_address), remote.num_addresses == 1
-    ends = key(
-        f"tail_v{version}" if single else f"prefix_tail_v{version}",
-        encap=encap_of(tunnel),
-        gre=_says_upstream(tunnel) << 33 | (0 if tunnel.key is None else 1 << 32 | tunnel.key),
-        local=int(tunnel.local),
-        remote=source if single else (source, remote.prefixlen),
-    )
+    table = f"tail_v{version}" if single else f"prefix_tail_v{version}"
+    sender = source if single else (source, remote.prefixlen)
+    ends = [
+        key(table, encap=encap, gre=marks, local=int(tunnel.local), remote=sender)
+        for encap, marks in _as_parsed(tunnel)
+    ]
     action = call(
         "terminate",
         tunnel=names.tunnels.of(name),
@@ -47,11 +61,12 @@ def tail_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
         uniform_qos=tunnel.qos == "uniform",
         secured=bool(tunnel.security),
     )
+    entries = dict.fromkeys(ends, action) | port_entries(tunnel.other_port)
     if not tunnel.security:
-        return {ends: action}
+        return entries
     addresses = {"ipv4": version == 4, "local": int(tunnel.local), "remote": source}
     encrypted = key("secured_tail", protocol=_ESP if tunnel.esp else _UDP, **addresses)
-    return {ends: action, encrypted: call("decrypt")}
+    return entries | {encrypted: call("decrypt")}
 
 
 def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
@@ -78,6 +93,7 @@ def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
             path = call("tunnel_via_neighbor", neighbor=names.neighbors.of(way), secured=secured)
         else:
             path = call("tunnel_via_second_pass", secured=secured)
+            entries |= mss.tunnel_entries(names, name)
         entries[key("tunnel_path", tunnel=number)] = path
     return entries
 
@@ -108,7 +124,11 @@ def _options(number: int, tunnel: Tunnel) -> Entries:
         "gre_key": tunnel.key or 0,
     }
     entries: Entries = {}
-    if any(options.values()):
+    if tunnel.other_port:
+        shared = {name: value for name, value in options.items() if not name.startswith("gre_")}
+        head = call("set_udp_head", **shared, udp_port=tunnel.other_port)
+        entries[key("head_options", tunnel=number)] = head
+    elif any(options.values()):
         entries[key("head_options", tunnel=number)] = call("set_head", **options)
     if tunnel.rate_limit:
         rate = round(tunnel.rate_limit * 1e6 / 8)

@@ -15,7 +15,9 @@ def labels_on_ipv6(routing: Routing) -> dict[str, int]:
     hops += [h for entry in routing.labels.values() if entry.payload == "ip" for h in entry.hops]
     for hop in hops:
         if hop.tunnel:
-            most[hop.tunnel] = max(most.get(hop.tunnel, 0), len(hop.labels))
+            # An MPLS tunnel always has a label, if only an explicit null.
+            least = not routing.switch.tunnels[hop.tunnel].carries_ip
+            most[hop.tunnel] = max(most.get(hop.tunnel, 0), len(hop.labels), int(least))
     return most
 
 

@@ -129,7 +129,7 @@ def _one_form(at: KeyPath, entry: Route | LabelEntry) -> Faults:
 def _pushing(check: Checking, at: KeyPath, hop: Pushing, vrf: str) -> Faults:
     yield from _next_hop(check, at, hop, vrf, "push")
     tunnel = check.switch.tunnels.get(hop.tunnel or "")
-    if tunnel and tunnel.type != "ipip" and not hop.push:
+    if tunnel and not tunnel.carries_ip and not hop.push:
         cause = f"{hop.tunnel!r} is an {tunnel.type} tunnel, so the route needs push"
         yield Fault((*at, "tunnel"), cause)
     if hop.mtu and not hop.push:

@@ -53,7 +53,8 @@ from p4mpls.model.values import (
     text_of,
 )
 
-MAX_PUSH = 4
+MAX_PUSH = 8
+MPLS_PORT, DTLS_PORT = 6635, 6636
 MAX_MTU = 16000
 MAX_PATHS = 64
 MAX_BRANCHES = 256
@@ -62,7 +63,7 @@ PPPOE_BYTES, MAX_PPP_MTU = 8, 1492
 
 S = TypeVar("S", bound=Sized)
 
-TunnelType = Literal["mpls-ip", "mpls-gre", "mpls-udp", "ipip"]
+TunnelType = Literal["mpls-ip", "mpls-gre", "mpls-udp", "ipip", "gre"]
 
 
 def _check_stack(labels: tuple[int, ...]) -> tuple[int, ...]:
@@ -105,6 +106,14 @@ def _check_initial_size(size: int) -> int:
     return size
 
 
+def _read_vlan(value: Any) -> int | str | tuple[int | str, ...]:
+    tags = value if isinstance(value, list | tuple) else [value]
+    if not 0 < len(tags) <= 2:
+        raise ValueError(f"the list has {len(tags)} tags; give one, or [OUTER, INNER]")
+    ids = tuple(read_integer(tag, 1, 4094) for tag in tags)
+    return ids if len(ids) == 2 else ids[0]
+
+
 def _between_1_and(most: int) -> AfterValidator:
     def check(items: S) -> S:
         if not 0 < len(items) <= most:
@@ -126,6 +135,11 @@ Label = values.Label
 IncomingLabel = Annotated[int, PlainValidator(read_incoming_label)]
 Port = Annotated[int, integer(0, 510)]
 Mtu = Annotated[int, integer(68, MAX_MTU)]
+_VlanId = Annotated[int, Field(ge=1, le=4094)]
+Vlan = Annotated[
+    int | tuple[int, int],
+    PlainValidator(_read_vlan, _VlanId | Annotated[list[_VlanId], Field(max_length=2)]),
+]
 Weight = Annotated[int, integer(1, 65535)]
 MaybeEsp = Annotated[Esp | None, BeforeValidator(as_esp, Esp | Literal["auto"])]
 
@@ -170,7 +184,7 @@ def _as_ppp(value: Any) -> Any:
 
 class Interface(Described):
     port: Port
-    vlan: Annotated[int, integer(1, 4094)] | None = None
+    vlan: Vlan | None = None
     mac: Mac | None = None
     addresses: Many[InterfaceAddress] = ()
     vrf: Vrf = DEFAULT_VRF
@@ -178,8 +192,19 @@ class Interface(Described):
     mpls: Flag = False
     space: Name | None = None
     boundary: Flag = False
+    tcp_mss: Annotated[int | Literal["auto"], integer(64, 65495, "auto")] | None = None
     neighbors: Annotated[dict[Host, Mac], keyed_by(read_host)] = {}
     ppp: Annotated[Ppp, BeforeValidator(_as_ppp, Ppp | Literal["client", "server"])] | None = None
+
+    @property
+    def tags(self) -> tuple[int, ...]:
+        """Its VLAN ids, outermost first."""
+        return (self.vlan,) if isinstance(self.vlan, int) else self.vlan or ()
+
+    @property
+    def vlan_key(self) -> int:
+        """Its tags as one number: 0 for none, and the inner id 12 bits above the outer."""
+        return sum(tag << 12 * depth for depth, tag in enumerate(self.tags))
 
     @property
     def packet_mtu(self) -> int:
@@ -194,7 +219,7 @@ class Breaker(Described):
 
 
 class Tunnel(Described):
-    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
+    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip", "gre")]
     local: Annotated[Address, text_of(read_host_or_group, "10.255.0.1")]
     remote: Annotated[Subnet, text_of(_read_remote, "10.255.0.2")]
     mtu: Mtu | None = None
@@ -205,6 +230,7 @@ class Tunnel(Described):
     qos: Annotated[str, keyword("pipe", "uniform")] = "pipe"
     entropy: Flag = True
     udp_checksum: Flag | None = None
+    udp_port: Annotated[int, integer(1, 65535)] = MPLS_PORT
     key: GreKey | None = None
     checksum: Flag = False
     sequence: Flag = False
@@ -238,8 +264,28 @@ class Tunnel(Described):
         return default if self.upstream is None else self.upstream
 
     @property
+    def carries_ip(self) -> bool:
+        """Whether it takes IP packets with no labels."""
+        return self.type in ("ipip", "gre")
+
+    @property
+    def is_gre(self) -> bool:
+        return self.type in ("mpls-gre", "gre")
+
+    @property
+    def other_port(self) -> int:
+        """Its UDP destination port, or 0 if that is the usual one."""
+        return 0 if self.udp_port == MPLS_PORT else self.udp_port
+
+    @property
+    def carrier(self) -> tuple[str, int]:
+        """The type and UDP port by which a tail knows its packets. Both GRE types look alike."""
+        return "mpls-gre" if self.is_gre else self.type, self.udp_port
+
+    @property
     def fragments(self) -> str:
-        return self.fragment or ("inner" if self.type == "ipip" else "never")
+        """`fragment` or its default. In `gre`, labelled packets have the default `never`."""
+        return self.fragment or ("inner" if self.carries_ip else "never")
 
     @property
     def sums_udp(self) -> bool:
@@ -256,7 +302,7 @@ class Tunnel(Described):
         """All that the tunnel puts around a labelled packet; for ipip, around the inner one."""
         ip = 20 if self.local.version == 4 else 40
         gre = 4 * (1 + self.checksum + (self.key is not None) + self.sequence)
-        shim = {"mpls-udp": 8, "mpls-gre": gre}.get(self.type, 0)
+        shim = {"mpls-udp": 8, "mpls-gre": gre, "gre": gre}.get(self.type, 0)
         around, trailer, block = self.security.framing if self.security else Framing()
         if self.esp:  # GRE's header is encrypted too.
             return Framing(ip + around, trailer + shim, block)

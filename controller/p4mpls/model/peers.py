@@ -13,7 +13,7 @@ class Peers:
 
     def far_end(self, tunnel: Tunnel) -> tuple[str, str] | None:
         """The switch, and its tunnel that receives from this one and no other."""
-        return self._tunnels.get((tunnel.type, tunnel.key, tunnel.destination, tunnel.local))
+        return self._tunnels.get((tunnel.carrier, tunnel.key, tunnel.destination, tunnel.local))
 
     def owners(self, address: Address) -> list[str]:
         """The switches that have this address in `default`, or whose tunnels hear this group."""
@@ -22,7 +22,7 @@ class Peers:
     @cached_property
     def _tunnels(self) -> dict[object, tuple[str, str]]:
         return {
-            (tunnel.type, tunnel.key, tunnel.local, tunnel.destination): (name, title)
+            (tunnel.carrier, tunnel.key, tunnel.local, tunnel.destination): (name, title)
             for name, switch in self._switches.items()
             for title, tunnel in switch.tunnels.items()
         }

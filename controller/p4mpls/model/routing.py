@@ -79,8 +79,8 @@ class Routing:
         self.name = name
         self.switch = switch
         self.links = {key: make_link(name, key, value) for key, value in switch.interfaces.items()}
-        # By port and VLAN, which is 0 for untagged frames.
-        self.by_port = {(it.config.port, it.config.vlan or 0): it for it in self.links.values()}
+        # By port and `vlan_key`, which is 0 for untagged frames.
+        self.by_port = {(it.config.port, it.config.vlan_key): it for it in self.links.values()}
         # A VRF's routable addresses, as an ordered set with loopbacks first.
         self.own: dict[str, dict[Address, None]] = {DEFAULT_VRF: dict.fromkeys(switch.loopbacks)}
         self._links_in: dict[str, list[Link]] = {}

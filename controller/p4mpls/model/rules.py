@@ -2,6 +2,7 @@
 
 from p4mpls.model import black_holes
 from p4mpls.model.checking import Checking, Faults
+from p4mpls.model.dump import dump
 from p4mpls.model.entry_rules import label_faults, route_faults
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import Switch
@@ -46,8 +47,8 @@ def _interface(check: Checking, at: KeyPath, link: Link) -> Faults:
     config, routing = link.config, check.routing
     if config.port == check.switch.p4runtime.punt_port:
         yield Fault((*at, "port"), f"{config.port} is the CPU port")
-    elif (other := routing.by_port[config.port, config.vlan or 0]) is not link:
-        vlan = f" and vlan {config.vlan}" if config.vlan else ""
+    elif (other := routing.by_port[config.port, config.vlan_key]) is not link:
+        vlan = f" and vlan {dump(config.vlan)}" if config.vlan else ""
         yield Fault((*at, "port"), f"interface {other.name!r} has port {config.port}{vlan} too")
     for index, own in enumerate(config.addresses):
         first = routing.at(config.vrf, own.network)

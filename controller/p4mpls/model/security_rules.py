@@ -9,7 +9,7 @@ from p4mpls.model.peers import Peers
 from p4mpls.model.quoting import quoted
 from p4mpls.model.security import Esp, ManualKey
 
-_TYPES = {"esp": ("mpls-ip", "mpls-gre"), "dtls": ("mpls-udp",)}
+_TYPES = {"esp": ("mpls-ip", "mpls-gre", "gre"), "dtls": ("mpls-udp",)}
 
 
 def security_faults(check: Checking) -> Faults:
@@ -18,12 +18,12 @@ def security_faults(check: Checking) -> Faults:
         return
     selectors: dict[object, list[str]] = {}
     for name, tunnel in tunnels.items():
-        selectors.setdefault((tunnel.type, tunnel.local, tunnel.remote), []).append(name)
+        selectors.setdefault((tunnel.carrier, tunnel.local, tunnel.remote), []).append(name)
     users: dict[object, str] = {}
     for name, tunnel in secured.items():
         at = ("tunnels", name)
         yield from _kind(at, tunnel)
-        for other in selectors[tunnel.type, tunnel.local, tunnel.remote]:
+        for other in selectors[tunnel.carrier, tunnel.local, tunnel.remote]:
             if tunnels[other].key != tunnel.key:
                 cause = f"{other!r} has the same type, local and remote"
                 yield Fault(at, f"{cause}, and a secured tunnel needs its own (RFC 4023 8.1)")
@@ -38,7 +38,8 @@ def _kind(at: KeyPath, tunnel: Tunnel) -> Faults:
         if getattr(tunnel, key) is None:
             continue
         if tunnel.type not in types:
-            yield Fault((*at, key), f"{key!r} is for {' and '.join(types)}, not {tunnel.type}")
+            names = " and ".join(", ".join(types).rsplit(", ", 1))
+            yield Fault((*at, key), f"{key!r} is for {names}, not {tunnel.type}")
         elif tunnel.has_group or tunnel.destination is None:
             yield Fault((*at, key), f"{key!r} needs one unicast address at each end")
 

@@ -12,6 +12,8 @@ _TOFINO2_CPU_PORT = 0
 _PORTS_A_PIPE = 128
 # Stratum's default frame size, less the Ethernet header and the frame check sequence.
 _LARGEST_MTU = 10240 - 18
+# The most labels that the chip pushes, or swaps to.
+TOFINO_PUSH = 4
 
 
 def tofino_faults(switch: Switch) -> Iterator[Fault]:
@@ -39,6 +41,7 @@ def tofino_faults(switch: Switch) -> Iterator[Fault]:
         cause = "does not fit in the Tofino pipeline; use the target builtin or bmv2"
         yield Fault(path, f"{value} {cause}")
 
+    yield from _label_faults(switch)
     for name, tunnel in switch.tunnels.items():
         if tunnel.sums_udp:
             cause = (
@@ -48,11 +51,33 @@ def tofino_faults(switch: Switch) -> Iterator[Fault]:
             yield Fault(("tunnels", name, "udp_checksum"), cause, warning=True)
 
 
+def _label_faults(switch: Switch) -> Iterator[Fault]:
+    stacks: list[tuple[KeyPath, tuple[int, ...]]] = [
+        (("routes", index, "push"), route.push) for index, route in enumerate(switch.routes)
+    ]
+    for label, entry in switch.labels.items():
+        stacks.append((("labels", str(label), "swap"), entry.swap))
+        tunnel = switch.tunnels.get(entry.tunnel or "")
+        if tunnel and not tunnel.carries_ip and not entry.labels:
+            cause = (
+                f"where this is the last label, Tofino drops the packet for {entry.tunnel!r},"
+                " and puts no explicit null in its place; swap to label 0 or 2 for that"
+            )
+            yield Fault(("labels", str(label), "tunnel"), cause, warning=True)
+    for path, labels in stacks:
+        if len(labels) > TOFINO_PUSH:
+            cause = f"{list(labels)} has {len(labels)} labels; the most on Tofino is {TOFINO_PUSH}"
+            yield Fault(path, cause)
+
+
 def _left_out(switch: Switch) -> Iterator[tuple[KeyPath, str]]:
     """The keys that need a control of p4src/options/."""
     yield from _not_default((), switch, "label_spaces", "ttl_mode", "max_initially_labeled")
     for name, interface in switch.interfaces.items():
-        yield from _not_default(("interfaces", name), interface, "space", "boundary", "ppp")
+        keys: tuple[str, ...] = "space", "boundary", "ppp", "tcp_mss"
+        yield from _not_default(("interfaces", name), interface, *keys)
+        if len(interface.tags) > 1:
+            yield ("interfaces", name, "vlan"), f"{list(interface.tags)}, which is two tags,"
     for index, route in enumerate(switch.routes):
         yield from _not_default(("routes", index), route, "paths", "replicate")
     for label, entry in switch.labels.items():
@@ -61,6 +86,9 @@ def _left_out(switch: Switch) -> Iterator[tuple[KeyPath, str]]:
     for name, tunnel in switch.tunnels.items():
         at = ("tunnels", name)
         yield from _not_default(at, tunnel, "key", "checksum", "sequence", "qos", "esp", "dtls")
+        yield from _not_default(at, tunnel, "udp_port")
+        if tunnel.type == "gre":
+            yield (*at, "type"), "'gre'"
         if tunnel.ttl == "inherit":
             yield (*at, "ttl"), "'inherit'"
         if tunnel.has_group:

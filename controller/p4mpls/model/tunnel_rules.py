@@ -2,12 +2,13 @@
 
 from p4mpls.model.checking import Checking, Faults
 from p4mpls.model.faults import Fault, KeyPath
-from p4mpls.model.network import Switch, Tunnel
+from p4mpls.model.network import DTLS_PORT, Switch, Tunnel
 from p4mpls.model.routing import Routing
 from p4mpls.model.values import DEFAULT_VRF
 
 # With more, a packet could need more passes through the pipeline than is sensible.
 MAX_NESTING = 3
+_BOTH_GRE = "also takes labels in GRE, and has the same"
 
 
 def all_tunnel_faults(check: Checking) -> Faults:
@@ -40,8 +41,10 @@ def _ends(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
 
 
 def _options(at: KeyPath, tunnel: Tunnel) -> Faults:
-    if tunnel.type != "ipip" and tunnel.vrf != DEFAULT_VRF:
-        cause = f"{tunnel.vrf!r} is for ipip only; in an MPLS tunnel the label names the VRF"
+    if not tunnel.carries_ip and tunnel.vrf != DEFAULT_VRF:
+        cause = (
+            f"{tunnel.vrf!r} is for ipip and gre only; in an MPLS tunnel the label names the VRF"
+        )
         yield Fault((*at, "vrf"), cause)
     if tunnel.udp_checksum and tunnel.type != "mpls-udp":
         yield Fault((*at, "udp_checksum"), f"'true' is for mpls-udp, not {tunnel.type}")
@@ -50,8 +53,15 @@ def _options(at: KeyPath, tunnel: Tunnel) -> Faults:
         yield Fault((*at, "udp_checksum"), f"{cause} (RFC 7510 3.1)")
     for key in ("key", "checksum", "sequence"):
         value = getattr(tunnel, key)
-        if tunnel.type != "mpls-gre" and value is not None and value is not False:
-            yield Fault((*at, key), f"'{str(value).lower()}' is for mpls-gre, not {tunnel.type}")
+        if not tunnel.is_gre and value is not None and value is not False:
+            cause = f"'{str(value).lower()}' is for mpls-gre and gre, not {tunnel.type}"
+            yield Fault((*at, key), cause)
+    if (port := tunnel.other_port) and tunnel.type != "mpls-udp":
+        yield Fault((*at, "udp_port"), f"{port} is for mpls-udp, not {tunnel.type}")
+    elif port and tunnel.dtls:
+        yield Fault((*at, "udp_port"), f"{port} is for clear text; DTLS always uses {DTLS_PORT}")
+    elif port == DTLS_PORT:
+        yield Fault((*at, "udp_port"), f"{port} is the port of MPLS in DTLS; choose another")
     if tunnel.breaker and (tunnel.destination is None or tunnel.has_group):
         yield Fault((*at, "breaker"), "'breaker' needs a tunnel that sends to one address")
     if tunnel.rate_limit and tunnel.destination is None:
@@ -69,9 +79,11 @@ def _multicast(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
     elif (link := check.switch.interfaces.get(tunnel.interface or "")) and link.vrf != DEFAULT_VRF:
         yield Fault((*at, "interface"), f"{tunnel.interface!r} is not in the VRF 'default'")
 
-    if tunnel.type == "ipip":
+    if tunnel.carries_ip:
         if tunnel.has_group:
-            yield Fault((*at, "type"), "'ipip' cannot go to a group; the MPLS types can")
+            yield Fault((*at, "type"), f"{tunnel.type!r} cannot go to a group; the MPLS types can")
+        elif tunnel.upstream and tunnel.is_gre:
+            yield Fault((*at, "upstream"), "'true' is for mpls-gre, not gre")
         elif tunnel.upstream:
             yield Fault((*at, "upstream"), "'true' is about the top label, and ipip has none")
     elif tunnel.type == "mpls-udp":
@@ -123,9 +135,10 @@ def _pairs(switch: Switch) -> Faults:
     ends: dict[object, str] = {}
     unsummed: dict[object, str] = {}
     for name, tunnel in switch.tunnels.items():
-        identity = (tunnel.type, tunnel.local, tunnel.remote, tunnel.key, tunnel.interface)
+        identity = (tunnel.carrier, tunnel.local, tunnel.remote, tunnel.key, tunnel.interface)
         if (first := ends.setdefault(identity, name)) != name:
-            cause = f"{first!r} has the same type, local and remote"
+            alike = "has the same type," if switch.tunnels[first].type == tunnel.type else _BOTH_GRE
+            cause = f"{first!r} {alike} local and remote"
             yield Fault(("tunnels", name), cause + ", and key" * (tunnel.key is not None))
         elif _zero_checksum_mode(tunnel) and unsummed.setdefault(tunnel.local, name) != name:
             cause = (

@@ -9,7 +9,7 @@ from google.protobuf import json_format
 
 from p4mpls.codes import Origin, Reason
 from p4mpls.errors import P4mplsError
-from p4mpls.p4runtime.mirror import as_it_arrived
+from p4mpls.p4runtime.mirror import as_it_arrived, without_padding
 from p4mpls.pipeline import Pipeline, short_name
 from p4mpls.slowpath.punt import PacketOut, Punt
 from p4mpls.tables import OPTIONAL_FIELDS, Call, Key, Match, key
@@ -113,6 +113,8 @@ class Codec:
         values = {
             self._punt_fields[m.metadata_id]: int.from_bytes(m.value) for m in packet.metadata
         }
+        if is_mirrored := "popped_label" in values:
+            values = without_padding(values)
         punt = Punt(
             frame=packet.payload,
             reason=Reason(values["reason"]),
@@ -131,8 +133,9 @@ class Codec:
             alerted=bool(values.get("alerted")),
             opaque=bool(values.get("opaque")),
             secured=bool(values.get("secured")),
+            clamped=bool(values.get("clamped")),
         )
-        is_stripped = punt.reason == Reason.TOO_BIG and "popped_label" in values
+        is_stripped = punt.reason == Reason.TOO_BIG and is_mirrored
         return as_it_arrived(punt, values) if is_stripped else punt
 
     def packet_out(self, packet: PacketOut) -> p4r.PacketOut:

@@ -12,6 +12,17 @@ from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.punt import Punt
 
 
+def without_padding(fields: Mapping[str, int]) -> dict[str, int]:
+    """The values in a Tofino punt's header, whose bytes may hold anything around a small field."""
+    plain = dict(fields)
+    if "popped_bottom" not in fields:  # A pipeline that has it declares its padding too.
+        label, rest = fields["popped_label"] >> 4, fields["popped_tc"]
+        plain |= {"popped_label": label, "popped_tc": rest >> 1 & 7, "popped_bottom": rest & 1}
+    for name, mask in (("port", 0x1FF), ("switched", 1), ("ip_ecn", 3)):
+        plain[name] &= mask
+    return plain
+
+
 def as_it_arrived(punt: Punt, fields: Mapping[str, int]) -> Punt:
     """Only the label that chose the next hop comes back. The error needs no other to follow it.
 

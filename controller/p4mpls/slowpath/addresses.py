@@ -2,15 +2,14 @@
 
 from ipaddress import IPv6Address
 
+from p4mpls.entries import links
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link, Neighbor, Routing
+from p4mpls.model.routing import Link, Routing
 from p4mpls.model.values import DEFAULT_VRF, Address
 
 ALL_NODES, ALL_ROUTERS = IPv6Address("ff02::1"), IPv6Address("ff02::2")
 
 _SOLICITED_NODES = IPv6Address("ff02::1:ff00:0").packed[:13]
-# RFC 6164 5: both addresses of a /127 are for the link's two ends.
-_POINT_TO_POINT = 127
 
 
 def solicited_node(address: Address) -> IPv6Address:
@@ -25,18 +24,8 @@ def unicast_on(routing: Routing, link: Link) -> list[Address]:
 
 
 def anycast_on(plan: Plan, link: Link) -> list[Address]:
-    """The subnet-router anycast addresses of the link (RFC 4291 2.6.1).
-
-    One that the file gives to the switch or to a neighbour is an ordinary address.
-    """
-    subnets = (own.network for own in link.addresses if own.version == 6)
-    firsts = dict.fromkeys(n.network_address for n in subnets if n.prefixlen < _POINT_TO_POINT)
-    return [
-        address
-        for address in firsts
-        if not (link.owns(address) or plan.routing.owns(link.config.vrf, address))
-        and Neighbor(link.name, address) not in plan.gateways
-    ]
+    """The subnet-router anycast addresses of the link, under this plan."""
+    return links.anycast_on(plan.routing, link, plan.gateways)
 
 
 def link_local(link: Link) -> Address | None:

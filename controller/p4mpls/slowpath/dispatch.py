@@ -10,7 +10,7 @@ from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.ppp.links import PppLinks
 from p4mpls.secure.keyring import Keyring
 from p4mpls.secure.tunnels import SecuredTunnels
-from p4mpls.slowpath import checksums, discovery, frames, group_messages, packets
+from p4mpls.slowpath import checksums, discovery, frames, group_messages, mss, packets
 from p4mpls.slowpath.alerts import Alerts
 from p4mpls.slowpath.announcements import Announcements
 from p4mpls.slowpath.ends import Ends
@@ -120,8 +120,6 @@ class SlowPath:
             case Reason.NEIGHBOR_DISCOVERY:
                 return self._discover(punt, now)
             case Reason.NEIGHBOR_UNRESOLVED:
-                if not punt.neighbor and self._is_for_anycast(punt):
-                    return self._receive(punt, now)
                 return self.neighbors.resolve(self._neighbor(punt), punt, now)
             case Reason.PPP_CONTROL:
                 return self.ppp.hear(self._link(punt), punt.frame, now)
@@ -133,6 +131,8 @@ class SlowPath:
                 return Effects([checksums.verify(punt)])
             case Reason.FOR_SWITCH | Reason.REASSEMBLY | Reason.ERROR_FOR_SWITCH:
                 return self._receive(punt, now)
+            case Reason.MSS_CLAMP:
+                return Effects([mss.clamp(punt, _read(punt))])
             case Reason.ROUTER_ALERT:
                 return Effects([self._alerts.record(punt, _read(punt), now)])
             case Reason.OUTER_FRAGMENTATION:
@@ -168,11 +168,6 @@ class SlowPath:
             answers = (frames.payload(packet.frame) for packet in effects.packets)
             return Effects([reply_on_link(link, punt, answer) for answer in answers])
         return effects
-
-    def _is_for_anycast(self, punt: Punt) -> bool:
-        """A subnet's anycast address has no route of its own, so it looks like a new host's."""
-        packet = _read(punt).datagram
-        return bool(packet and self._local.anycast_link(punt, packet.dst))
 
     def _neighbor(self, punt: Punt) -> Neighbor:
         """The next hop that the pipeline named, or else the host that the packet is for."""

@@ -10,14 +10,19 @@ _PROTOCOLS = {
     "mpls-gre": (packets.GRE,),
     "mpls-udp": (packets.UDP,),
     "ipip": (4, 41),
+    "gre": (packets.GRE,),
 }
+_OPTIONS = {0, packets.DESTINATION_OPTIONS}
 
 
 class Ends:
     def __init__(self, switch: Switch) -> None:
         self._exact: dict[tuple[Address, Address], dict[str, Tunnel]] = {}
         self._wide: dict[Address, dict[str, Tunnel]] = {}
+        # Those of MPLS in UDP and in DTLS. A stranger who tries them learns nothing.
+        self.udp_ports = {packets.MPLS_PORT, packets.DTLS_PORT}
         for name, tunnel in switch.tunnels.items():
+            self.udp_ports.add(tunnel.udp_port)
             if tunnel.remote.num_addresses == 1:
                 self._exact.setdefault((tunnel.local, tunnel.remote[0]), {})[name] = tunnel
             else:
@@ -52,13 +57,31 @@ def could_be_of(tunnel: Tunnel, packet: Datagram) -> bool:
         return False
     shim = packet.payload
     if tunnel.type == "mpls-udp":
-        port = packets.DTLS_PORT if tunnel.dtls else packets.MPLS_PORT
+        port = packets.DTLS_PORT if tunnel.dtls else tunnel.udp_port
         return port.to_bytes(2).startswith(shim[2:4])
-    if tunnel.type != "mpls-gre" or tunnel.esp or len(shim) < 4:
+    if not tunnel.is_gre or tunnel.esp or len(shim) < 4:
         return True
-    if int.from_bytes(shim[2:4]) not in (packets.MPLS, packets.UPSTREAM):
+    bare = (packets.IPV4, packets.IPV6) * tunnel.carries_ip
+    if int.from_bytes(shim[2:4]) not in (packets.MPLS, packets.UPSTREAM, *bare):
         return False
     if tunnel.key is None or not shim[0] & frames.GRE_KEY:
         return tunnel.key is None and not shim[0] & frames.GRE_KEY
     at = 8 if shim[0] & frames.GRE_CHECKSUM else 4
     return tunnel.key.to_bytes(4).startswith(shim[at : at + 4])
+
+
+def without_options(ends: Ends, packet: Datagram) -> bytes | None:
+    """A tunnel's IPv6 packet less its hop-by-hop and destination options, if it has any.
+
+    This is for those that the pipeline's parser cannot step over.
+    """
+    header, kinds, at = packet.header, {packet.data[6]}, 40
+    if packet.version == 4 or len(header) == 40:
+        return None
+    while (after := at + 8 + 8 * header[at + 1]) < len(header):
+        kinds.add(header[at])
+        at = after
+    tunnels = ends.between(packet.dst, packet.src).values()
+    if kinds <= _OPTIONS and any(could_be_of(tunnel, packet) for tunnel in tunnels):
+        return packets.with_protocol(packet, packet.protocol, packet.payload)
+    return None

@@ -6,7 +6,7 @@ from p4mpls.model.routing import Link
 from p4mpls.slowpath import packets
 from p4mpls.slowpath.packets import Datagram
 
-_TAG = b"\x81\x00"
+_TAG, _SERVICE_TAG = b"\x81\x00", b"\x88\xa8"
 _SNAP = bytes.fromhex("aaaa03000000")
 _LONGEST_LLC = 1500
 PPPOE_DISCOVERY, PPPOE_SESSION = 0x8863, 0x8864
@@ -18,6 +18,8 @@ GRE_CHECKSUM, GRE_KEY, GRE_SEQUENCE = 0x80, 0x20, 0x10  # In the header's first 
 
 
 def _after_tag(frame: bytes) -> int:
+    if frame[16:18] == _TAG and frame[12:14] in (_TAG, _SERVICE_TAG):
+        return 20
     return 16 if frame[12:14] == _TAG else 12
 
 
@@ -30,14 +32,26 @@ def ppp_session(frame: bytes) -> int | None:
 
 
 def _link_bytes(frame: bytes) -> int:
-    """The size of the Ethernet header, with a tag and LLC/SNAP or PPPoE if it has them."""
+    """The size of the Ethernet header, with tags and LLC/SNAP or PPPoE if it has them."""
     at = _after_tag(frame)
     is_snap = int.from_bytes(frame[at : at + 2]) <= _LONGEST_LLC and frame[at + 2 : at + 8] == _SNAP
     return at + (10 if is_snap or ppp_session(frame) is not None else 2)
 
 
+def tags(frame: bytes) -> list[int]:
+    """The frame's VLAN ids, outermost first."""
+    return [int.from_bytes(frame[at : at + 2]) & 0xFFF for at in range(14, _after_tag(frame), 4)]
+
+
 def vlan(frame: bytes) -> int:
-    return int.from_bytes(frame[14:16]) & 0xFFF if frame[12:14] == _TAG else 0
+    """The frame's tags as one number, like an interface's `vlan_key`."""
+    return sum(tag << 12 * depth for depth, tag in enumerate(tags(frame)))
+
+
+def tag_bytes(link: Link) -> bytes:
+    """What stands between the addresses and the ethertype in a frame that the interface sends."""
+    pairs = zip((_TAG, _SERVICE_TAG), reversed(link.config.tags), strict=False)
+    return b"".join(reversed([kind + tag.to_bytes(2) for kind, tag in pairs]))
 
 
 def ethertype(frame: bytes) -> int:
@@ -51,7 +65,7 @@ def payload(frame: bytes) -> bytes:
 
 
 def with_payload(frame: bytes, data: bytes, kind: int | None = None) -> bytes:
-    """An Ethernet II or PPPoE frame with this one's addresses, tag and session."""
+    """An Ethernet II or PPPoE frame with this one's addresses, tags and session."""
     start, kind = frame[: _after_tag(frame)], kind or ethertype(frame)
     if (session := ppp_session(frame)) is not None:
         data, kind = pppoe(0, session, PPP_PROTOCOLS[kind].to_bytes(2) + data), PPPOE_SESSION
@@ -64,8 +78,7 @@ def pppoe(code: int, session: int, data: bytes) -> bytes:
 
 
 def on_link(link: Link, to: bytes, kind: int, data: bytes) -> bytes:
-    tag = _TAG + link.config.vlan.to_bytes(2) if link.config.vlan else b""
-    return to + link.mac + tag + kind.to_bytes(2) + data
+    return to + link.mac + tag_bytes(link) + kind.to_bytes(2) + data
 
 
 def unaddressed(kind: int, data: bytes) -> bytes:
@@ -81,7 +94,9 @@ def shim_bytes(outer: Datagram) -> int:
 
 
 def carries_labels(outer: Datagram) -> bool:
-    return outer.protocol in (packets.UDP, packets.GRE, packets.MPLS_IN_IP)
+    if outer.protocol == packets.GRE:
+        return int.from_bytes(outer.payload[2:4]) not in (packets.IPV4, packets.IPV6)
+    return outer.protocol in (packets.UDP, packets.MPLS_IN_IP)
 
 
 def split_labels(data: bytes) -> tuple[bytes, bytes]:

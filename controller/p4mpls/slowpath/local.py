@@ -9,7 +9,7 @@ from p4mpls.entries.plan import Plan
 from p4mpls.model.routing import Link
 from p4mpls.model.values import DEFAULT_VRF, Address, is_host
 from p4mpls.slowpath import addresses, frames, packets
-from p4mpls.slowpath.ends import Ends
+from p4mpls.slowpath.ends import Ends, without_options
 from p4mpls.slowpath.frames import Arrival
 from p4mpls.slowpath.icmp import Error, Errors, own_packet
 from p4mpls.slowpath.oversize import Oversize
@@ -22,8 +22,6 @@ from p4mpls.slowpath.tunnel_errors import TunnelErrors, news_in
 REPLY_TTL = 64
 _ECHO = {4: (8, 0), 6: (128, 129)}
 _LINK_GROUPS = (addresses.ALL_NODES, addresses.ALL_ROUTERS)
-# MPLS in UDP and in DTLS. A stranger who tries them learns nothing.
-_TUNNEL_PORTS = (packets.MPLS_PORT, packets.DTLS_PORT)
 
 
 class LocalDelivery:
@@ -74,6 +72,9 @@ class LocalDelivery:
                 frame = frames.with_payload(punt.frame, whole, packets.ethertype_for(whole))
                 return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port)])
             arrival = replace(arrival, beneath=whole, datagram=packet)
+        elif in_default and (plain := without_options(self.reassembly.ends, packet)):
+            frame = frames.with_payload(punt.frame, plain, packets.IPV6)
+            return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port)])
 
         is_ping = packet.is_icmp and len(packet.payload) >= 8
         is_ping = is_ping and packet.payload[0] == _ECHO[packet.version][0]
@@ -87,7 +88,7 @@ class LocalDelivery:
             return Effects(self._echo(punt, packet, link, now))
 
         self._drops["not_served"] += 1
-        if link or not _deserves_port_unreachable(packet):
+        if link or not _deserves_port_unreachable(packet, self.reassembly.ends):
             return Effects()
         return Effects(self._errors.answer(Error.PORT_UNREACHABLE, punt, arrival, now))
 
@@ -139,9 +140,9 @@ def reply_on_link(link: Link, punt: Punt, packet: bytes) -> PacketOut:
     return PacketOut(punt.frame[6:12] + link.mac + rest, Origin.DIRECT, punt.port)
 
 
-def _deserves_port_unreachable(packet: Datagram) -> bool:
+def _deserves_port_unreachable(packet: Datagram, ends: Ends) -> bool:
     body = packet.payload
     if packet.protocol != packets.UDP or len(body) < 8:
         return False
     unsummed = packet.version == 4 and body[6:8] == b"\0\0"
-    return int.from_bytes(body[2:4]) not in _TUNNEL_PORTS and (unsummed or packet.payload_sum_ok)
+    return int.from_bytes(body[2:4]) not in ends.udp_ports and (unsummed or packet.payload_sum_ok)

@@ -51,7 +51,7 @@ class Oversize:
 
     def _room(self, hop: Hop) -> int:
         tunnel = self.plan.routing.switch.tunnels[hop.way] if isinstance(hop.way, str) else None
-        if tunnel and tunnel.fragments == "outer" and tunnel.type != "ipip":
+        if tunnel and tunnel.fragments == "outer" and hop.labels:
             return min(hop.mtu, MAX_MTU) - 4 * len(hop.labels)
         return self.plan.routing.room(hop, self._path_mtus)
 
@@ -84,6 +84,8 @@ class Oversize:
             raise Drop(Reason.NOT_PROGRAMMED)
         kept = len(arrival.labels) - 4 * punt.pops
         room, labels = max(punt.room - kept, 0), kept + 4 * len(hop.labels)
+        if tunnel and not tunnel.carries_ip and not labels:
+            labels = 4  # An explicit null has taken the last one's place.
         is_bared = not punt.switched or not labels  # Or what follows the packet travels with it.
         size = len(packet.data if packet and is_bared else arrival.beneath)
         may_cut = packet is not None and not packet.dont_fragment
@@ -98,10 +100,11 @@ class Oversize:
             beyond = min(hop.mtu, tunnel.framing.room_in(_LARGEST_PACKET) - _ALERT_BYTES) - labels
             if size > beyond:
                 return self._inner(punt, arrival, room) if may_cut else max(beyond, 0)
-            if tunnel.type != "ipip" or may_cut or _small_ipv6(packet):
+            if labels or may_cut or _small_ipv6(packet):
                 return [replace((punt.stripped or punt).resume(), whole=True)]
             return max(room, LEAST_IPV6_MTU) if packet and packet.version == 6 else room
-        return self._inner(punt, arrival, room) if may_cut and tunnel.fragments == "inner" else room
+        cuts = tunnel.fragment == "inner" if labels else tunnel.fragments == "inner"
+        return self._inner(punt, arrival, room) if may_cut and cuts else room
 
     def outer(self, punt: Punt, now: float) -> list[PacketOut]:
         """The pipeline has encapsulated a packet whole. Send it in fragments."""

@@ -9,7 +9,7 @@ from p4mpls.tables import Entries, Key
 
 @dataclass(frozen=True, slots=True)
 class Punt:
-    """A frame as it arrived, with `packet_in_h` of p4src/headers.p4."""
+    """A frame as it arrived, with `packet_in_h` of p4src/v1model/controller_headers.p4."""
 
     frame: bytes
     reason: Reason
@@ -30,18 +30,19 @@ class Punt:
     secured: bool = False
     # From a target whose `frame` is only good for quoting: what to forward in its place.
     stripped: "Punt | None" = None
+    clamped: bool = False
 
     def resume(self, frame: bytes | None = None) -> "PacketOut":
         """The frame, or one like it, starts again as it first came. So its TTL drops only once."""
         # An unwrapped packet came in `default`, wherever its labels then led.
         vrf = 0 if self.origin == Origin.UNWRAPPED else self.vrf
         way = self.port, vrf, self.member, self.space, self.alerted, self.secured
-        return PacketOut(frame or self.frame, self.origin, *way)
+        return PacketOut(frame or self.frame, self.origin, *way, clamped=self.clamped)
 
 
 @dataclass(frozen=True, slots=True)
 class PacketOut:
-    """A frame, with `packet_out_h` of p4src/headers.p4."""
+    """A frame, with `packet_out_h` of p4src/v1model/controller_headers.p4."""
 
     frame: bytes
     origin: Origin
@@ -53,6 +54,7 @@ class PacketOut:
     secured: bool = False
     whole: bool = False
     handed_back: bool = False
+    clamped: bool = False
 
 
 @dataclass(slots=True)

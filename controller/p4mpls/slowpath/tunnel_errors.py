@@ -134,7 +134,7 @@ class TunnelErrors:
         effects: Effects,
     ) -> None:
         carried, labels, vrf = outer.payload[frames.shim_bytes(outer) :], b"", tunnel.vrf
-        if tunnel.type != "ipip":
+        if frames.carries_labels(outer):
             labels, carried = frames.split_labels(carried)
             vrfs = self._pushers().get((name, frames.label_values(labels)), set())
             if len(vrfs) != 1:
@@ -197,11 +197,11 @@ def _reported_mtu(word: int, outer: Datagram) -> int:
 def _inner_pointer(tunnel: Tunnel, at: int, outer: Datagram, inner: Datagram) -> int | None:
     """Where the field that a Parameter Problem points at came from, if from the inner packet."""
     start = len(outer.header) + frames.shim_bytes(outer)
-    if tunnel.type != "ipip":
+    if frames.carries_labels(outer):
         start += len(frames.split_labels(outer.data[start:])[0])
     if at >= start:
         return at - start
-    if tunnel.type != "ipip":
+    if frames.carries_labels(outer):
         return None
     if at == _CLASS[outer.version] and tunnel.dscp == "inherit":
         return _CLASS[inner.version]

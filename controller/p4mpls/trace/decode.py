@@ -1,12 +1,13 @@
 """Describes a frame layer by layer, for people."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.packets import Datagram
 
 _IP_IN_IP = (4, 41)
+_SERVICE_TAG = b"\x88\xa8"
 _ICMP_NAMES = {
     (4, 0): "echo reply",
     (4, 3): "destination unreachable",
@@ -22,14 +23,16 @@ _ICMP_NAMES = {
 Layer = tuple[str, str]
 
 
-def layers(frame: bytes) -> list[Layer]:
-    """Each header's name, and what it says."""
+def layers(frame: bytes, ports: Container[int] = (packets.MPLS_PORT,)) -> list[Layer]:
+    """Each header's name, and what it says. `ports` are those of MPLS in UDP."""
     link = ("Ethernet", f"{frame[6:12].hex(':')} > {frame[:6].hex(':')}")
-    tag = [("802.1Q", f"VLAN {vlan}")] if (vlan := frames.vlan(frame)) else []
+    tag = [("802.1Q", f"VLAN {vlan}") for vlan in frames.tags(frame) if vlan]
+    if tag and frame[12:14] == _SERVICE_TAG:
+        tag[0] = ("802.1ad", tag[0][1])
     if (session := frames.ppp_session(frame)) is not None:
         tag.append(("PPPoE", f"session {session}"))
     is_labelled = frames.ethertype(frame) in (packets.MPLS, packets.UPSTREAM)
-    return [link, *tag, *(_labels if is_labelled else _ip)(frames.payload(frame))]
+    return [link, *tag, *(_labels if is_labelled else _ip)(frames.payload(frame), ports)]
 
 
 def _label(entry: int) -> str:
@@ -37,16 +40,16 @@ def _label(entry: int) -> str:
     return f"label {entry >> 12}, class {entry >> 9 & 7}, TTL {entry & 255}{bottom}"
 
 
-def _labels(data: bytes) -> Iterator[Layer]:
+def _labels(data: bytes, ports: Container[int]) -> Iterator[Layer]:
     for at in range(0, len(data) - 3, 4):
         entry = int.from_bytes(data[at : at + 4])
         yield "MPLS", _label(entry)
         if entry & 0x100:
-            yield from _ip(data[at + 4 :])
+            yield from _ip(data[at + 4 :], ports)
             return
 
 
-def _ip(data: bytes) -> Iterator[Layer]:
+def _ip(data: bytes, ports: Container[int]) -> Iterator[Layer]:
     if (packet := packets.read_ip(data)) is None:
         return
     facts = f"protocol {packet.protocol}, TTL {packet.ttl}, {len(packet.data)} bytes"
@@ -59,19 +62,20 @@ def _ip(data: bytes) -> Iterator[Layer]:
         source, destination, _, checksum = struct.unpack_from("!HHHH", body)
         verdict = "none" if not checksum else "correct" if packet.payload_sum_ok else "WRONG"
         yield "UDP", f"port {source} > {destination}, checksum {verdict}"
-        if destination == packets.MPLS_PORT:
-            yield from _labels(body[8:])
+        if destination in ports:
+            yield from _labels(body[8:], ports)
         elif destination == packets.DTLS_PORT:
             yield "DTLS", f"{len(body) - 8} bytes, encrypted"
     elif packet.protocol == packets.ESP:
         yield "ESP", f"{len(body)} bytes, encrypted"
     elif packet.protocol == packets.GRE and len(body) >= 4:
         yield "GRE", _gre(body)
-        yield from _labels(body[frames.shim_bytes(packet) :])
+        read = _labels if frames.carries_labels(packet) else _ip
+        yield from read(body[frames.shim_bytes(packet) :], ports)
     elif packet.protocol == packets.MPLS_IN_IP:
-        yield from _labels(body)
+        yield from _labels(body, ports)
     elif packet.protocol in _IP_IN_IP:
-        yield from _ip(body)
+        yield from _ip(body, ports)
     elif packet.is_icmp and len(body) >= 8:
         yield "ICMP", _icmp(packet)
 

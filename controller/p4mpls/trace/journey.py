@@ -14,7 +14,7 @@ from p4mpls.pipeline import read_pipeline
 from p4mpls.planning import endpoints
 from p4mpls.ppp.links import ASSUMED, Agreed
 from p4mpls.shipped import PREBUILT
-from p4mpls.slowpath import frames
+from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects, Punt
 from p4mpls.trace import naming
@@ -64,12 +64,14 @@ def trace(
         [(Arrival(probe.switch, link, probe.frame(link)), None)]
     )
     wiring, hops, visits = Wiring(routings, lab), list[Hop](), dict[str, _Visited]()
+    ports = {t.udp_port for each in routings.values() for t in each.switch.tunnels.values()}
+    ports.add(packets.MPLS_PORT)
     with ExitStack() as stack:
         while waiting and len(hops) < MOST_HOPS:
             arrival, sender = waiting.popleft()
             if (name := arrival.switch) not in visits:
                 sandbox = stack.enter_context(closing(_sandbox(name, routings)))
-                visits[name] = _Visited(sandbox, learned.get(name, Learned()), wiring)
+                visits[name] = _Visited(sandbox, learned.get(name, Learned()), wiring, ports)
             hops.append(hop := {"number": len(hops) + 1, "from": sender})
             hop |= visits[name].receive(arrival, lambda each: waiting.append((each, len(hops))))
     return {"hops": hops, "complete": not waiting}
@@ -86,7 +88,8 @@ def _sandbox(name: str, routings: Mapping[str, Routing]) -> Sandbox:
 
 
 class _Visited:
-    def __init__(self, sandbox: Sandbox, learned: Learned, wiring: Wiring) -> None:
+    def __init__(self, sandbox: Sandbox, learned: Learned, wiring: Wiring, ports: set[int]) -> None:
+        self._udp_ports = ports
         self._sandbox, self._plan, self._wiring = sandbox, sandbox.plan, wiring
         self._events: list[dict[str, Any]] = []
         slow_path, effects = sandbox.slow_path, Effects()
@@ -132,7 +135,7 @@ class _Visited:
                 {
                     "interface": link.name,
                     "port_is_down": is_down,
-                    "headers": _headers(frame),
+                    "headers": _headers(frame, self._udp_ports),
                     "reaches": [each.switch for each in onward],
                 }
             )
@@ -140,7 +143,7 @@ class _Visited:
             "switch": routing.name,
             "interface": arrival.link.name,
             "assumed": arrival.is_assumed,
-            "headers": _headers(arrival.frame),
+            "headers": _headers(arrival.frame, self._udp_ports),
             "events": self._events,
             "drops": dict(self._sandbox.drops() - before),
             "sent": sent,
@@ -169,5 +172,5 @@ class _Visited:
             )
 
 
-def _headers(frame: bytes) -> list[dict[str, str]]:
-    return [{"name": name, "fields": text} for name, text in layers(frame)]
+def _headers(frame: bytes, udp_ports: set[int]) -> list[dict[str, str]]:
+    return [{"name": name, "fields": text} for name, text in layers(frame, udp_ports)]

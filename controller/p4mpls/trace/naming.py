@@ -38,4 +38,6 @@ def _value(names: Names, name: str, value: Match, is_v4: bool) -> Any:
         return names.kinds["interface" if name == "source" else name].key(value) or value
     if kind := {"encap": Encap, "reason": Reason, "special": Special}.get(name):
         return kind(value).name.lower()
-    return None if name == "mtu" and value == NO_MTU else int(value)
+    if name == "vlan" and value >> 12:
+        return [value & 0xFFF, value >> 12]
+    return None if name in ("mtu", "mss") and value == NO_MTU else int(value)

@@ -67,7 +67,7 @@ class Wiring:
             return [
                 (
                     cable[0],
-                    routing.by_port.get((plugged.config.port, link.config.vlan or 0), plugged),
+                    routing.by_port.get((plugged.config.port, link.config.vlan_key), plugged),
                 )
             ]
         subnets = {own.network for own in link.addresses if not own.is_link_local}
