@@ -3,12 +3,24 @@
 import struct
 from typing import Annotated
 
+from pydantic import BeforeValidator
+
 from p4mpls.entries.links import group_mac
 from p4mpls.errors import P4mplsError
-from p4mpls.model.network import MAX_MTU, Label
+from p4mpls.model import spellings
+from p4mpls.model.network import MAX_MTU
 from p4mpls.model.routing import Link
 from p4mpls.model.section import Section
-from p4mpls.model.values import Address, Flag, Many, Name, integer, keyword, read_address, text_of
+from p4mpls.model.values import (
+    Address,
+    Flag,
+    LabelStack,
+    Name,
+    integer,
+    keyword,
+    read_address,
+    text_of,
+)
 from p4mpls.slowpath import frames, packets
 
 AnyAddress = Annotated[Address, text_of(read_address, "198.51.100.1")]
@@ -25,12 +37,12 @@ class Probe(Section):
     dst: AnyAddress
     size: Annotated[int, integer(28, MAX_MTU)] = 100
     ttl: Annotated[int, integer(0, 255)] = 64
-    dscp: Annotated[int, integer(0, 63)] = 0
+    dscp: Annotated[int, integer(0, 63), BeforeValidator(spellings.dscp)] = 0
     df: Flag = True
     protocol: Annotated[str, keyword("udp", "tcp", "icmp")] = "udp"
     src_port: Annotated[int, integer(0, 65535)] = 49152
     dst_port: Annotated[int, integer(0, 65535)] = 33434
-    labels: Many[Label] = ()
+    labels: LabelStack = ()
 
     def frame(self, link: Link) -> bytes:
         if len(self.labels) > _MOST_LABELS:
