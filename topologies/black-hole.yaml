@@ -2,9 +2,10 @@
 # learn that. IPv6 hosts go no lower than 1280, so their large packets vanish.
 #
 #     h1 --- pe1 === r1 ==(MTU 1300)== r2 === pe2 --- h2
+#     h3 ----+
 #
 # h2's addresses that end in 1 are reached through such a tunnel, and those that end in 2 through
-# one that fragments its own packets.
+# one that fragments its own packets. h3 uses the first, from an interface that clamps TCP's MSS.
 version: 1
 
 switches:
@@ -13,6 +14,8 @@ switches:
     interfaces:
       site: {port: 1, addresses: [10.1.0.254/24, "2001:db8:1::fe/64"]}
       core: {port: 2, addresses: ["2001:db8:c1::1/64"]}
+      # 1252 bytes, less the IPv6 and TCP headers.
+      clamped: {port: 3, addresses: ["2001:db8:3::fe/64"], tcp_mss: 1192}
     tunnels:
       plain: {type: mpls-gre, local: "2001:db8:f1::1", remote: "2001:db8:f2::1"}
       cured: {type: mpls-gre, local: "2001:db8:f1::2", remote: "2001:db8:f2::2",
@@ -38,12 +41,13 @@ switches:
       - {prefix: "2001:db8:f1::/64", via: "2001:db8:c3::1"}
       - {prefix: 10.1.0.0/24, push: [100], tunnel: plain}
       - {prefix: "2001:db8:1::/64", push: [100], tunnel: plain}
+      - {prefix: "2001:db8:3::/64", push: [100], tunnel: plain}
       - {prefix: "2001:db8:1::2/128", push: [100], tunnel: cured}
     labels:
       200: {pop: true}
 
 lab:
-  description: An MTU black hole for IPv6, and its cure
+  description: An MTU black hole for IPv6, and two cures
   hosts:
     h1:
       interfaces: {eth0: [10.1.0.1/24, "2001:db8:1::1/64", "2001:db8:1::2/64"]}
@@ -54,6 +58,9 @@ lab:
     h2:
       interfaces: {eth0: [10.2.0.1/24, "2001:db8:2::1/64", "2001:db8:2::2/64"]}
       routes: [{prefix: 0.0.0.0/0, via: 10.2.0.254}, {prefix: "::/0", via: "2001:db8:2::fe"}]
+    h3:
+      interfaces: {eth0: ["2001:db8:3::1/64"]}
+      routes: [{prefix: "::/0", via: "2001:db8:3::fe"}]
   routers:
     r1:
       interfaces: {to-pe1: ["2001:db8:c1::2/64"], to-r2: ["2001:db8:c2::1/64"]}
@@ -67,6 +74,7 @@ lab:
         - {prefix: "2001:db8:f2::/64", via: "2001:db8:c3::2"}
   links:
     - [h1.eth0, pe1.site]
+    - [h3.eth0, pe1.clamped]
     - [pe1.core, r1.to-pe1]
     - [r1.to-r2, r2.to-r1]
     - [r2.to-pe2, pe2.core]
@@ -78,5 +86,9 @@ lab:
     - h1 ping -c 5 -i 0.2 -W 1 -s 1232 2001:db8:2::1 | grep ' 0 received'
     # IPv4 is told the MTU, and then fits.
     - h1 ping -c 5 -i 0.2 -W 1 -s 1400 10.2.0.1 && ip route get 10.2.0.1 | grep 'mtu 1252'
-    # The cure. Each end loses a packet while it learns the path's MTU.
+    # The first cure. Each end loses a packet while it learns the path's MTU.
     - h1 ping -c 8 -i 0.2 -W 1 -s 1232 2001:db8:2::2
+    # The second cure. TCP stalls from h1, and gets through from h3.
+    - h2 iperf -s -V -D > /dev/null && until ss -ltn | grep -q :5001; do sleep 0.1; done
+    - h1 timeout --foreground -s KILL 3 iperf -V -c 2001:db8:2::1 -w 16K -l 8K -n 400K > /dev/null; test $? = 137
+    - h3 timeout --foreground -s KILL 30 iperf -V -c 2001:db8:2::1 -w 16K -l 8K -n 400K
