@@ -15,8 +15,8 @@ from finsy.proto import p4r
 from common import ADDRESS, REPEATS, Samples, at_address, controller, megabytes, require_equal
 from networks import KINDS, LARGE, Shape, write
 from p4mpls import loops
+from p4mpls.check.load import load
 from p4mpls.lab.isolation import run_tool
-from p4mpls.model.load import load
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime.codec import codec_for
 from p4mpls.p4runtime.session import connect

@@ -13,10 +13,10 @@ from typing import Any
 import yaml
 
 from common import REPEATS, Samples, require_equal
+from p4mpls.check.load import load
 from p4mpls.lab import catalogue
 from p4mpls.lab.isolation import inside, run_tool
 from p4mpls.lab.network import running_lab
-from p4mpls.model.load import load
 
 SECONDS = 1.0
 SERVER = ("10.2.0.1", 0)

@@ -99,6 +99,9 @@ enum bit<8> Reason {
     PPP_CONTROL         = 17,
     // A SYN whose MSS is not its first option.
     MSS_CLAMP           = 20,
+    // Its route says `drop`, and asks for an ICMP error.
+    UNREACHABLE         = 21,
+    PROHIBITED          = 22,
 
     MALFORMED          = 32,
     UNKNOWN_INTERFACE  = 33,
@@ -125,7 +128,9 @@ enum bit<8> Reason {
     BOUNDARY           = 54,
     RATE_LIMIT         = 55,
     CLEAR_TEXT         = 56,
-    PPP_CLOSED         = 57
+    PPP_CLOSED         = 57,
+    BLACKHOLE          = 58,
+    LOOKUP_LOOP        = 59
 }
 
 #define FIRST_DROP 32

@@ -9,10 +9,10 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from p4mpls.check.load import NetworkFile, validate
 from p4mpls.controller import agents_for
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
-from p4mpls.model.load import NetworkFile, validate
 from p4mpls.processes import switch_process
 from report import report
 

@@ -18,8 +18,8 @@ from links import tagged
 from mss import FIRST, LAST, ODD, syn
 from multicast import GROUP, GROUPS, ip_multicast, to_all
 from neighbors import answer, question
+from p4mpls.model.links import make_link
 from p4mpls.model.network import Interface
-from p4mpls.model.routing import make_link
 from p4mpls.ppp.terms import LinkTerms
 from ppp_rig import (
     ACK,

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import pytest
 
 from p4mpls import agent, loops
+from p4mpls.check.load import NetworkFile, validate
 from p4mpls.cli import main
-from p4mpls.model.load import NetworkFile, validate
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime.codec import codec_for
 from p4mpls.p4runtime.session import connect

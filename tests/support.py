@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from p4mpls import loops
-from p4mpls.model.load import NetworkFile, validate
+from p4mpls.check.load import NetworkFile, validate
 from p4mpls.planning import plan_switch
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record
 from p4mpls.replay.targets import bench

@@ -8,8 +8,8 @@ from generated import network
 from p4mpls import loops
 from p4mpls.entries.plan import Plan
 from p4mpls.model.network import P4Runtime
-from p4mpls.model.routing import Routing
 from p4mpls.planning import endpoints
+from p4mpls.rib.rib import Rib
 from p4mpls.service.draft import document
 from p4mpls.service.failures import Failure
 from p4mpls.service.paths import locate
@@ -47,7 +47,7 @@ def test_edits_equal_a_fresh_plan(seed):
                 except Failure as error:
                     assert error.status in (409, 422)
                 agent, switches = service.agent("s"), service.objects.network().switches
-                routing, ids = Routing("s", switches["s"]), store.displaced_ids("s")
+                routing, ids = Rib("s", switches["s"]), store.displaced_ids("s")
                 fresh = Plan(routing, sizes, endpoints(switches), ids)
                 assert agent.plan.entries == fresh.entries
                 assert agent.plan.numbering() == fresh.numbering()

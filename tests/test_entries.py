@@ -4,14 +4,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from p4mpls.check.load import NetworkFile, validate
 from p4mpls.entries.ids import Ids
 from p4mpls.entries.next_hops import share_buckets
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
-from p4mpls.model.load import NetworkFile, validate
-from p4mpls.model.routing import Neighbor, Routing
+from p4mpls.model.links import Neighbor
 from p4mpls.model.values import read_host
 from p4mpls.planning import plan_switch
+from p4mpls.rib.rib import Rib
 from rig import EASTWARD, FAR_NET, LOCAL, REMOTE, switch
 from support import network_file, planned
 
@@ -58,7 +59,7 @@ def test_a_neighbour_does_not_override_a_longer_route():
 
 def test_a_network_that_does_not_fit_is_refused():
     sizes = planned(switch())[1].sizes | {"route_v4": 100}
-    routing = Routing("s", network_file(with_routes(100)).switch("s"))
+    routing = Rib("s", network_file(with_routes(100)).switch("s"))
     with pytest.raises(
         P4mplsError, match=r"'s' does not fit: route_v4 needs 1\d\d entries, and has 100"
     ):

@@ -10,9 +10,9 @@ from bare_gre import plain_gre, sent
 from everyday_headers import PORT, to_port, two_tags
 from in_process import in_process
 from mss import FIRST, ODD, clamped, out
+from p4mpls.check.load import validate
 from p4mpls.codes import Reason
 from p4mpls.model.dump import dump
-from p4mpls.model.load import validate
 from p4mpls.punt_rates import MSS_CLAMP_RATE
 from p4mpls.shipped import PREBUILT
 from p4mpls.slowpath.mss import with_mss

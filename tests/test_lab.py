@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
+from p4mpls.check.load import load
 from p4mpls.demo.replayed import replayed_demo
 from p4mpls.lab import catalogue
 from p4mpls.model.faults import FaultyNetwork
-from p4mpls.model.load import load
 from support import AS_ROOT, P4MPLS, TARGETS, assert_refused, needs_mininet, p4mpls, wait_for
 
 TWO_SITES = catalogue.find("two-sites").read_text()

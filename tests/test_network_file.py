@@ -10,8 +10,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
+from p4mpls.check.load import load
 from p4mpls.model.faults import FaultyNetwork
-from p4mpls.model.load import load
 from p4mpls.planning import plan_switch
 from support import ROOT, assert_refused, p4mpls
 

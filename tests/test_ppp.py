@@ -8,9 +8,9 @@ from contextlib import suppress
 import pytest
 
 from icmp_rig import TIME_EXCEEDED, error
-from p4mpls.model.load import validate
+from p4mpls.check.load import validate
+from p4mpls.model.links import make_link
 from p4mpls.model.network import Interface
-from p4mpls.model.routing import make_link
 from p4mpls.ppp.pppoe import Pppoe
 from p4mpls.ppp.session import ECHOES
 from p4mpls.ppp.terms import Ipv4Terms

@@ -27,11 +27,11 @@ from scapy.layers.l2 import (
 from scapy.layers.ppp import HDLC, PPP, PPPoE
 
 from p4mpls.errors import P4mplsError
-from p4mpls.model.routing import Routing
 from p4mpls.replay.capture import read_capture
 from p4mpls.replay.ingress import Ingress
 from p4mpls.replay.inputs import Input
 from p4mpls.replay.link_layers import Payload
+from p4mpls.rib.rib import Rib
 from rig import (
     CORE,
     EAST,
@@ -104,7 +104,7 @@ def take(tmp_path):
 
     def take(capture, port="west", suffix="", config=None, **options):
         (tmp_path / "in").write_bytes(getattr(capture, "data", capture))
-        routing = Routing("s", network_file(config or switch()).switch("s"))
+        routing = Rib("s", network_file(config or switch()).switch("s"))
         given = Input(f"{port}={tmp_path}/in{suffix}", routing, **options)
         given.survey()
         frames = [frame for _, _, frame in given.frames()]
@@ -228,7 +228,7 @@ def test_an_interface_with_two_tags():
     plain = network_file(with_vlans(10, 20)).switch("s")
     double = plain.interfaces["sub1"].model_copy(update={"vlan": (10, 30)})
     config = plain.model_copy(update={"interfaces": plain.interfaces | {"sub1": double}})
-    ingress = Ingress(Routing("s", config), "sub1")
+    ingress = Ingress(Rib("s", config), "sub1")
 
     def frame(to, outer):
         return bytes(Ether(dst=to, src=NOBODY) / outer(vlan=10) / Dot1Q(vlan=30) / outbound())

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from certificates import Authority
 from esp_rig import secured
+from p4mpls.check.load import validate
 from p4mpls.errors import P4mplsError
 from p4mpls.model.dump import dump
-from p4mpls.model.load import validate
 from p4mpls.model.security import Dtls, Esp, ManualKey
-from p4mpls.model.vpns import expand
+from p4mpls.rib.network import ribs_of, spelt_out
 from p4mpls.secure import dtls, esp, nonces, openssl
 from p4mpls.secure.association import KEY_BYTES, Association
 from p4mpls.secure.protection import WINDOW, Window
@@ -112,7 +112,7 @@ def test_a_vpn_with_esp_keeps_its_label_and_lends_its_tunnels():
     network, faults = validate(
         {"version": 1, "switches": sites, "vpns": {"a": vpn, "z": vpn | {"esp": "auto"}}}
     )
-    made = expand(network, {}).switches["pe1"]
+    made = spelt_out(network, ribs_of(network))["pe1"]
     assert faults == [] and [tunnel.esp for tunnel in made.tunnels.values()] == [Esp()]
     assert {entry.vrf: entry.secured for entry in made.labels.values()} == {"a": False, "z": True}
 

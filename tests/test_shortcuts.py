@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from generated import good_frames, mutated, network
-from p4mpls.model.load import validate
+from p4mpls.check.load import validate
 from p4mpls.model.values import read_prefix
 from p4mpls.p4runtime.codec import codec_for
 from p4mpls.p4runtime.updates import Encoder, fill_update

@@ -12,11 +12,12 @@ from fragmentation import cut_up
 from icmp_rig import echo
 from neighbors import answer, question, without_neighbors
 from p4mpls.codes import PUNTS, Origin, Reason
-from p4mpls.model.routing import Hop, Neighbor
+from p4mpls.model.links import Neighbor
 from p4mpls.model.values import read_host
+from p4mpls.protocols.slow_path import SlowPath
+from p4mpls.rib.hops import Hop
 from p4mpls.slowpath import frames, neighbors, packets, reassembly
 from p4mpls.slowpath.budget import Budget
-from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.punt import Punt
 from p4mpls.slowpath.timers import Timers
 from rig import (

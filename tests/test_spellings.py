@@ -6,10 +6,10 @@ import re
 
 import pytest
 
+from p4mpls.check.load import load, validate, validate_form
 from p4mpls.model import source
 from p4mpls.model.dump import as_yaml, dump
 from p4mpls.model.faults import FaultyNetwork
-from p4mpls.model.load import load, validate, validate_form
 from p4mpls.model.network import Route
 from p4mpls.service.objects import Objects, split_network
 from p4mpls.service.paths import restore

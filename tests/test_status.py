@@ -14,8 +14,8 @@ from p4mpls import loops, tasks
 from p4mpls.agent import Agent
 from p4mpls.client import show
 from p4mpls.client.http import Client
+from p4mpls.model.links import Neighbor
 from p4mpls.model.network import P4Runtime
-from p4mpls.model.routing import Neighbor
 from p4mpls.p4runtime import ports
 from p4mpls.processes import switch_process
 from p4mpls.rest import metrics, server

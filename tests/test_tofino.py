@@ -15,17 +15,17 @@ from fragment_rig import pieces
 from icmp_rig import TOO_BIG, error
 from p4mpls import counters, loops
 from p4mpls.agent import Agent
+from p4mpls.check.load import validate
 from p4mpls.codes import Origin, Reason
 from p4mpls.errors import P4mplsError
 from p4mpls.lab import catalogue
-from p4mpls.model.load import validate
 from p4mpls.model.network import P4Runtime
-from p4mpls.model.routing import Hop
 from p4mpls.model.source import parse
 from p4mpls.p4runtime.codec import Codec
 from p4mpls.pipeline import read_pipeline
+from p4mpls.protocols.slow_path import SlowPath
+from p4mpls.rib.hops import Hop
 from p4mpls.shipped import PREBUILT
-from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.punt import PacketOut, Punt
 from p4mpls_switch.p4runtime.packet_io import PacketIo
 from p4mpls_switch.switch import running_switch

@@ -6,7 +6,7 @@ import yaml
 from jsonschema import Draft202012Validator
 
 from generated import network
-from p4mpls.model.load import validate
+from p4mpls.check.load import validate
 from p4mpls.model.schema import json_schema
 from running import Controller
 from support import ROOT, p4mpls

@@ -41,6 +41,8 @@ class Reason(IntEnum):
     DECRYPTION = 16
     PPP_CONTROL = 17
     MSS_CLAMP = 20
+    UNREACHABLE = 21
+    PROHIBITED = 22
 
     MALFORMED = 32
     UNKNOWN_INTERFACE = 33
@@ -68,6 +70,8 @@ class Reason(IntEnum):
     RATE_LIMIT = 55
     CLEAR_TEXT = 56
     PPP_CLOSED = 57
+    BLACKHOLE = 58
+    LOOKUP_LOOP = 59
 
     @property
     def text(self) -> str:
@@ -85,6 +89,12 @@ class Special(IntEnum):
 
 PUNTS = tuple(reason for reason in Reason if Reason.NONE < reason < Reason.MALFORMED)
 # The packet is lost whether or not its punt gets past the meter, and an ICMP error answers it.
-ANSWERED = (Reason.TTL_EXPIRED, Reason.NO_ROUTE, Reason.TOO_BIG)
+ANSWERED = (
+    Reason.TTL_EXPIRED,
+    Reason.NO_ROUTE,
+    Reason.TOO_BIG,
+    Reason.UNREACHABLE,
+    Reason.PROHIBITED,
+)
 SECURED = (Reason.ENCRYPTION, Reason.DECRYPTION)
 _DROPS_ANYWAY = (*ANSWERED, Reason.NEIGHBOR_UNRESOLVED)

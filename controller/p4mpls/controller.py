@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from p4mpls.agent import Agent
+from p4mpls.check.load import NetworkFile
 from p4mpls.errors import P4mplsError
 from p4mpls.loops import run_in_background
-from p4mpls.model.load import NetworkFile
 from p4mpls.planning import plan_switch, usable_reach
 from p4mpls.secure.keyring import Keyring
 from p4mpls.tasks import Supervisor

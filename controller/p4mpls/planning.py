@@ -4,22 +4,21 @@ from collections.abc import Iterator, Mapping
 from ipaddress import ip_network
 from pathlib import Path
 
+from p4mpls.check.load import NetworkFile
 from p4mpls.entries.guards import Endpoint
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
-from p4mpls.model.load import NetworkFile
 from p4mpls.model.network import P4Runtime, Switch
-from p4mpls.model.routing import Routing
 from p4mpls.pem import read_pem
 from p4mpls.pipeline import Pipeline, pipeline_for
 
 
 def plan_switch(file: NetworkFile, name: str) -> tuple[Plan, Pipeline]:
     """Raises P4mplsError if the pipeline cannot be read, or the switch does not fit it."""
-    switch = file.switch(name)
+    switch = file.network.switches.get(name) or file.switch(name)
     try:
         pipeline = pipeline_for(switch.p4runtime, file.path)
-        return Plan(Routing(name, switch), pipeline.sizes, endpoints(file.switches)), pipeline
+        return Plan(file.ribs.switches[name], pipeline.sizes, file.ribs.endpoints), pipeline
     except P4mplsError as error:
         raise P4mplsError(f"{file.path}: switches.{name}: {error}") from None
 

@@ -1,7 +1,7 @@
 """How many packets a second the pipeline may punt."""
 
 from p4mpls.codes import ANSWERED, PUNTS, SECURED, Reason
-from p4mpls.model.routing import Routing
+from p4mpls.rib.rib import Rib
 
 # For each kind that is not answered by an ICMP error.
 PUNT_RATE = 1000
@@ -17,7 +17,7 @@ SECURED_BURST = 256
 Rate = tuple[int, int]
 
 
-def punt_rates(routing: Routing) -> dict[tuple[str, int], Rate | None]:
+def punt_rates(routing: Rib) -> dict[tuple[str, int], Rate | None]:
     """By meter and cell. None is no limit."""
     errors, secured = routing.switch.icmp.rate, routing.switch.secured_rate
     by_reason: dict[Reason, Rate | None] = dict.fromkeys(PUNTS, (PUNT_RATE, PUNT_RATE))

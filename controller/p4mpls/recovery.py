@@ -9,11 +9,11 @@ import time
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
-from p4mpls.entries.names import Group
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Hop, Link, Neighbor
+from p4mpls.model.links import Link, Neighbor
 from p4mpls.ppp.links import EVERYTHING, Agreed
-from p4mpls.slowpath.dispatch import SlowPath
+from p4mpls.protocols.slow_path import SlowPath
+from p4mpls.rib.hops import Group, Hop
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.soft_state import MTU_SECONDS
@@ -44,27 +44,40 @@ def remember(memory: Memory, slow_path: SlowPath, plan: Plan, now: float) -> Non
     tunnels = plan.routing.switch.tunnels
     for name, fact in memory.get("path_mtus", {}).items():
         left = min(fact["until"] - time.time(), MTU_SECONDS)
-        if name in tunnels and str(tunnels[name].remote) == fact["remote"] and left > 0:
+        if (
+            plan.routing.is_enabled(name)
+            and str(tunnels[name].remote) == fact["remote"]
+            and left > 0
+        ):
             slow_path.tunnels.lower_mtu(name, fact["mtu"], now, Effects(), left)
     slow_path.paths.shut = set(memory.get("shut", ()))
 
 
-def recover(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> None:
-    neighbors, ignored = slow_path.neighbors, Effects()
+def recover(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> Effects:
+    """Return the entries that follow from it. Nothing is to be sent."""
+    neighbors, effects = slow_path.neighbors, Effects()
     _pin_hosts(found, slow_path, plan)
-    _resume_ppp(found, slow_path, plan, now)
+    _resume_ppp(found, slow_path, plan, now, effects)
     for neighbor in list(plan.neighbors.keys()):
         if neighbors.is_learnable(neighbor) and neighbor not in neighbors.learned:
             if mac := _mac(found, plan, neighbor.interface, plan.neighbors.of(neighbor)):
-                neighbors.learn(neighbor, mac, now, ignored)
+                neighbors.learn(neighbor, mac, now, effects)
             elif any(_was_left_out(found, plan, group) for group in plan.watched.get(neighbor, ())):
-                slow_path.paths.set_silent(neighbor, True, ignored)
+                slow_path.paths.set_silent(neighbor, True, effects)
     for name, tunnel in plan.routing.switch.tunnels.items():
-        if tunnel.destination and key("tunnel_warning", tunnel=plan.tunnels.of(name)) in found:
-            slow_path.tunnels.out_of_reach(name, Error.HOST_UNREACHABLE, now, ignored)
+        if (
+            tunnel.enabled
+            and tunnel.destination
+            and key("tunnel_warning", tunnel=plan.tunnels.of(name)) in found
+        ):
+            slow_path.tunnels.out_of_reach(name, Error.HOST_UNREACHABLE, now, effects)
+    plan.keep_hosts(neighbors.learned.keys())
+    return effects
 
 
-def _resume_ppp(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> None:
+def _resume_ppp(
+    found: Entries, slow_path: SlowPath, plan: Plan, now: float, effects: Effects
+) -> None:
     for name, link in plan.routing.links.items():
         number = plan.interfaces.of(name)
         framing, mtu = (found.get(key(t, interface=number)) for t in ("ppp_out", "link_mtu"))
@@ -74,7 +87,8 @@ def _resume_ppp(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> 
             agreed = Agreed(
                 facts["session"], facts["peer"].to_bytes(6), carries, mtu.arguments[0][1]
             )
-            slow_path.ppp.resume(name, agreed, now)
+            resumed = slow_path.ppp.resume(name, agreed, now)
+            effects.change(resumed.put, resumed.remove)
 
 
 def _was_left_out(found: Entries, plan: Plan, group: Group) -> bool:

@@ -22,7 +22,7 @@ class Call(NamedTuple):
 Entries = dict[Key, Call]
 
 # A target's tables may lack these match fields. Where they are 0, a key leaves them out.
-OPTIONAL_FIELDS = frozenset(("space", "gre"))
+OPTIONAL_FIELDS = frozenset(("space", "gre", "underlay"))
 
 _new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 
@@ -41,6 +41,7 @@ def call(action: str, /, **arguments: int) -> Call:
 # Entries refer only to tables of an earlier rank, and never to their own.
 RANKS = (
     ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels", "outer_tag"),
+    ("recursive_labels", "tunnel_underlay", "underlay_vrf"),
     ("copies", "tunnel_rate", "settings", "tunnel_port", "mss_in", "mss_out"),
     ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
     ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
@@ -49,6 +50,8 @@ RANKS = (
     ("next_hop",),
     ("member",),
     ("group",),
+    ("resolution",),
+    ("recursive",),
     ("route_v4", "route_v6"),
     ("label", "first_pop", "second_pop"),
     ("tail_v4", "tail_v6", "prefix_tail_v4", "prefix_tail_v6", "station"),
@@ -62,6 +65,7 @@ OPTIONAL_TABLES = frozenset(
         *("settings", "group", "member", "tunnel_group", "tunnel_member", "tunnel_warning"),
         *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
         *("ppp_in", "ppp_out", "secured_tail"),
+        *("recursive", "recursive_labels", "resolution", "tunnel_underlay", "underlay_vrf"),
         *("outer_tag", "tunnel_port", "mss_in", "mss_out"),
     )
 )

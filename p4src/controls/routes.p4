@@ -27,6 +27,10 @@ control Routes(inout ingress_t meta, inout decision_t to) {
         meta.fault.route = Reason.NO_ROUTE;
     }
 
+#ifdef MORE_ROUTE_ACTIONS
+#include MORE_ROUTE_ACTIONS
+#endif
+
     @id(8)
     LARGE_LPM(2)
     table route_v4 {
@@ -34,7 +38,7 @@ control Routes(inout ingress_t meta, inout decision_t to) {
             to.vrf: exact @name("vrf");
             meta.dst_v4: lpm @name("prefix");
         }
-        actions = { forward; connected; deliver; discard; @defaultonly no_route; }
+        actions = { forward; connected; deliver; discard; MORE_ROUTES @defaultonly no_route; }
         const default_action = no_route;
         size = ROUTES_V4;
     }
@@ -46,7 +50,7 @@ control Routes(inout ingress_t meta, inout decision_t to) {
             to.vrf: exact @name("vrf");
             meta.dst_v6: lpm @name("prefix");
         }
-        actions = { forward; connected; deliver; discard; @defaultonly no_route; }
+        actions = { forward; connected; deliver; discard; MORE_ROUTES @defaultonly no_route; }
         const default_action = no_route;
         size = ROUTES_V6;
     }

@@ -22,6 +22,7 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
             GRE_KEY                                          \
             ip.dst: exact @name("local");                    \
             ip.src: remote_match @name("remote");            \
+            UNDERLAY_KEY                                     \
         }                                                    \
         actions = { terminate; @defaultonly NoAction; }      \
         const default_action = NoAction;                     \
@@ -37,7 +38,7 @@ control TunnelTail(in headers_t hdr, inout ingress_t meta, inout decision_t to) 
     apply {
         if (hdr.mpls[0].isValid() && meta.parsed.encap == Encap.NONE) {
             meta.opened = true;
-        } else if (meta.parsed.encap != Encap.NONE && to.vrf == DEFAULT_VRF && meta.own_mac) {
+        } else if (meta.parsed.encap != Encap.NONE && MAY_BE_UNDERLAY(to.vrf) && meta.own_mac) {
             if (hdr.ipv4.isValid()) {
                 if (!tail_v4.apply().hit) {
                     prefix_tail_v4.apply();

@@ -61,7 +61,7 @@ control BareGreTail(in headers_t hdr, inout ingress_t meta, inout options_t opti
         if (RETURNS(hdr.inner_ipv4, hdr.ipv4, protocol)
             || RETURNS(hdr.inner_ipv6, hdr.ipv6, next_header)) {
             option.keepalive = true;
-            to.vrf = DEFAULT_VRF;
+            to.vrf = option.underlay;
         }
     }
 }

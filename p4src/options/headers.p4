@@ -91,6 +91,9 @@ const bit<16> GRE_SEQUENCE = 0x1000;
 
 #define MORE_PUSH_ACTIONS "../options/push_actions.p4"
 #define MORE_PUSHES push5; push6; push7; push8;
+#define MAX_PUSH 8
+#define MORE_ROUTE_ACTIONS "../options/route_actions.p4"
+#define MORE_ROUTES look_in;
 #define MORE_HEAD_ACTIONS "../options/head_actions.p4"
 #define MORE_HEADS set_udp_head;
 #define TARGET_HEAD_FIELDS bit<16> udp_port;
@@ -104,7 +107,11 @@ struct looked_up_t {
     bit<3>  tc_beneath;
 }
 
+// `looks_again` says that the route was a `lookup`, and `lookups` counts those.
 #define TARGET_INGRESS_FIELDS \
+    bool        looks_again;  \
+    vrf_t       lookup_vrf;   \
+    bit<8>      lookups;      \
     looked_up_t looked_up0;   \
     looked_up_t looked_up1;   \
     looked_up_t looked_up2;
@@ -125,6 +132,8 @@ struct looked_up_t {
     bool    ppp_bad;         \
     bool    other_port;
 #define GRE_KEY meta.parsed.gre: exact @name("gre");
+#define UNDERLAY_KEY to.vrf: exact @name("underlay");
+#define MAY_BE_UNDERLAY(vrf) true
 #define VLAN_KEY meta.parsed.vlans
 
 #define OTHER_TAGS ETHERTYPE_SERVICE_TAG: service_tag;

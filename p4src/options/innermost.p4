@@ -45,12 +45,14 @@ control ReadInnermost(in headers_t hdr, in ingress_t meta, in bit<96> next, inou
     }
 }
 
-// Sorts the packets for the switch itself. One that may be a tunnel's, and came under labels or in
+// Classifies the packets for the switch itself. One that may be a tunnel's, and came under labels or in
 // another tunnel, has those taken off and goes round again.
-control SortOwnMail(inout ingress_t meta, inout options_t option, in innermost_t ip,
-                    inout decision_t to, in bit<8> passes) {
+control ClassifyLocal(inout ingress_t meta, inout options_t option, in innermost_t ip,
+                      inout decision_t to, in bit<8> passes) {
+    @name("SortEncrypted") ClassifyEncrypted() encrypted;  // P4Info names do not change.
+
     apply {
-        if (meta.opened && to.vrf == DEFAULT_VRF && to.origin != Origin.OWN && passes < MAX_NESTING
+        if (meta.opened && option.in_underlay && to.origin != Origin.OWN && passes < MAX_NESTING
             && (ip.tunnel_port || ip.protocol == PROTO_MPLS
                 || ip.protocol == PROTO_GRE || ip.protocol == PROTO_IPV4
                 || ip.protocol == PROTO_IPV6 || LOOKS_ENCRYPTED(ip))) {
@@ -60,9 +62,9 @@ control SortOwnMail(inout ingress_t meta, inout options_t option, in innermost_t
             to.ttl = to.ip_ttl;
         } else if (ip.fragment) {
             meta.reason = Reason.REASSEMBLY;
-        } else if (LOOKS_ENCRYPTED(ip) && !meta.opened && to.vrf == DEFAULT_VRF
+        } else if (LOOKS_ENCRYPTED(ip) && !meta.opened && option.in_underlay
                    && to.origin != Origin.OWN) {
-            SortEncrypted.apply(meta, ip);
+            encrypted.apply(meta, ip, to);
         } else if (meta.ipv4 ? ip.protocol == PROTO_ICMP && option.next[95:88] != 8
                              : ip.protocol == PROTO_ICMPV6 && option.next[95:95] == 0) {
             meta.reason = Reason.ERROR_FOR_SWITCH;

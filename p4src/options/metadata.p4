@@ -32,6 +32,14 @@ struct options_t {
     bool    keepalive;
     bool    explicit_null;  // That takes the place of its last label.
 
+    vrf_t   underlay;       // Where it came in, before any tunnel or label led to another VRF.
+    bool    in_underlay;    // Tunnels end in the VRF where it is now.
+
+    // The recursive next hop, if there is one, and what it adds to the next hop beneath it.
+    next_hop_t recursive;
+    bit<16>    own_label_bytes;
+    bit<16>    own_mtu;
+
     // The switch's settings.
     bool    pipe;
     bit<16> max_initially_labeled;

@@ -18,7 +18,7 @@ control RefuseClearText(inout ingress_t meta, in options_t option, in decision_t
 }
 
 // Only a tunnel's remote end gets a share of the controller's time.
-control SortEncrypted(inout ingress_t meta, in innermost_t ip) {
+control ClassifyEncrypted(inout ingress_t meta, in innermost_t ip, in decision_t to) {
     @id(54)
     action decrypt() {
         meta.reason = Reason.DECRYPTION;
@@ -36,6 +36,7 @@ control SortEncrypted(inout ingress_t meta, in innermost_t ip) {
             ip.protocol: exact @name("protocol");
             ip.dst: exact @name("local");
             ip.src: exact @name("remote");
+            to.vrf: exact @name("underlay");
         }
         actions = { decrypt; @defaultonly stranger; }
         const default_action = stranger;

@@ -30,6 +30,6 @@ control TunnelPort(inout innermost_t ip) {
 // Whether a tunnel's tail might have taken the packet, had the parser known its port.
 #define MAY_END_HERE(hdr, meta, to)                                                      \
     (hdr.ports.isValid() && !hdr.udp.isValid() && meta.fault.frame == Reason.NONE        \
-     && meta.fault.tunnel == Reason.NONE && to.vrf == DEFAULT_VRF                        \
+     && meta.fault.tunnel == Reason.NONE                                                 \
      && to.origin != Origin.OWN && !meta.parsed.other_port                               \
      && (meta.fault.route == Reason.FOR_SWITCH || TO_GROUP(meta)))

@@ -49,6 +49,7 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define TARGET_HEAD_FIELDS
 #define MORE_PUSHES
 #define MORE_HEADS
+#define MORE_ROUTES
 #define OTHER_TAGS
 #define AFTER_TAG ethertype
 #define OTHER_LINK ethertype
@@ -59,6 +60,8 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define VLAN_KEY hdr.vlan.id
 #define SPACE_KEY
 #define GRE_KEY
+#define UNDERLAY_KEY
+#define MAY_BE_UNDERLAY(vrf) vrf == DEFAULT_VRF
 
 #define LOOKED_UP(index) hdr.mpls[index]
 #define DEPTH(index) (index + 1)

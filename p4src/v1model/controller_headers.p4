@@ -39,6 +39,10 @@ header packet_in_h {
     @id(25) @padding bit<8> pad_in;
     @id(26) bit<8>     opaque;
     @id(27) next_hop_t next_hop;
+    // The recursive next hop, if `next_hop` is that of the route beneath one.
+    @id(31) next_hop_t recursive;
+    // The VRF in which the frame came, before any tunnel or label led elsewhere.
+    @id(32) vrf_t      underlay;
 }
 
 @controller_header("packet_out")

@@ -21,57 +21,75 @@
 #include "../options/explicit_null.p4"
 #include "../options/udp_ports.p4"
 #include "../options/mapped_source.p4"
+#include "../options/recursion.p4"
+#include "../options/underlay.p4"
 
 // From the frame to a next hop. The copies of a multicast packet share this part.
 control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
                inout decision_t to) {
+    vrf_t own_vrf;
+
     apply {
-        Settings.apply(option);
-        Admit.apply(hdr, meta, to);
-        if ((meta.from_ppp || hdr.pppoe.isValid()) && to.origin == Origin.WIRE) {
-            AdmitPpp.apply(hdr, meta);
-        } else if (meta.fault.frame == Reason.NOT_UNICAST) {
-            AdmitGroupFrame.apply(hdr, meta);
-        }
-        TunnelTail.apply(hdr, meta, to);
-        IpHeader.apply(hdr, meta, to);
-        if (meta.opened && meta.parsed.stack_read) {
-            ChooseLabels.apply(hdr, meta, option);
-        }
-        if (meta.uniform_qos) {
-            UniformClass.apply(hdr, meta, to);
-        }
-        if (meta.opened && meta.parsed.stack_read) {
-            option.first_space = meta.space;
-            if (meta.fault.frame == Reason.NONE && !meta.parsed.sum_in_doubt) {
-                Labels.apply(hdr, meta, to);
+        if (!meta.looks_again) {
+            Settings.apply(option);
+            Admit.apply(hdr, meta, to);
+            if ((meta.from_ppp || hdr.pppoe.isValid()) && to.origin == Origin.WIRE) {
+                AdmitPpp.apply(hdr, meta);
+            } else if (meta.fault.frame == Reason.NOT_UNICAST) {
+                AdmitGroupFrame.apply(hdr, meta);
             }
-            if (meta.opaque == 1) {
-                meta.fault.ip = Reason.NOT_IP;
+            option.underlay = to.vrf;
+            TunnelTail.apply(hdr, meta, to);
+            IpHeader.apply(hdr, meta, to);
+            if (meta.opened && meta.parsed.stack_read) {
+                ChooseLabels.apply(hdr, meta, option);
             }
-            if (meta.inherit_ttl) {
-                TtlInward.apply(hdr, meta);
+            if (meta.uniform_qos) {
+                UniformClass.apply(hdr, meta, to);
             }
-            if (option.pipe) {
-                PipeBeforeVerdict.apply(meta, to);
+            if (meta.opened && meta.parsed.stack_read) {
+                option.first_space = meta.space;
+                if (meta.fault.frame == Reason.NONE && !meta.parsed.sum_in_doubt) {
+                    Labels.apply(hdr, meta, to);
+                }
+                if (meta.opaque == 1) {
+                    meta.fault.ip = Reason.NOT_IP;
+                }
+                if (meta.inherit_ttl) {
+                    TtlInward.apply(hdr, meta);
+                }
+                if (option.pipe) {
+                    PipeBeforeVerdict.apply(meta, to);
+                }
+            } else {
+                meta.routed = true;
+                to.bottom = 1;
             }
-        } else {
-            meta.routed = true;
-            to.bottom = 1;
-        }
-        TunnelCheck.apply(hdr, meta);
-        if (meta.tunnelled && meta.parsed.gre[34:34] == 1) {
-            BareGreTail.apply(hdr, meta, option, to);
-        }
-        if (meta.must_be_secured == 1 && meta.fault.tunnel == Reason.NONE) {
-            RefuseClearText.apply(meta, option, to);
-        }
-        IpCheck.apply(hdr, meta, to);
-        if (meta.martian_source) {
-            AdmitMappedSource.apply(hdr, meta);
+            TunnelCheck.apply(hdr, meta);
+            if (meta.tunnelled && meta.parsed.gre[34:34] == 1) {
+                BareGreTail.apply(hdr, meta, option, to);
+            }
+            if (meta.must_be_secured == 1 && meta.fault.tunnel == Reason.NONE) {
+                RefuseClearText.apply(meta, option, to);
+            }
+            IpCheck.apply(hdr, meta, to);
+            if (meta.martian_source) {
+                AdmitMappedSource.apply(hdr, meta);
+            }
         }
         if (meta.routed) {
+            own_vrf = to.vrf;
+            if (meta.looks_again) {
+                to.vrf = meta.lookup_vrf;
+                meta.lookups = meta.lookups + 1;
+                meta.looks_again = false;
+            }
             Routes.apply(meta, to);
+            to.vrf = own_vrf;
+            if (meta.looks_again && meta.lookups == MAX_LOOKUPS) {
+                meta.looks_again = false;
+                meta.fault.route = Reason.LOOKUP_LOOP;
+            }
         }
         option.payload = to.payload;
     }
@@ -80,11 +98,15 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
 // From the next hop to a port, or to a reason.
 control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
                inout innermost_t ip, inout decision_t to, in bit<8> passes) {
+    @name("SortOwnMail") ClassifyLocal() classify_local;  // P4Info names do not change.
     bool may_end_here = false;
 
     apply {
         if (!meta.opened) {
             may_end_here = MAY_END_HERE(hdr, meta, to);
+        }
+        if (IS_RECURSIVE(to.next_hop)) {
+            Recursion.apply(option, to);
         }
         if (IS_GROUP(to.next_hop)) {
             FlowHash.apply(hdr, meta, option, to);
@@ -93,6 +115,9 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
         Verdict.apply(meta, to);
         if (option.copies == 0) {
             NextHop.apply(to);
+            if (option.recursive != 0) {
+                AddOwnLabels.apply(meta, option, to);
+            }
             if (to.encap == Encap.GRE) {
                 ChooseGrePayload.apply(option, to);
             } else if (to.switched == 1 && to.tunnel != 0 && meta.reason == Reason.NONE) {
@@ -124,8 +149,9 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
             ReadInnermost.apply(hdr, meta, option.next, ip);
             if (meta.to_boundary || meta.reason == Reason.FOR_SWITCH || may_end_here) {
                 TunnelPort.apply(ip);
+                FindUnderlay.apply(option, to);
             }
-            if (may_end_here && ip.tunnel_port) {
+            if (may_end_here && ip.tunnel_port && option.in_underlay) {
                 option.reread = true;
                 return;
             }
@@ -140,7 +166,7 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
                 BoundaryIn.apply(meta, ip);
             }
             if (meta.reason == Reason.FOR_SWITCH) {
-                SortOwnMail.apply(meta, option, ip, to, passes);
+                classify_local.apply(meta, option, ip, to, passes);
             }
         }
     }

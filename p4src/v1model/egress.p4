@@ -95,6 +95,8 @@ control Encapsulate(inout added_t added, inout metadata_t meta) {
 }
 
 control Rewrite(inout headers_t hdr, inout metadata_t meta) {
+    bit<1> bottom;
+
     apply {
         Strip.apply(hdr, meta.ingress, meta.to);
         StripDeeper.apply(hdr, meta.to);
@@ -108,7 +110,18 @@ control Rewrite(inout headers_t hdr, inout metadata_t meta) {
         if (meta.option.explicit_null) {
             PushNull.apply(hdr.added, meta.egress, meta.ingress.ipv4, meta.to);
         } else {
-            Push.apply(hdr.added, meta.egress, meta.to);
+            // To Push, a recursive next hop's own labels are as labels that the packet came with.
+            bottom = meta.to.bottom;
+            if (meta.option.own_label_bytes != 0) {
+                PushOwnLabels.apply(hdr.added, meta.egress, meta.option, meta.to);
+                meta.to.label_bytes = meta.to.label_bytes - meta.option.own_label_bytes;
+                meta.to.bottom = 0;
+            }
+            if (meta.option.own_label_bytes == 0 || meta.to.label_bytes != 0) {
+                Push.apply(hdr.added, meta.egress, meta.to);
+            }
+            meta.to.label_bytes = meta.to.label_bytes + meta.option.own_label_bytes;
+            meta.to.bottom = bottom;
         }
         if (KEEPS_ALERT(meta.option, meta.to)) {
             PushAlert.apply(hdr.added, meta.egress, meta.option, meta.to);
@@ -149,9 +162,15 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
             return;
         }
 
+        if (meta.ingress.looks_again) {
+            meta.pass = Pass.LOOKUP;
+            recirculate_preserving_field_list(KEPT_BY_COPY);
+            return;
+        }
+
         if (meta.option.reread) {
             hdr.packet_out = { meta.to.origin, 0, (bit<8>)meta.to.whole, (bit<16>)meta.to.in_port,
-                               DEFAULT_VRF, meta.option.member, 0, 0, (bit<8>)meta.option.secured,
+                               meta.to.vrf, meta.option.member, 0, 0, (bit<8>)meta.option.secured,
                                0, (bit<8>)meta.option.alerted, (bit<8>)meta.option.clamped };
             meta.pass = Pass.REREAD;
             recirculate_preserving_field_list(KEPT_FOR_REREAD);
@@ -238,8 +257,11 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
                                0, 0, 0, 0, 0, 0, 0 };
             if (meta.option.unwrap) {
                 hdr.packet_out.origin = Origin.UNWRAPPED;
+                hdr.packet_out.vrf = meta.to.vrf;
                 meta.unwraps = meta.unwraps + 1;
                 meta.first_vlans = meta.ingress.parsed.vlans;
+            } else {
+                TunnelUnderlay.apply(hdr.packet_out.vrf, meta.to);
             }
             meta.inner_flow = meta.to.flow;
             meta.pass = Pass.SECOND;

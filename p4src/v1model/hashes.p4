@@ -45,8 +45,8 @@ control Entropy(in added_t added, in decision_t to, inout egress_t meta) {
     apply {
         CRC32(entropy, to.flow, LABEL_OR_0(added.label1), LABEL_OR_0(added.label2),
               LABEL_OR_0(added.label3), LABEL_OR_0(added.label4));
-        if (added.label5.isValid()) {
-            CRC32(entropy, entropy, added.label5.label, LABEL_OR_0(added.label6),
+        if (added.label5.isValid() || added.label8.isValid()) {
+            CRC32(entropy, entropy, LABEL_OR_0(added.label5), LABEL_OR_0(added.label6),
                   LABEL_OR_0(added.label7), LABEL_OR_0(added.label8));
         }
         meta.port_entropy = entropy[13:0];

@@ -27,8 +27,14 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         }
 
         if (meta.pass != Pass.COPY) {
-            Verify.apply(hdr, meta, std.checksum_error);
+            if (meta.pass != Pass.LOOKUP) {
+                Verify.apply(hdr, meta, std.checksum_error);
+            }
             LookUp.apply(hdr, meta.ingress, meta.option, meta.to);
+            if (meta.ingress.looks_again) {
+                std.egress_spec = SECOND_PASS_PORT;
+                return;
+            }
         }
         Choose.apply(hdr, meta.ingress, meta.option, meta.innermost, meta.to, meta.unwraps);
         if (meta.option.reread) {

@@ -21,6 +21,7 @@
 #include "../controls/tunnel_head.p4"
 #include "../controls/link.p4"
 #include "../controls/head_options.p4"
+#include "../options/own_labels.p4"
 #include "../options/tags.p4"
 #include "../options/mss.p4"
 #include "../options/soft_state.p4"
@@ -35,6 +36,8 @@ control Punt(inout packet_in_h punt, in Reason reason, in metadata_t meta) {
         punt.clamped = (punt_flag_t)meta.option.clamped;
         punt.opaque = (punt_flag_t)meta.ingress.opaque;
         punt.next_hop = meta.to.next_hop;
+        punt.recursive = meta.option.recursive;
+        punt.underlay = meta.option.underlay;
     }
 }
 

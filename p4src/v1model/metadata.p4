@@ -1,9 +1,10 @@
 // Why a packet is in ingress.
-enum bit<2> Pass {
+enum bit<3> Pass {
     FIRST  = 0,
     SECOND = 1,  // It was encapsulated or unwrapped, and has a packet_out header.
     COPY   = 2,  // It was replicated, and has the metadata that its original had.
-    REREAD = 3   // It starts again with a packet_out header, to be parsed as MPLS in UDP.
+    REREAD = 3,  // It starts again with a packet_out header, to be parsed as MPLS in UDP.
+    LOOKUP = 4   // Its route was a `lookup`. It has the metadata that it had.
 }
 
 struct metadata_t {
@@ -19,10 +20,10 @@ struct metadata_t {
     @field_list(KEPT_FOR_SECOND_PASS) bit<32> inner_flow;
     @field_list(KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<24> first_vlans;
 
-    // From the controller, or not on its first pass. To be read again counts as no pass.
-    @field_list(KEPT_FOR_REREAD) bool from_switch;
-    @field_list(KEPT_FOR_REREAD) bool from_controller;
-    @field_list(KEPT_FOR_REREAD) bool handed_back;  // As in packet_out_h.
+    // From the controller, or not on its first pass. Reading or routing it again is no pass.
+    @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool from_switch;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool from_controller;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool handed_back;  // As in packet_out_h.
     sizes_t sizes;
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;

@@ -15,6 +15,7 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
         meta.frame_length = std.packet_length;
         transition select(meta.pass, std.ingress_port) {
             (Pass.COPY, _): copy;
+            (Pass.LOOKUP, _): frame;
             (Pass.SECOND, _): second_pass;
             (Pass.REREAD, _): reread;
             (_, CPU_PORT): from_controller;

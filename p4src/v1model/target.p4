@@ -29,6 +29,8 @@ const bit<8> KEPT_FOR_REREAD = 3;
 #define MAX_COPIES 256
 // How many tunnels and LSPs a tunnel's packet may arrive in.
 #define MAX_NESTING 3
+// How many `lookup` routes a packet may follow.
+#define MAX_LOOKUPS 4
 
 #define LARGE_LPM(subtrees)
 #define SHORT_KEY

@@ -12,9 +12,9 @@ from ptf import testutils
 from ptf.base_tests import BaseTest
 
 from p4mpls import counters
+from p4mpls.check.load import NetworkFile, validate
 from p4mpls.controller import agents_for, in_background
 from p4mpls.loops import run_in_background
-from p4mpls.model.load import NetworkFile, validate
 from rig import arriving, leaving
 from unprompted import is_unprompted
 

@@ -12,7 +12,7 @@ import typer
 from p4mpls.errors import P4mplsError
 
 if TYPE_CHECKING:
-    from p4mpls.model.load import NetworkFile
+    from p4mpls.check.load import NetworkFile
 
 app = typer.Typer(
     help="MPLS across networks that only speak IP.",
@@ -55,7 +55,7 @@ TargetOption = Annotated[
 
 
 def load_file(path: Path) -> "NetworkFile":
-    from p4mpls.model.load import load
+    from p4mpls.check.load import load
 
     file = load(path)
     for warning in file.warnings:

@@ -144,8 +144,7 @@ def trace(
 def _trace_file(path: Path, given: dict[str, Any]) -> Any:
     from pydantic import ValidationError
 
-    from p4mpls.model.load import explain
-    from p4mpls.model.routing import Routing
+    from p4mpls.check.load import explain
     from p4mpls.trace import journey
     from p4mpls.trace.probe import Probe
 
@@ -155,5 +154,4 @@ def _trace_file(path: Path, given: dict[str, Any]) -> Any:
         faults = map(explain, error.errors())
         raise P4mplsError("\n".join(f"{fault.key}: {fault.cause}" for fault in faults)) from None
     file = load_file(path)
-    routings = {name: Routing(name, switch) for name, switch in file.switches.items()}
-    return journey.trace(probe, routings, file.network.lab, {})
+    return journey.trace(probe, file.ribs.switches, file.network.lab, {})

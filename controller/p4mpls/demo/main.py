@@ -3,10 +3,10 @@
 import tempfile
 from pathlib import Path
 
+from p4mpls.check.load import load
 from p4mpls.demo.live import live_demo
 from p4mpls.demo.replayed import replayed_demo
 from p4mpls.lab import catalogue, isolation
-from p4mpls.model.load import load
 
 
 def run_demo(target: str) -> int:

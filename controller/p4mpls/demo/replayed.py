@@ -4,10 +4,10 @@ import struct
 from ipaddress import ip_address
 from pathlib import Path
 
+from p4mpls.check.load import NetworkFile
 from p4mpls.demo.report import TUNNELS, Report, host
-from p4mpls.model.load import NetworkFile
+from p4mpls.model.links import Link, make_link
 from p4mpls.model.network import Interface
-from p4mpls.model.routing import Link, Routing, make_link
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
 from p4mpls.replay.command import replay
 from p4mpls.slowpath import discovery, packets
@@ -41,7 +41,7 @@ class _Switch:
 
     def __init__(self, file: NetworkFile, name: str, target: str, folder: Path) -> None:
         self._file, self._name, self._target, self._folder = file, name, target, folder
-        self._links = Routing(name, file.switch(name)).links
+        self._links = file.ribs.switches[name].links
 
     def run(self, interface: str, packets_in: list[bytes]) -> dict[str, list[bytes]]:
         """What leaves by each interface, apart from the answers to those introductions."""

@@ -4,8 +4,11 @@ from collections.abc import Iterable
 
 from p4mpls.entries.names import Names
 from p4mpls.entries.tunnels import port_entries
+from p4mpls.model.network import Tunnel
 from p4mpls.model.values import Address, Subnet
-from p4mpls.tables import Entries, call, key
+from p4mpls.rib.rib import Rib
+from p4mpls.rib.slots import BITS, Slot, prefix_of
+from p4mpls.tables import Entries, Key, call, key
 
 # An address or prefix at which a tunnel ends, or a UDP port other than 6635 that one uses.
 Endpoint = Subnet | int
@@ -13,34 +16,36 @@ Endpoint = Subnet | int
 _REFUSE = call("refuse")
 
 
-def boundary_entries(names: Names, endpoints: Iterable[Endpoint]) -> Entries:
+def boundary_subnets(rib: Rib) -> list[Subnet] | None:
+    """The subnets of a switch's boundary interfaces; or None, if it has no such interface."""
+    links = [link for link in rib.links.values() if link.config.boundary]
+    return [own.network for link in links for own in link.addresses] if links else None
+
+
+def endpoint_entries(endpoint: Slot | int, subnets: Iterable[Subnet]) -> Entries:
     """A prefix that takes in a boundary's own subnet is left out, or nothing could come in."""
-    links = [link for link in names.routing.links.values() if link.config.boundary]
-    subnets = [own.network for link in links for own in link.addresses]
-    entries: Entries = {}
-    for prefix in endpoints if links else ():
-        if isinstance(prefix, int):
-            entries |= port_entries(prefix)
-            continue
-        near = (subnet for subnet in subnets if subnet.version == prefix.version)
-        if prefix.num_addresses == 1 or not any(prefix.overlaps(subnet) for subnet in near):
-            match = (int(prefix.network_address), 128 - prefix.max_prefixlen + prefix.prefixlen)
-            for table in ("from_endpoint", "to_endpoint"):
-                entries[key(table, ipv4=prefix.version == 4, address=match)] = _REFUSE
-    return entries
+    if isinstance(endpoint, int):
+        return port_entries(endpoint)
+    _, version, start, length = endpoint
+    near = (subnet for subnet in subnets if subnet.version == version)
+    if length < BITS[version] and any(prefix_of(endpoint).overlaps(subnet) for subnet in near):
+        return {}
+    address, tables = (start, 128 - BITS[version] + length), ("from_endpoint", "to_endpoint")
+    return {key(table, ipv4=version == 4, address=address): _REFUSE for table in tables}
 
 
-def loop_entries(names: Names) -> Entries:
-    routing, entries = names.routing, Entries()
+def tunnel_end_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
+    ends, number = (tunnel.local, tunnel.remote.network_address), names.tunnels.of(name)
+    return {_source("from_tunnel_end", end, tunnel=number): _REFUSE for end in ends}
 
-    def refuse(table: str, address: Address, **scope: int) -> None:
-        entries[key(table, **scope, ipv4=address.version == 4, address=int(address))] = _REFUSE
 
-    for name, tunnel in routing.switch.tunnels.items():
-        if tunnel.carries_ip and tunnel.destination:
-            for end in (tunnel.local, tunnel.destination):
-                refuse("from_tunnel_end", end, tunnel=names.tunnels.of(name))
-    for vrf, addresses in routing.own.items() if entries else ():
-        for address in addresses:
-            refuse("from_own_address", address, vrf=names.vrfs.of(vrf))
-    return entries
+def own_address_entries(names: Names) -> Entries:
+    return {
+        _source("from_own_address", address, vrf=names.vrfs.of(vrf)): _REFUSE
+        for vrf, addresses in names.routing.own.items()
+        for address in addresses
+    }
+
+
+def _source(table: str, address: Address, **scope: int) -> Key:
+    return key(table, **scope, ipv4=address.version == 4, address=int(address))

@@ -3,7 +3,7 @@
 from p4mpls.codes import Special
 from p4mpls.entries.names import Names
 from p4mpls.model.network import LabelEntry
-from p4mpls.tables import Call, Entries, call, key
+from p4mpls.tables import Call, Entries, Key, call, key
 
 _RESERVED = {0: Special.IPV4_NULL, 1: Special.ROUTER_ALERT, 2: Special.IPV6_NULL}
 _ENTROPY_INDICATOR = 7
@@ -24,6 +24,12 @@ def reserved_label_entries(names: Names, space: str | None) -> Entries:
                 entries[key(f"{place}_pop", label=null, bottom=0)] = passing
         entries[key("first_pop", label=_ENTROPY_INDICATOR, bottom=0)] = call("pass_entropy")
     return entries
+
+
+def label_keys(names: Names, space: str | None, label: int) -> list[Key]:
+    """The keys that a label's entries may have."""
+    match = {"space": names.spaces.of(space), "label": label}
+    return [key("label", **match), *(key(f"{each}_pop", **match, bottom=0) for each in _PLACES)]
 
 
 def label_entries(

@@ -3,12 +3,13 @@
 from collections.abc import Set
 from ipaddress import IPv6Address
 
-from p4mpls.codes import Reason
 from p4mpls.entries import mss
 from p4mpls.entries.names import Names
-from p4mpls.model.routing import NO_MTU, Hop, Link, Neighbor, Routing
-from p4mpls.model.values import Address, broadcast_of
-from p4mpls.tables import Call, Entries, call, key
+from p4mpls.model.links import Link, Neighbor
+from p4mpls.model.values import Address
+from p4mpls.rib.hops import NO_MTU, Hop
+from p4mpls.rib.rib import Rib
+from p4mpls.tables import Entries, call, key
 
 # RFC 6164 5: both addresses of a /127 are for the link's two ends.
 _POINT_TO_POINT = 127
@@ -58,19 +59,7 @@ def ppp_entries(names: Names, name: str, session: int, peer: bytes, **is_open: b
     }
 
 
-def subnet_entries(names: Names, link: Link, to_hosts: Call) -> Entries:
-    """These give way to a route of the same prefix."""
-    entries: Entries = {}
-    for own in link.addresses:
-        if not own.is_link_local:
-            entries[names.route(link.config.vrf, own.network)] = to_hosts
-            if broadcast := broadcast_of(own.network):
-                discard = call("discard", reason=Reason.NOT_UNICAST)
-                entries[names.route(link.config.vrf, broadcast)] = discard
-    return entries
-
-
-def anycast_on(routing: Routing, link: Link, gateways: Set[Neighbor]) -> list[Address]:
+def anycast_on(routing: Rib, link: Link, gateways: Set[Neighbor]) -> list[Address]:
     """The subnet-router anycast addresses of the link (RFC 4291 2.6.1).
 
     One that the file gives to the switch or to a neighbour is an ordinary address.
@@ -85,21 +74,19 @@ def anycast_on(routing: Routing, link: Link, gateways: Set[Neighbor]) -> list[Ad
     ]
 
 
-def listening_entries(names: Names, link: Link, gateways: Set[Neighbor]) -> Entries:
-    """Routes to what the switch answers for, beside its own addresses. They give way to others."""
-    wanted = anycast_on(names.routing, link, gateways)
+def listened_for(routing: Rib, link: Link, gateways: Set[Neighbor]) -> list[Address]:
+    """What the switch answers for on a link, beside its own addresses."""
     # On Ethernet, the pipeline knows these groups by their frames.
-    if link.config.ppp and any(own.version == 6 for own in link.addresses):
-        wanted += _LINK_GROUPS
-    return {names.route(link.config.vrf, address): call("deliver") for address in wanted}
+    has_groups = link.config.ppp and any(own.version == 6 for own in link.addresses)
+    return [*anycast_on(routing, link, gateways), *(_LINK_GROUPS if has_groups else ())]
 
 
-def neighbor_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
-    """What knowing a neighbour's MAC address adds. Only one entry holds the address."""
+def adjacency_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
+    """How to reach a neighbour. Only one entry holds its MAC address."""
     routing, number = names.routing, names.neighbors.of(neighbor)
     link = routing.links[neighbor.interface]
     config, macs = link.config, {"src": int.from_bytes(link.mac), "dst": int.from_bytes(mac)}
-    entries = {
+    return {
         key("neighbor_mac", neighbor=number): (
             call("set_macs_and_tag", **macs, vlan=config.tags[-1])
             if config.tags
@@ -113,9 +100,13 @@ def neighbor_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
             ppp=bool(config.ppp),
         ),
     }
-    vrf, address = config.vrf, neighbor.address
-    is_host = not (address.is_multicast or config.ppp or routing.owns(vrf, address))
-    if is_host and routing.lookup(vrf, address) is link:
+
+
+def neighbor_entries(names: Names, neighbor: Neighbor, mac: bytes) -> Entries:
+    """What knowing a neighbour's MAC address adds: its adjacency, and a host route to it."""
+    entries, number = adjacency_entries(names, neighbor, mac), names.neighbors.of(neighbor)
+    vrf, address = names.routing.links[neighbor.interface].config.vrf, neighbor.address
+    if names.routing.is_on_link(neighbor):
         hop = names.next_hops.of(Hop(neighbor))
         entries[key("next_hop", next_hop=hop)] = call(
             "via_neighbor", neighbor=number, label_bytes=0, mtu=NO_MTU

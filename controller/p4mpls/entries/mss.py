@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from p4mpls.entries.names import Names
+from p4mpls.model.links import Link
 from p4mpls.model.network import Interface
-from p4mpls.model.routing import Link
 from p4mpls.tables import Entries, call, key
 
 _NO_LIMIT = 0xFFFF

@@ -1,44 +1,46 @@
 """The numbers by which one switch's pipeline knows its objects."""
 
 from collections.abc import Mapping
-from ipaddress import ip_network
-from typing import Any, NamedTuple
+from typing import Any
 
 from p4mpls.entries.ids import Ids
-from p4mpls.model.routing import Hop, Neighbor, Routing
+from p4mpls.model.links import Neighbor
 from p4mpls.model.values import DEFAULT_VRF, Address, Subnet
+from p4mpls.rib.hops import Group, Hop, Recursion, RecursiveHop
+from p4mpls.rib.rib import Rib
+from p4mpls.rib.slots import Slot, host_slot, slot_of
 from p4mpls.tables import Key
 
 # The label space of a tunnel that is upstream-assigned and names none. It has no labels.
 EMPTY_SPACE = ""
-# The top bit of a next hop's id says that it is a group.
-GROUP_BIT = 1 << 23
+# The top bit of a next hop's id says that it is a group, and the next that it is recursive.
+GROUP_BIT, RECURSIVE_BIT = 1 << 23, 1 << 22
 
 _ROUTES = {4: "route_v4", 6: "route_v6"}
+_KINDS = {
+    "vrf": "vrfs",
+    "space": "spaces",
+    "interface": "interfaces",
+    "tunnel": "tunnels",
+    "neighbor": "neighbors",
+    "next_hop": "next_hops",
+    "group": "groups",
+    "recursive_hop": "recursive_hops",
+    "recursion": "recursions",
+}
+_new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 
 # By kind, and then by the text of the key.
 Numbering = Mapping[str, Mapping[str, int]]
 
 
-class Member(NamedTuple):
-    hop: Hop
-    weight: int = 1
-    swaps: bool = False
-    upstream: bool = False
-
-
-class Group(NamedTuple):
-    """Equal-cost paths, or with `replicates`, branches for what comes from `source`."""
-
-    members: tuple[Member, ...]
-    replicates: bool = False
-    source: str | None = None
-
-
 class Names:
-    """`sizes` has the size of each table that the pipeline has. `earlier` has ids to keep."""
+    """The ids of one switch's objects.
 
-    def __init__(self, routing: Routing, sizes: Mapping[str, int], earlier: Numbering) -> None:
+    `sizes` has the size of each table that the pipeline has. `earlier` has ids to keep.
+    """
+
+    def __init__(self, routing: Rib, sizes: Mapping[str, int], earlier: Numbering) -> None:
         self.routing = routing
         self.sizes = sizes
         self.vrfs = Ids[str]("VRFs", 1 << 16)
@@ -51,17 +53,16 @@ class Names:
         self.neighbors = Ids[Neighbor]("neighbours", sizes["neighbor_mac"])
         self.next_hops = Ids[Hop]("next hops", sizes["next_hop"])
         self.groups = Ids[Group]("sets of paths or branches", sizes.get("group", 1))
-        self.kinds: dict[str, Ids[Any]] = {
-            "vrf": self.vrfs,
-            "space": self.spaces,
-            "interface": self.interfaces,
-            "tunnel": self.tunnels,
-            "neighbor": self.neighbors,
-            "next_hop": self.next_hops,
-            "group": self.groups,
-        }
+        self.recursive_hops = Ids[RecursiveHop]("recursive next hops", sizes.get("recursive", 1))
+        self.recursions = Ids[Recursion]("recursive addresses", sizes.get("resolution", 1))
+        # The pair that is in the key of each route of a VRF, so that they all share it.
+        self._vrf_matches: dict[int, tuple[str, int]] = {}
         for kind, numbers in earlier.items():
             self.kinds[kind].reserve(numbers)
+
+    @property
+    def kinds(self) -> dict[str, Ids[Any]]:
+        return {kind: getattr(self, name) for kind, name in _KINDS.items()}
 
     def numbering(self) -> Numbering:
         return {kind: ids.numbers() for kind, ids in self.kinds.items()}
@@ -75,6 +76,14 @@ class Names:
         return GROUP_BIT | self.groups.of(group)
 
     def route(self, vrf: str, to: Subnet | Address) -> Key:
-        prefix = to if isinstance(to, Subnet) else ip_network(to)
-        match = (int(prefix.network_address), prefix.prefixlen)
-        return Key(_ROUTES[prefix.version], (("prefix", match), ("vrf", self.vrfs.of(vrf))))
+        return self.route_key(slot_of(vrf, to) if isinstance(to, Subnet) else host_slot(vrf, to))
+
+    def route_key(self, slot: Slot) -> Key:
+        number = self.vrfs.of(slot[0])
+        vrf = self._vrf_matches.setdefault(number, ("vrf", number))
+        return _new(Key, (_ROUTES[slot[1]], (("prefix", slot[2:]), vrf)))
+
+    def _copy_ids(self) -> None:
+        for name in _KINDS.values():
+            setattr(self, name, ids := getattr(self, name).copy())
+            ids.may_reclaim = True

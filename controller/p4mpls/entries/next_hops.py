@@ -4,16 +4,19 @@ import hashlib
 from collections.abc import Iterator, Sequence, Set
 from itertools import accumulate, groupby
 
-from p4mpls.entries.names import Group, Member, Names
+from p4mpls.entries.names import RECURSIVE_BIT, Names
+from p4mpls.entries.spelling import spell
 from p4mpls.entries.tunnels import encap_of
-from p4mpls.model.network import MAX_PUSH, LabelEntry, Route
-from p4mpls.model.routing import ANY_GROUP, Hop, Neighbor, Routing
-from p4mpls.model.values import DEFAULT_VRF
+from p4mpls.model.links import ANY_GROUP, Neighbor
+from p4mpls.model.network import MAX_PUSH
+from p4mpls.rib.hops import Group, Hop, Member, Recursion, RecursiveHop
+from p4mpls.rib.rib import Rib
 from p4mpls.tables import Call, Entries, Key, call, key
 
 BUCKET_BITS = 10
 _FIELD_BITS = 16
 _LABELS = tuple(f"label{count + 1}" for count in range(MAX_PUSH))
+_PUSH_UNDER = tuple(f"push_under{count + 1}" for count in range(MAX_PUSH))
 _PUSH = tuple(f"push{count + 1}" for count in range(MAX_PUSH))
 
 
@@ -33,28 +36,43 @@ def hop_entries(names: Names, hop: Hop) -> Entries:
     return entries
 
 
-def group_of(routing: Routing, entry: Route | LabelEntry) -> Group:
-    is_route = isinstance(entry, Route)
-    members = (
-        Member(
-            routing.hop(hop, entry.vrf if is_route else DEFAULT_VRF),
-            getattr(hop, "weight", 1),
-            bool(hop.labels) and not is_route,
-            getattr(hop, "upstream", False),
-        )
-        for hop in entry.hops
-    )
-    return Group(tuple(members), bool(entry.replicate), getattr(entry, "source", None))
+def hop_keys(names: Names, hop: Hop) -> list[Key]:
+    where = (("next_hop", names.next_hops.of(hop)),)
+    return [Key(table, where) for table in ("next_hop", "next_hop_labels")[: 1 + bool(hop.labels)]]
+
+
+def recursive_entries(names: Names, hop: RecursiveHop) -> Entries:
+    """p4src/options/recursion.p4 explains them."""
+    where = (("next_hop", RECURSIVE_BIT | names.recursive_hops.of(hop)),)
+    sizes = ("label_bytes", 4 * len(hop.labels)), ("mtu", hop.mtu)
+    follow = Call("follow", (*sizes, ("recursion", names.recursions.of(hop.recursion))))
+    entries = {Key("recursive", where): follow}
+    if hop.labels:
+        pushed = tuple(zip(_LABELS, hop.labels, strict=False))
+        entries[Key("recursive_labels", where)] = Call(_PUSH_UNDER[len(pushed) - 1], pushed)
+    return entries
+
+
+def resolution_key(names: Names, recursion: Recursion) -> Key:
+    return key("resolution", recursion=names.recursions.of(recursion))
+
+
+def resolution_call(next_hop: int) -> Call:
+    return call("resolve_to", next_hop=next_hop)
 
 
 def factor_of(names: Names, group: Group) -> int:
     """An odd number that differs from group to group, and from switch to switch."""
-    digest = hashlib.sha256(repr((names.routing.name, group)).encode()).digest()
+    digest = hashlib.sha256(f"({names.routing.name!r}, {spell(group)})".encode()).digest()
     return int.from_bytes(digest[:4]) | 1
 
 
 def copies_entries(count: int) -> Entries:
     return {key("copies", group=count): call("replicate", count=count)}
+
+
+# A tunnel warning takes two copies: the packet, and its punt.
+WARNING_COPIES = copies_entries(2)
 
 
 def group_entries(names: Names, group: Group) -> Entries:
@@ -74,11 +92,9 @@ def member_entries(
     if group.replicates:
         owners = list(range(len(members)))
     else:
-        ways = (member.hop.way for member in members)
-        alive = [way not in dead and bool(names.routing.exits(way) - dead) for way in ways]
-        owners = share_buckets([member.weight for member in members], alive)
+        owners = _owners(names.routing, members, dead)
     for buckets, owner in _prefixes(owners):
-        (hop, _, swaps, upstream), match = members[owner], {"group": names.group_id(group)}
+        (hop, _, swaps, upstream, _), match = members[owner], {"group": names.group_id(group)}
         entries[key("member", **match, buckets=buckets)] = call(
             "take",
             next_hop=names.next_hops.of(hop),
@@ -90,6 +106,25 @@ def member_entries(
             shortcut = call("take_neighbor", neighbor=names.neighbors.of(hop.way))
             entries[key("tunnel_member", **match, buckets=buckets)] = shortcut
     return entries
+
+
+def _owners(rib: Rib, members: Sequence[Member], dead: Set[Neighbor | str]) -> list[int]:
+    """The member that owns each bucket. Backup paths own none while any other path works.
+
+    If no path works, all that are enabled stay in use, so that their neighbours are asked for.
+    """
+    ways = [member.hop.way for member in members]
+    enabled = list(map(rib.is_enabled, ways))
+    alive = [
+        up and w not in dead and bool(rib.exits(w) - dead)
+        for w, up in zip(ways, enabled, strict=True)
+    ]
+    usable = alive if any(alive) else enabled
+    wants_backup = not any(up and not m.backup for m, up in zip(members, usable, strict=True))
+    pool = [index for index, member in enumerate(members) if member.backup == wants_backup]
+    pool = pool or list(range(len(members)))
+    shares = share_buckets([members[i].weight for i in pool], [usable[i] for i in pool])
+    return [pool[owner] for owner in shares]
 
 
 def share_buckets(weights: Sequence[int], alive: Sequence[bool]) -> list[int]:

@@ -1,17 +1,27 @@
-"""All the entries that follow from the file alone."""
+"""One switch's table entries, kept up from the deltas of its RIB."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Set
+from copy import copy
+from dataclasses import dataclass, field
 from ipaddress import ip_network
+from typing import NamedTuple, Self
 
 from p4mpls.codes import Reason
 from p4mpls.entries import guards, labels, links, next_hops, tunnels
-from p4mpls.entries.names import Group, Names, Numbering
+from p4mpls.entries.fib import DELIVER, Claim, Fib
+from p4mpls.entries.hosts import Hosts
+from p4mpls.entries.names import EMPTY_SPACE, Numbering
 from p4mpls.errors import DoesNotFit, P4mplsError
-from p4mpls.model.network import LabelEntry, Route, Tunnel
-from p4mpls.model.routing import PEER, Hop, Link, Neighbor, Routing
-from p4mpls.model.values import DEFAULT_VRF
-from p4mpls.tables import NOT_TABLES, Entries, Key, call, key
+from p4mpls.model.links import Link, Neighbor
+from p4mpls.model.values import DEFAULT_VRF, Subnet, broadcast_of
+from p4mpls.reconciler import Update
+from p4mpls.rib.delta import Delta
+from p4mpls.rib.hops import Group, Hop, Member, Recursion
+from p4mpls.rib.path_lists import PathList
+from p4mpls.rib.rib import Rib
+from p4mpls.rib.slots import LabelSlot, Slot, host_slot, slot_of
+from p4mpls.tables import NOT_TABLES, Call, Entries, Key, call, key
 
 # Every VRF has these, so that its default route does not catch them.
 RESERVED = {
@@ -23,159 +33,394 @@ RESERVED = {
     ip_network("fe80::/10"): Reason.MARTIAN_ADDRESS,
     ip_network("ff00::/8"): Reason.NOT_UNICAST,
 }
+_NOT_UNICAST = Claim(False, call("discard", reason=Reason.NOT_UNICAST))
+_HOST_TABLES = ("route_v4", "route_v6", "next_hop")
+
+# The kind and name of something, other than a route or a label, that has entries.
+Owner = tuple[str, Hashable]
 
 
-class Plan(Names):
-    """`endpoints` are those of all the network's tunnels, which a boundary keeps out."""
+@dataclass(slots=True)
+class Part:
+    """All that one owner adds to a plan: entries, FIB entries, and what these refer to."""
+
+    entries: Entries = field(default_factory=dict)
+    claims: dict[Slot, Claim] = field(default_factory=dict)
+    neighbors: tuple[Neighbor, ...] = ()
+    group: Group | None = None
+    has_empty_space: bool = False
+
+
+class PlanDelta(NamedTuple):
+    """What a change has done to a plan."""
+
+    rib: Delta
+    # Each key whose entry is different now, with what it had.
+    entries: dict[Key, Call | None]
+    groups: set[Group]
+    # The neighbours that are gateways now or no more, or whose learned entries may be out of date.
+    neighbors: set[Neighbor]
+
+    def updates(self, plan: "Plan") -> Iterator[Update]:
+        return (Update(key, old, plan.entries.get(key)) for key, old in self.entries.items())
+
+
+class Plan(Fib):
+    """The entries that follow from a RIB, without what the slow path learns.
+
+    It starts empty and takes the delta of all that the RIB has, so loading is one more `update`.
+    `endpoints` are those of all the network's tunnels, which a boundary keeps out.
+    """
 
     def __init__(
         self,
-        routing: Routing,
+        routing: Rib,
         sizes: Mapping[str, int],
-        endpoints: Iterable[guards.Endpoint] = (),
+        endpoints: Iterable[Subnet | Slot | int] = (),
         earlier: Numbering | None = None,
     ) -> None:
         super().__init__(routing, sizes, earlier or {})
-        self.entries: Entries = {}
-        # The neighbours that routes, labels and tunnels lead to, and those that the file lists.
-        self.gateways: set[Neighbor] = set()
-        # The neighbours and tunnels that paths lead to, each with the groups that depend on it.
-        self.watched: dict[Neighbor | str, set[Group]] = {}
-        # How many things use each next hop, each neighbour or tunnel, and each VRF.
-        self.hop_users: Counter[Hop] = Counter()
-        self.way_users: Counter[Neighbor | str] = Counter()
-        self.vrf_users = routing.vrf_users()
-        self._under_tunnels: set[Group] = set()
-        try:
-            self._add_all(endpoints)
-            self.used = Counter(entry.table for entry in self.entries)
-            self.require_room()
-        except P4mplsError as error:
-            raise DoesNotFit(f"switch {routing.name!r} does not fit: {error}") from None
+        self._parts: dict[Owner, Part] = {}
+        self._static, self._learned = Hosts(), Hosts()
+        # The subnets of the boundary interfaces, or None if there are no such interfaces.
+        self._boundary: list[Subnet] | None = None
+        # How many tunnels leave by each neighbour.
+        self.tunnel_gateways: Counter[Neighbor] = Counter()
+        self._ip_tunnels: set[str] = set()
+        self._claimed: dict[Slot, None] = {}
+        known = (slot_of("", each) if isinstance(each, Subnet) else each for each in endpoints)
+        has_boundary = guards.boundary_subnets(routing) is not None
+        self.update(routing.everything(), dict.fromkeys(known) if has_boundary else (), ())
+        self.require_room()
+
+    @property
+    def entries(self) -> Entries:
+        return self.ledger.entries
+
+    @property
+    def used(self) -> Mapping[str, int]:
+        return self.ledger.used
+
+    @property
+    def has_boundary(self) -> bool:
+        return self._boundary is not None
+
+    def is_underlay(self, vrf: str) -> bool:
+        """Whether tunnels may end in this VRF."""
+        return vrf == DEFAULT_VRF or key("underlay_vrf", vrf=self.vrfs.of(vrf)) in self.entries
+
+    def cost(self, delta: Delta) -> int:
+        """About how many objects an `update` would touch."""
+        users = sum(len(self.routing.users[paths]) for paths in self._rewritten(delta)[0])
+        links = (self.routing.attached.configured.get(name) for name in delta.interfaces)
+        users += sum(len(link.config.neighbors) for link in links if link)
+        users += len(self._neighbors_on(delta.interfaces))
+        return users + len(delta.routes) + len(delta.labels) + len(delta.underlays)
+
+    def update(
+        self, delta: Delta, endpoints: Collection[Slot | int], moved: Iterable[Slot | int]
+    ) -> PlanDelta:
+        """Follow the RIB. `moved` has the endpoints that may have come or gone anywhere.
+
+        All that is touched is withdrawn before any of it is added again, so an entry may pass
+        from one owner to another. Ask `require_room` whether the result fits.
+        """
+        rib, (rewritten, followed) = self.routing, self._rewritten(delta)
+        routes, incoming = delta.routes.copy(), delta.labels.copy()
+        for paths in rewritten:
+            slots: dict[Slot, None] | dict[LabelSlot, None] = routes if paths.is_route else incoming
+            slots.update(dict.fromkeys(rib.users[paths]))
+        owners = self._owners(delta, routes, endpoints, moved)
+        if self.entries:
+            self._withdraw(owners, routes, incoming)
+        self._count_names(delta)
+        self._stale_neighbors |= dict.fromkeys(self._neighbors_on(delta.interfaces, self.gateways))
+        for owner in owners:
+            self._add_part(owner, self._part(owner, endpoints))
+        self._claimed = {slot: None for slot in self._claimed if slot not in routes}
+        for slot in routes:
+            self._install_route(slot)
+        for label in incoming:
+            self._install_label(label)
+        for recursion, beneath in followed.items():
+            if recursion in self.recursions.refs:
+                self._follow(recursion, beneath)
+        self._follow_claims()
+        # A subnet's anycast address is the switch's only while it is no gateway's.
+        listeners = {*delta.interfaces, *(rib.links if delta.settings else ())}
+        listeners.update(each.interface for each in self._stale_neighbors if each[1].version == 6)
+        self._withdraw(owners := [("listener", name) for name in listeners], (), ())
+        for owner in owners:
+            self._add_part(owner, self._part(owner, endpoints))
+        self._follow_claims()
+        return self._conclude(delta, routes)
 
     def require_room(self) -> None:
-        for table, count in self.used.items():
-            if table not in NOT_TABLES and count > (size := self.sizes.get(table, 0)):
-                raise P4mplsError(f"{table} needs {count:,} entries, and has {size:,}")
+        try:
+            for ids in self.kinds.values():
+                ids.require_room()
+            for table, count in self.used.items():
+                if table not in NOT_TABLES and count > (size := self.sizes.get(table, 0)):
+                    raise P4mplsError(f"{table} needs {count:,} entries, and has {size:,}")
+        except P4mplsError as error:
+            raise DoesNotFit(f"switch {self.routing.name!r} does not fit: {error}") from None
+
+    def fork(self, routing: Rib) -> Self:
+        """Begin a copy that follows a copy of the RIB. `unshare` ends that, in any thread.
+
+        Only what the slow path changes is copied here. The copy may take the ids of learned hosts.
+        """
+        made = copy(self)
+        made.routing, made._learned = routing, self._learned.copy()
+        made._copy_ids()
+        return made
+
+    def unshare(self) -> None:
+        self._unshare()
+        self._parts, self._static = self._parts.copy(), self._static.copy()
+        self.tunnel_gateways = self.tunnel_gateways.copy()
+        self._ip_tunnels, self._claimed = self._ip_tunnels.copy(), {}
 
     @property
     def room_for_hosts(self) -> int:
         """Each learned neighbour takes an entry in these tables. Gateways must find theirs."""
-        sizes, used = self.sizes, self.used
-        spare = min(sizes[table] - used[table] for table in ("route_v4", "route_v6", "next_hop"))
-        return max(0, spare - len(self.gateways) + used["neighbor_mac"])
-
-    def keep_hosts(self, hosts: Set[Neighbor]) -> None:
-        """Free the ids of all other learned neighbours."""
-        for neighbor in self.neighbors.keys() - self.gateways - hosts:
-            self.forget_neighbor(neighbor)
+        spare = min(self.sizes[table] - self.used[table] for table in _HOST_TABLES)
+        return max(0, spare - len(self.gateways) + self.used["neighbor_mac"])
 
     def neighbor_entries(self, neighbor: Neighbor, mac: bytes) -> Entries:
-        return links.neighbor_entries(self, neighbor, mac)
+        """What learning a neighbour adds. Its ids are held until `forget_neighbor`."""
+        self.neighbors.hold(neighbor)
+        vrf = self.routing.links[neighbor.interface].config.vrf
+        self._learned.add(neighbor, host_slot(vrf, neighbor.address))
+        hop, ids = Hop(neighbor), self.next_hops
+        if self.routing.is_on_link(neighbor) and (hop in ids or not ids.full):
+            ids.hold(hop)
+            return links.neighbor_entries(self, neighbor, mac)
+        ids.let_go(hop)
+        return links.adjacency_entries(self, neighbor, mac)
+
+    def drop_host(self, neighbor: Neighbor) -> None:
+        """Free the ids that only a learned neighbour uses."""
+        self._learned.discard(neighbor)
+        self.neighbors.let_go(neighbor)
+        self.next_hops.let_go(Hop(neighbor))
 
     def forget_neighbor(self, neighbor: Neighbor) -> list[Key]:
         """Return the keys of a learned neighbour's entries, and free the ids that only they use."""
         keys = [each for each in self.neighbor_entries(neighbor, b"") if each not in self.entries]
-        if neighbor not in self.gateways:
-            self.neighbors.release(neighbor)
-        if Hop(neighbor) not in self.hop_users:
-            self.next_hops.release(Hop(neighbor))
+        self.drop_host(neighbor)
         return keys
 
-    def member_entries(self, group: Group, dead: Set[Neighbor | str]) -> Entries:
-        return next_hops.member_entries(self, group, dead, group in self._under_tunnels)
+    def keep_hosts(self, hosts: Set[Neighbor]) -> None:
+        """Free the ids of all other learned neighbours."""
+        for neighbor in self.neighbors.keys() - self.gateways - hosts:
+            self.drop_host(neighbor)
 
-    def _add_all(self, endpoints: Iterable[guards.Endpoint]) -> None:
-        routing, switch, entries = self.routing, self.routing.switch, self.entries
-        for vrf in sorted(self.vrf_users):
-            for prefix, reason in RESERVED.items():
-                entries[self.route(vrf, prefix)] = call("discard", reason=reason)
-        for route in routing.routes():
-            forward = call("forward", next_hop=self._next_hop(route, route.vrf))
-            entries[self.route(route.vrf, route.prefix)] = forward
-        for link in routing.links.values():
-            self._add_link(link)
-        for address in switch.loopbacks:
-            entries[self.route(DEFAULT_VRF, address)] = call("deliver")
-        for space in (None, *switch.label_spaces):
-            entries |= labels.reserved_label_entries(self, space)
-        for (space, label), entry in routing.labels.items():
-            hop = 0 if entry.ends_here else self._next_hop(entry, DEFAULT_VRF)
-            entries |= labels.label_entries(self, space, label, entry, hop)
-        for name, tunnel in switch.tunnels.items():
-            self._add_tunnel(name, tunnel)
-        for link in routing.links.values():
-            for where, action in links.listening_entries(self, link, self.gateways).items():
-                entries.setdefault(where, action)
-        entries |= guards.boundary_entries(self, endpoints)
-        if "from_tunnel_end" in self.sizes:
-            entries |= guards.loop_entries(self)
+    def _rewritten(
+        self, delta: Delta
+    ) -> tuple[list[PathList], dict[Recursion, tuple[Member, ...]]]:
+        """The path lists whose users need other entries; and the recursions that have moved."""
+        rib, rewritten, followed = self.routing, [], {}
+        for paths, old in delta.path_lists.items():
+            if old is not None and old != (new := rib.resolutions[paths]):
+                if self.is_indirect(paths, old) and self.is_indirect(paths, new):
+                    followed[paths.recursion(paths.sample)] = new.paths[0]
+                elif (old.problem is None) != (new.problem is None) or not new.problem:
+                    rewritten.append(paths)
+        for name, was in delta.tunnels.items():
+            if was and (now := rib.switch.tunnels.get(name)) and was.type != now.type:
+                rewritten += rib.path_lists_into(name)  # Their next hops say which it is.
+        return rewritten, followed
+
+    def _neighbors_on(
+        self, interfaces: Collection[str], among: Iterable[Neighbor] | None = None
+    ) -> list[Neighbor]:
+        known = (self.neighbors.keys() if among is None else among) if interfaces else ()
+        return [neighbor for neighbor in known if neighbor[0] in interfaces]
+
+    def _owners(
+        self,
+        delta: Delta,
+        routes: Collection[Slot],
+        endpoints: Iterable[Slot | int],
+        moved: Iterable[Slot | int],
+    ) -> list[Owner]:
+        """Those that a delta touches."""
+        rib, had_ip_tunnels = self.routing, bool(self._ip_tunnels)
+        for name in delta.tunnels:
+            tunnel = rib.switch.tunnels.get(name)
+            is_guarded = tunnel and tunnel.enabled and tunnel.carries_ip and tunnel.destination
+            (self._ip_tunnels.add if is_guarded else self._ip_tunnels.discard)(name)
+        owners: list[Owner] = [("vrf", name) for name in sorted(delta.vrfs)]
+        owners += (("interface", name) for name in delta.interfaces)
+        hidden = {neighbor.interface for neighbor in self._static.under(routes)}
+        owners += (("hosts", name) for name in (*delta.interfaces, *sorted(hidden)))
+        owners += (("space", name) for name in sorted(delta.spaces))
+        owners += (("tunnel", name) for name in delta.underlays)
+        is_local = delta.settings or bool(delta.interfaces)
+        if is_local or had_ip_tunnels != bool(self._ip_tunnels):
+            owners.append(("switch", None))
+        if is_local and (boundary := guards.boundary_subnets(rib)) != self._boundary:
+            owners += (owner for owner in self._parts if owner[0] == "endpoint")
+            self._boundary, moved = boundary, endpoints
+        owners += (("endpoint", each) for each in moved if self.has_boundary)
+        return list(dict.fromkeys(owners))
+
+    def _withdraw(
+        self, owners: list[Owner], routes: Iterable[Slot], incoming: Iterable[LabelSlot]
+    ) -> None:
+        for slot in routes:
+            self._withdraw_route(slot)
+        for label in incoming:
+            self._withdraw_label(label)
+        for owner in owners:
+            if (part := self._parts.pop(owner, None)) is None:
+                continue
+            self.ledger.remove_all(part.entries)
+            for slot in part.claims:
+                del self._claims[slot][owner]
+                self._claimed[slot] = None
+                if not self._claims[slot]:
+                    del self._claims[slot]
+            for neighbor in part.neighbors:
+                self._leave_neighbor(neighbor)
+                if owner[0] == "hosts":
+                    self._static.discard(neighbor)
+                else:
+                    self.tunnel_gateways[neighbor] -= 1
+            if part.group:
+                self._leave(part.group)
+                self._count_under_tunnel(part.group, -1)
+            if part.has_empty_space:
+                self.spaces.leave(EMPTY_SPACE)
+
+    def _follow_claims(self) -> None:
+        claimed, self._claimed = self._claimed, {}
+        for slot in claimed:
+            self._withdraw_route(slot)
+            self._install_route(slot)
+
+    def _count_names(self, delta: Delta) -> None:
+        rib = self.routing
+        kinds = (
+            (self.vrfs, sorted(delta.vrfs), rib.vrfs),
+            (self.spaces, sorted(delta.spaces), rib.switch.label_spaces),
+            (self.interfaces, delta.interfaces, rib.attached.configured),
+            (self.tunnels, delta.tunnels, rib.switch.tunnels),
+        )
+        for ids, names, present in kinds:
+            for name in [each for each in names if each in ids.refs and each not in present]:
+                ids.leave(name)
+            for name in [each for each in names if each in present and each not in ids.refs]:
+                ids.use(name)
+
+    def _add_part(self, owner: Owner, part: Part | None) -> None:
+        if part is None:
+            return
+        self._parts[owner] = part
+        self.ledger.add_all(part.entries)
+        for slot, claim in part.claims.items():
+            self._claims.setdefault(slot, {})[owner] = claim
+            self._claimed[slot] = None
+
+    def _part(self, owner: Owner, endpoints: Collection[Slot | int]) -> Part | None:
+        """The neighbours and groups that a part names are taken into use as it is made."""
+        rib = self.routing
+        match owner:
+            case "tunnel", str(name) if rib.is_enabled(name):
+                return self._tunnel(name)
+            case "vrf", str(name) if name in rib.vrfs:
+                drops = {slot_of(name, p): call("discard", reason=r) for p, r in RESERVED.items()}
+                return Part(claims={slot: Claim(False, each) for slot, each in drops.items()})
+            case "interface", str(name) if name in rib.links:
+                return self._interface(rib.links[name])
+            case "hosts", str(name) if name in rib.links and rib.links[name].config.neighbors:
+                return self._static_hosts(rib.links[name])
+            case "listener", str(name) if link := rib.links.get(name):
+                slots = (
+                    host_slot(link.config.vrf, a)
+                    for a in links.listened_for(rib, link, self.gateways)
+                )
+                return Part(claims=dict.fromkeys(slots, Claim(False, DELIVER)))
+            case "space", str(name) if name in rib.switch.label_spaces:
+                return Part(labels.reserved_label_entries(self, name))
+            case "switch", _:
+                return self._switch()
+            case "endpoint", tuple() | int() as each if self._boundary is not None:
+                if each in endpoints:
+                    return Part(guards.endpoint_entries(each, self._boundary))
+        return None
+
+    def _switch(self) -> Part:
+        switch = self.routing.switch
+        part = Part(labels.reserved_label_entries(self, None))
         pipe, most = switch.ttl_mode == "pipe", switch.max_initially_labeled
         if pipe or most:
-            entries[key("settings")] = call("configure", pipe=pipe, max_initially_labeled=most)
+            part.entries[key("settings")] = call("configure", pipe=pipe, max_initially_labeled=most)
+        if self._ip_tunnels and "from_own_address" in self.sizes:
+            part.entries |= guards.own_address_entries(self)
+        for vrf, addresses in self.routing.attached.loopbacks.items():
+            part.claims |= {host_slot(vrf, a): Claim(True, DELIVER) for a in addresses}
+        return part
 
-    def _add_link(self, link: Link) -> None:
-        self.entries |= links.link_entries(self, link)
-        to_hosts = call("connected")
-        if link.config.ppp:
-            to_hosts = call("forward", next_hop=self._add_hop(Hop(link.neighbor(PEER))))
-        for where, action in links.subnet_entries(self, link, to_hosts).items():
-            self.entries.setdefault(where, action)
-        for own in link.addresses:
-            self.entries[self.route(link.config.vrf, own.ip)] = call("deliver")
-        for address, mac in link.config.neighbors.items():
-            self._add_way(Neighbor(link.name, address))
-            self.entries |= self.neighbor_entries(Neighbor(link.name, address), mac)
+    def _interface(self, link: Link) -> Part:
+        part, vrf = Part(links.link_entries(self, link)), link.config.vrf
+        for _, subnet in link.routable:
+            if broadcast := broadcast_of(subnet):
+                part.claims[host_slot(vrf, broadcast)] = _NOT_UNICAST
+        part.claims |= {host_slot(vrf, own.ip): Claim(True, DELIVER) for own in link.addresses}
+        return part
 
-    def _add_way(self, way: Neighbor | str) -> None:
-        self.way_users[way] += 1
-        if isinstance(way, Neighbor):
-            self.gateways.add(way)
-            if way.address.is_multicast:
-                self.entries |= self.neighbor_entries(way, links.group_mac(way.address))
-            elif way.address == PEER:  # Its MAC address comes with its session.
-                self.entries |= self.neighbor_entries(way, bytes(6))
+    def _static_hosts(self, link: Link) -> Part:
+        part = Part(neighbors=tuple(Neighbor(link.name, each) for each in link.config.neighbors))
+        for neighbor in part.neighbors:
+            self._use_neighbor(neighbor)
+            self._static.add(neighbor, slot := host_slot(link.config.vrf, neighbor.address))
+            if self.routing.is_on_link(neighbor):
+                part.claims[slot] = Claim(True, Hop(neighbor))
+        return part
 
-    def _add_hop(self, hop: Hop) -> int:
-        if not (users := self.hop_users.get(hop, 0)):
-            self._add_way(hop.way)
-            self.entries |= next_hops.hop_entries(self, hop)
-        self.hop_users[hop] = users + 1
-        return self.next_hops.of(hop)
-
-    def _next_hop(self, entry: Route | LabelEntry, vrf: str) -> int:
-        if not (entry.paths or entry.replicate):
-            return self._add_hop(self.routing.hop(entry, vrf))
-        group = next_hops.group_of(self.routing, entry)
-        if group not in self.groups:
-            for member in group.members:
-                self._add_hop(member.hop)
-                way = member.hop.way
-                for each in () if group.replicates else (way, *self.routing.exits(way)):
-                    self.watched.setdefault(each, set()).add(group)
-            self.entries |= next_hops.group_entries(self, group)
-            self.entries |= self.member_entries(group, set())
-        return self.group_id(group)
-
-    def _add_tunnel(self, name: str, tunnel: Tunnel) -> None:
+    def _tunnel(self, name: str) -> Part:
+        tunnel, underlay = self.routing.switch.tunnels[name], self.routing.underlays[name]
+        part = Part(group=underlay.group)
         if tunnel.receives:
-            self.entries |= tunnels.tail_entries(self, name, tunnel)
+            if tunnel.is_upstream and not tunnel.space:
+                part.has_empty_space = True
+                self.spaces.use(EMPTY_SPACE)
+            part.entries |= tunnels.tail_entries(self, name, tunnel)
             if tunnel.local.is_multicast and tunnel.reassemble:
-                where = self.route(DEFAULT_VRF, tunnel.local)
-                self.entries.setdefault(where, call("deliver"))
+                part.claims[host_slot(tunnel.underlay, tunnel.local)] = Claim(False, DELIVER)
         if tunnel.destination is None:
-            return
-        self.entries |= tunnels.head_entries(self, name, tunnel)
-        if tunnels.warning_entries(self, name):
-            self.entries |= next_hops.copies_entries(2)
-        for hop in self.routing.hops_under(name):
-            self._add_way(hop.way)
-        route = self.routing.underlay(tunnel)
-        if isinstance(route, Route) and len(route.paths) > 1:
-            group = next_hops.group_of(self.routing, route)
-            self.entries[key("tunnel_group", tunnel=self.tunnels.of(name))] = call(
-                "spread_tunnel", group=self.group_id(group), factor=next_hops.factor_of(self, group)
-            )
-            if group not in self._under_tunnels:
-                self._under_tunnels.add(group)
-                self.entries |= self.member_entries(group, set())
+            return part
+        part.neighbors = tuple(hop.way for hop in underlay.hops if isinstance(hop.way, Neighbor))
+        for neighbor in part.neighbors:
+            self._use_neighbor(neighbor)
+            self.tunnel_gateways[neighbor] += 1
+        part.entries |= tunnels.head_entries(self, name, tunnel)
+        if "tunnel_warning" in self.sizes:
+            part.entries |= next_hops.WARNING_COPIES
+        if tunnel.carries_ip and "from_tunnel_end" in self.sizes:
+            part.entries |= guards.tunnel_end_entries(self, name, tunnel)
+        if group := underlay.group:
+            number, factor = self._use(group), next_hops.factor_of(self, group)
+            self._count_under_tunnel(group, 1)
+            spread = call("spread_tunnel", group=number, factor=factor)
+            part.entries[key("tunnel_group", tunnel=self.tunnels.of(name))] = spread
+        return part
+
+    def _conclude(self, delta: Delta, routes: Collection[Slot]) -> PlanDelta:
+        """Write the groups and adjacencies, and find the learned neighbours that are affected."""
+        watched = (way for way in self.watched if isinstance(way, Neighbor))
+        moved: list[Neighbor | str] = [*delta.underlays]
+        moved += self._neighbors_on(delta.interfaces, watched)
+        for way in moved:
+            self._stale_groups |= dict.fromkeys(self.watched.get(way, ()))
+        groups, neighbors = self._finish()
+        self.tunnel_gateways = +self.tunnel_gateways if delta.underlays else self.tunnel_gateways
+        neighbors.update(self._neighbors_on(delta.interfaces, self._learned.slots))
+        neighbors |= self.neighbors.reclaimed
+        neighbors.update(h.way for h in self.next_hops.reclaimed if isinstance(h.way, Neighbor))
+        for neighbor in self._learned.under(routes) - neighbors:
+            if self.routing.is_on_link(neighbor) != (Hop(neighbor) in self.next_hops.held):
+                neighbors.add(neighbor)
+        return PlanDelta(delta, self.ledger.take_changes(), groups, neighbors)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from p4mpls.codes import Encap
 from p4mpls.entries import mss
 from p4mpls.entries.names import EMPTY_SPACE, Names
+from p4mpls.model.links import Neighbor
 from p4mpls.model.network import MAX_MTU, Tunnel
-from p4mpls.model.routing import Neighbor
 from p4mpls.tables import Entries, call, key
 
 # A rate limit lets through this much at once, and at least one packet of any size.
@@ -46,9 +46,12 @@ def tail_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
     version, remote = tunnel.local.version, tunnel.remote
     source, single = int(remote.network_address), remote.num_addresses == 1
     table = f"tail_v{version}" if single else f"prefix_tail_v{version}"
+    underlay = names.vrfs.of(tunnel.underlay)
     sender = source if single else (source, remote.prefixlen)
     ends = [
-        key(table, encap=encap, gre=marks, local=int(tunnel.local), remote=sender)
+        key(
+            table, underlay=underlay, encap=encap, gre=marks, local=int(tunnel.local), remote=sender
+        )
         for encap, marks in _as_parsed(tunnel)
     ]
     action = call(
@@ -62,9 +65,16 @@ def tail_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
         secured=bool(tunnel.security),
     )
     entries = dict.fromkeys(ends, action) | port_entries(tunnel.other_port)
+    if underlay:
+        entries[key("underlay_vrf", vrf=underlay)] = call("is_underlay")
     if not tunnel.security:
         return entries
-    addresses = {"ipv4": version == 4, "local": int(tunnel.local), "remote": source}
+    addresses = {
+        "ipv4": version == 4,
+        "local": int(tunnel.local),
+        "remote": source,
+        "underlay": underlay,
+    }
     encrypted = key("secured_tail", protocol=_ESP if tunnel.esp else _UDP, **addresses)
     return entries | {encrypted: call("decrypt")}
 
@@ -87,6 +97,8 @@ def head_entries(names: Names, name: str, tunnel: Tunnel) -> Entries:
         **mtu_entries(names, name, {}),
         **_options(number, tunnel),
     }
+    if underlay := names.vrfs.of(tunnel.underlay):
+        entries[key("tunnel_underlay", tunnel=number)] = call("route_in", vrf=underlay)
     if hops := names.routing.hops_under(name):
         (way, labels, _), secured = hops[0], bool(tunnel.security)
         if len(hops) == 1 and isinstance(way, Neighbor) and not labels:

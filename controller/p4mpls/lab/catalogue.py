@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from p4mpls.check.load import load
 from p4mpls.errors import P4mplsError
-from p4mpls.model.load import load
 from p4mpls.shipped import TOPOLOGIES
 
 

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from p4mpls.agent import Agent
+from p4mpls.check.load import NetworkFile
 from p4mpls.controller import wait_until_ready
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
 from p4mpls.loops import entered_in_background
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
-from p4mpls.model.load import NetworkFile
 from p4mpls.model.values import Address
 from p4mpls.planning import plan_switch
 from p4mpls.processes import require_target, switch_process

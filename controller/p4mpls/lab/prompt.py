@@ -6,12 +6,12 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
+from p4mpls.check.load import NetworkFile
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.commands import UNKNOWN_COMMAND as UNKNOWN_COMMAND
 from p4mpls.lab.commands import Commands
 from p4mpls.lab.isolation import isolated
 from p4mpls.lab.network import require_lab, running_lab, say
-from p4mpls.model.load import NetworkFile
 
 
 def run_lab(file: NetworkFile, target: str, command: str | None, check: bool = False) -> int:

@@ -184,9 +184,11 @@ def _as_ppp(value: Any) -> Any:
 
 class Interface(Described):
     port: Port
+    enabled: Flag = True
     vlan: Vlan | None = None
     mac: Mac | None = None
     addresses: Many[InterfaceAddress] = ()
+    unnumbered: Flag = False
     vrf: Vrf = DEFAULT_VRF
     mtu: Mtu = 1500
     mpls: Flag = False
@@ -222,6 +224,8 @@ class Tunnel(Described):
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip", "gre")]
     local: Annotated[Address, text_of(read_host_or_group, "10.255.0.1")]
     remote: Annotated[Subnet, text_of(_read_remote, "10.255.0.2")]
+    enabled: Flag = True
+    underlay: Vrf = DEFAULT_VRF
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
     reassemble: Flag = False
@@ -309,12 +313,25 @@ class Tunnel(Described):
         return Framing(ip + shim + around, trailer, block)
 
 
+class Recursive(Described):
+    """A next hop that is wherever the best route to an address leads."""
+
+    address: Host
+    vrf: Vrf | None = None
+
+
+def _as_recursive(value: Any) -> Any:
+    return {"address": value} if isinstance(value, str) else value
+
+
 class NextHop(Described):
     """The keys that routes, labels, paths and branches share."""
 
     via: Host | None = None
     interface: Name | None = None
+    onlink: Flag = False
     tunnel: Name | None = None
+    recursive: Annotated[Recursive, BeforeValidator(_as_recursive, Recursive | str)] | None = None
     mtu: Mtu | None = None
 
     @classmethod
@@ -346,6 +363,7 @@ class Swapping(NextHop):
 
 class RoutePath(Pushing):
     weight: Weight = 1
+    backup: Flag = False
 
 
 class RouteBranch(Pushing):
@@ -354,6 +372,7 @@ class RouteBranch(Pushing):
 
 class LabelPath(Swapping):
     weight: Weight = 1
+    backup: Flag = False
 
 
 class LabelBranch(Swapping):
@@ -366,6 +385,8 @@ class Route(Pushing):
     paths: Annotated[Many[RoutePath], _between_1_and(MAX_PATHS)] = ()
     replicate: Annotated[Many[RouteBranch], _between_1_and(MAX_BRANCHES)] = ()
     source: Name | None = Field(default=None, alias="from")
+    drop: Annotated[str, keyword("blackhole", "unreachable", "prohibit")] | None = None
+    lookup: Vrf | None = None
 
     @classmethod
     def _in_plain_form(cls, data: dict[str, Any], causes: dict[Any, str]) -> dict[str, Any]:
@@ -374,7 +395,7 @@ class Route(Pushing):
 
     @property
     def hops(self) -> tuple[Pushing, ...]:
-        return self.paths or self.replicate or (self,)
+        return self.paths or self.replicate or (() if self.drop or self.lookup else (self,))
 
 
 class LabelEntry(Swapping):
@@ -391,7 +412,8 @@ class LabelEntry(Swapping):
 
     @property
     def ends_here(self) -> bool:
-        return not (self.via or self.interface or self.tunnel or self.paths or self.replicate)
+        has_hop = self.tunnel or self.via or self.interface or self.recursive
+        return not (has_hop or self.paths or self.replicate)
 
 
 LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(read_incoming_label)]
@@ -421,9 +443,16 @@ def _read_space(data: Any, handler: ValidatorFunctionWrapHandler) -> Any:
 _Space = Annotated[LabelTable, WrapValidator(_read_space)]
 
 
+class VrfSettings(Described):
+    """What a VRF has beside its interfaces and routes."""
+
+    loopbacks: Many[Loopback] = ()
+
+
 class Switch(Described):
     p4runtime: P4Runtime = P4Runtime()
     loopbacks: Many[Loopback] = ()
+    vrfs: Annotated[dict[Vrf, VrfSettings], keyed_by(values.read_vrf)] = {}
     interfaces: Annotated[dict[Name, Interface], keyed_by(read_name)] = {}
     tunnels: Annotated[dict[Name, Tunnel], keyed_by(read_name)] = {}
     routes: Many[Route] = ()

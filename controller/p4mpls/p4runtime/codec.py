@@ -130,6 +130,8 @@ class Codec:
             next_hop=values["next_hop"],
             member=values.get("member", 0),
             space=values.get("space", 0),
+            underlay=values.get("underlay", 0),
+            recursive=values.get("recursive", 0),
             alerted=bool(values.get("alerted")),
             opaque=bool(values.get("opaque")),
             secured=bool(values.get("secured")),

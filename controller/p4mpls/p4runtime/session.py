@@ -21,7 +21,7 @@ from p4mpls.pipeline import Pipeline
 from p4mpls.punt_rates import Rate
 from p4mpls.reconciler import Update
 from p4mpls.slowpath.punt import PacketOut, Punt
-from p4mpls.tables import RANKS, Entries, Key
+from p4mpls.tables import RANKS, Call, Entries, Key
 
 log = logging.getLogger(__name__)
 
@@ -214,17 +214,23 @@ class Session:
         return await self._write(request)
 
     async def read(self) -> Entries:
-        codec, entries = self._codec, Entries()
+        return {key: call async for key, call in self.scan()}
+
+    async def scan(self) -> AsyncIterator[tuple[Key, Call]]:
+        """All that the switch has, one entry at a time."""
+        codec, limited = self._codec, Entries()
         tables = [codec.tables[name] for rank in RANKS for name in rank if name in codec.tables]
         wanted = (p4r.TableEntry(table_id=t.id, is_default_action=not t.fields) for t in tables)
         async for entity in self._read(p4r.Entity(table_entry=entry) for entry in wanted):
             key, call = codec.key(entity.table_entry), codec.call(entity.table_entry)
             if key.match or any(value for _, value in call.arguments):
-                entries[key] = call
-        if others := externs.to_read(entries, codec.meters["tunnel_rate"], "group" in codec.tables):
+                yield key, call
+                if key.table == "head_options":
+                    limited[key] = call
+        if others := externs.to_read(limited, codec.meters["tunnel_rate"], "group" in codec.tables):
             async for entity in self._read(others):
-                entries |= externs.read(entity, self._cpu_port)
-        return entries
+                for entry in externs.read(entity, self._cpu_port).items():
+                    yield entry
 
     async def set_up_punts(self, rates: Mapping[tuple[str, int], Rate | None]) -> None:
         """Lead clones to the CPU port, and set meters' cells in packets a second, where need be."""
@@ -275,6 +281,10 @@ class Session:
 
     def port_states(self) -> AsyncIterator[dict[int, bool]]:
         return ports.states(self._channel)
+
+    async def losses(self) -> dict[int, dict[str, int]]:
+        """The frames that the built-in switch lost outside its pipeline, by port and cause."""
+        return await ports.losses(self._channel, self._cpu_port)
 
     async def send(self, packet: PacketOut) -> None:
         await self._send(p4r.StreamMessageRequest(packet=self._codec.packet_out(packet)))

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 from p4mpls.codes import Origin, Reason
 from p4mpls.entries import links
-from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import NO_MTU, Link
+from p4mpls.entries.overlay import Overlay
+from p4mpls.entries.plan import Plan, PlanDelta
+from p4mpls.model.links import Link
 from p4mpls.ppp.pppoe import Pppoe
 from p4mpls.ppp.session import CARRIED
+from p4mpls.rib.hops import NO_MTU
 from p4mpls.slowpath import frames
+from p4mpls.slowpath.local import link_of
 from p4mpls.slowpath.paths import Paths
-from p4mpls.slowpath.punt import Drop, Effects, PacketOut
+from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
 from p4mpls.slowpath.soft_state import SoftState
 from p4mpls.slowpath.timers import Timers
 
@@ -40,6 +43,8 @@ ASSUMED = Agreed(1, bytes.fromhex("020000000000"), EVERYTHING)
 
 
 class PppLinks:
+    """Runs PPP on each interface that has it."""
+
     def __init__(
         self, paths: Paths, tunnels: SoftState, drops: Counter[str], probing: bool
     ) -> None:
@@ -48,12 +53,19 @@ class PppLinks:
         self._timers = Timers[str]()
         self._last_words: list[PacketOut] = []
         self.agreed: dict[str, Agreed] = {}
+        self._overlay = Overlay({})
+        self._plan: Plan
         self.next_timer = self._timers.next_due
 
-    def adopt(self, plan: Plan, effects: Effects) -> None:
+    def adopt(self, plan: Plan, effects: Effects, delta: PlanDelta | None = None) -> None:
         """A link goes on unless something has changed that it negotiated, or is addressed by."""
-        self._plan, old, self._ends, self.agreed = plan, self._ends, {}, {}
-        routing, news = plan.routing, len(effects.news)
+        is_same = delta is not None and plan is self._plan
+        self._overlay.adopt(plan.entries, delta.entries if delta and is_same else None, effects)
+        self._plan = plan
+        if delta and not delta.rib.interfaces:
+            return
+        old, self._ends, self.agreed = self._ends, {}, {}
+        routing, news, narrowed = plan.routing, len(effects.news), list(plan.routing.mrus)
         routing.mrus.clear()
         for name, link in routing.links.items():
             if link.config.ppp:
@@ -62,17 +74,23 @@ class PppLinks:
                 self._ends[name] = old.pop(name) if is_kept else fresh
         for name, end in old.items():
             self._timers.cancel(name)
+            self._overlay.set(name, {}, effects)
             self._paths.set_closed(name, False, effects)
             end.hang_up(0)
             self._last_words += _sent(end)
         for name in self._ends:
             self._publish(name, effects)
+        for name in (routing.links.keys() & narrowed) - routing.mrus.keys():
+            self._follow_mtu(name, effects)
         del effects.news[news:]
 
     def resume(self, name: str, agreed: Agreed, now: float) -> Effects:
         session = self._ends[name].join(agreed.session, agreed.peer)
         session.resume(agreed.carries, agreed.mru, now)
         return self._publish(name, Effects())
+
+    def handle(self, punt: Punt, now: float) -> Effects:
+        return self.hear(link_of(self._plan, punt), punt.frame, now)
 
     def hear(self, link: Link, frame: bytes, now: float) -> Effects:
         if link.name not in self._ends:
@@ -120,18 +138,23 @@ class PppLinks:
         if new == old:
             return effects
         if new:
-            effects.change(links.ppp_entries(plan, name, new.session, new.peer, **new.carries))
             carried = ", ".join(kind for kind, is_open in new.carries.items() if is_open)
             effects.news.append((logging.INFO, f"PPP on {name!r} carries {carried or 'nothing'}"))
         else:
-            effects.change({}, links.ppp_entries(plan, name, 0, b""))
             effects.news.append((logging.WARNING, f"PPP on {name!r} is down"))
         before = plan.routing.link_mtu(name)
         plan.routing.mrus[name] = new.mru if new else NO_MTU
-        if plan.routing.link_mtu(name) != before:
-            effects.change(links.link_mtu_entries(plan, name))
-            self._tunnels.link_changed(name, effects)
+        self._follow_mtu(name, effects, plan.routing.link_mtu(name) != before)
         return effects
+
+    def _follow_mtu(self, name: str, effects: Effects, has_changed: bool = True) -> None:
+        """Write the link's entries, and those of the tunnels over it if its MTU `has_changed`."""
+        entries = links.link_mtu_entries(self._plan, name) if name in self._ends else {}
+        if new := self.agreed.get(name):
+            entries |= links.ppp_entries(self._plan, name, new.session, new.peer, **new.carries)
+        self._overlay.set(name, entries, effects)
+        if has_changed:
+            self._tunnels.link_changed(name, effects)
 
 
 def _basis(link: Link) -> object:

@@ -5,8 +5,8 @@ from enum import IntEnum
 from functools import partial
 
 from p4mpls.codes import Reason
+from p4mpls.model.links import Link
 from p4mpls.model.network import Ppp
-from p4mpls.model.routing import Link
 from p4mpls.ppp.session import Session
 from p4mpls.slowpath import frames
 from p4mpls.slowpath.discovery import BROADCAST

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from functools import partial
 
 from p4mpls.codes import Reason
-from p4mpls.model.routing import NO_MTU, Link
+from p4mpls.model.links import Link
 from p4mpls.ppp.automaton import Automaton, Code, State, Terms, packet
 from p4mpls.ppp.terms import MRU, Ipv4Terms, Ipv6Terms, LinkTerms
+from p4mpls.rib.hops import NO_MTU
 from p4mpls.slowpath.punt import Drop
 
 LCP, IPCP, IPV6CP, MPLSCP = 0xC021, 0x8021, 0x8057, 0x8281

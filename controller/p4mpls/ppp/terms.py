@@ -2,7 +2,7 @@
 
 import hashlib
 
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.ppp.automaton import Terms
 
 MRU, MAGIC = 1, 5

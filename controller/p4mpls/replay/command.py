@@ -19,10 +19,10 @@ from rich.console import Console
 from rich.progress import Progress
 
 from p4mpls import counters, loops
+from p4mpls.check.load import NetworkFile
 from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
-from p4mpls.model.load import NetworkFile
 from p4mpls.pipeline import Pipeline
 from p4mpls.planning import plan_switch
 from p4mpls.ppp.links import ASSUMED

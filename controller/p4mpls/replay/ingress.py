@@ -4,10 +4,11 @@ from ipaddress import ip_address
 
 from p4mpls.entries.links import group_mac
 from p4mpls.errors import P4mplsError
-from p4mpls.model.routing import Link, Routing
+from p4mpls.model.links import Link
 from p4mpls.ppp.links import ASSUMED
 from p4mpls.replay.link_layers import Payload
 from p4mpls.replay.serial import TAG_TYPES, from_serial
+from p4mpls.rib.rib import Rib
 from p4mpls.slowpath.frames import PPP_PROTOCOLS
 from p4mpls.slowpath.packets import IPV4, IPV6
 
@@ -30,7 +31,7 @@ def _tags(link: Link) -> bytes:
 class Ingress:
     """A switch port, as `--in` names it: by its number, or by one of its interfaces."""
 
-    def __init__(self, routing: Routing, which: str) -> None:
+    def __init__(self, routing: Rib, which: str) -> None:
         links = sorted(routing.links.values(), key=lambda link: (link.config.port, _vlans(link)))
         named = [link for link in links if str(link.config.port) == which]
         self._named = named or [link for link in links if link.name == which]

@@ -7,11 +7,11 @@ from operator import itemgetter
 from pathlib import Path
 
 from p4mpls.errors import P4mplsError
-from p4mpls.model.routing import Routing
 from p4mpls.replay import capture
 from p4mpls.replay.capture import ETHERNET, LARGEST_FRAME, Record, Source, read_records
 from p4mpls.replay.ingress import Ingress
 from p4mpls.replay.link_layers import READERS, SUPPORTED, Payload
+from p4mpls.rib.rib import Rib
 from p4mpls.slowpath.frames import PPPOE_DISCOVERY, PPPOE_SESSION
 
 INCOMING, OUTGOING, LINK_PROTOCOL = "incoming", "outgoing", "link_protocol"
@@ -31,7 +31,7 @@ class Input:
     """A capture and the port that it enters by. `survey` must come before `frames`."""
 
     def __init__(
-        self, argument: str, routing: Routing, any_mac: bool = False, direction: str | None = None
+        self, argument: str, routing: Rib, any_mac: bool = False, direction: str | None = None
     ) -> None:
         which, _, name = argument.partition("=")
         if not name:

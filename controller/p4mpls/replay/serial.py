@@ -1,6 +1,6 @@
 """Between the frames of a PPP capture (RFC 1662 3), and the PPPoE that the pipeline speaks."""
 
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.ppp.links import ASSUMED
 from p4mpls.slowpath import frames
 

@@ -13,6 +13,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from p4mpls.model.faults import Fault
+from p4mpls.model.places import encoded
 from p4mpls.model.quoting import quoted, shortened
 from p4mpls.model.schema import json_schema
 from p4mpls.rest import changes, watching
@@ -20,7 +21,6 @@ from p4mpls.rest.guard import Guard
 from p4mpls.rest.replies import Reply
 from p4mpls.service.core import Service
 from p4mpls.service.failures import Failure, Invalid, Missing
-from p4mpls.service.objects import encoded
 from p4mpls.trace.probe import Probe
 
 STATIC = Path(__file__).parent / "static"

@@ -4,19 +4,20 @@ import asyncio
 import inspect
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 from urllib.parse import unquote
 
 from fastapi import APIRouter, Header, Path, Query, Request
 from pydantic import BaseModel, ValidationError
 
+from p4mpls.check.load import explain
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault
-from p4mpls.model.load import explain
+from p4mpls.model.places import encoded
 from p4mpls.model.section import Section
 from p4mpls.model.values import Text, keyword
-from p4mpls.model.vpns import expand
 from p4mpls.rest.outcomes import Changed, changed, delta_row
 from p4mpls.rest.replies import (
     DEFAULT_LIMIT,
@@ -32,12 +33,14 @@ from p4mpls.rest.replies import (
     raw_body,
     takes,
 )
+from p4mpls.rib.network import spelt_out
 from p4mpls.service.core import Service
 from p4mpls.service.draft import Draft, document, etag
 from p4mpls.service.failures import Failure, Invalid, Missing
-from p4mpls.service.objects import NETWORK, Ref, encoded
+from p4mpls.service.objects import NETWORK, Ref
 from p4mpls.service.paths import locate
 
+T = TypeVar("T")
 Condition = Annotated[str | None, Header()]
 Revision = Annotated[int, Path(ge=1, le=10**15)]
 
@@ -93,17 +96,29 @@ class Routes:
         self,
         expanded: Annotated[bool, Query(alias="expand", description="Spell out the VPNs")] = False,
     ) -> Reply:
-        objects = self._service.objects
-        data = document(objects, NETWORK)
-        headers = {"ETag": etag(data)}
-        if expanded:
-            data.pop("vpns", None)
-            data["switches"] = dump(expand(objects.network(), objects.allocations()).switches)
-        return Reply(data, headers=headers)
+        def read() -> Reply:
+            data = document(objects := self._service.objects, NETWORK)
+            headers = {"ETag": etag(data)}
+            if expanded:
+                data.pop("vpns", None)
+                data["switches"] = dump(spelt_out(objects.network(), self._service.ribs))
+            return Reply(data, headers=headers)
+
+        return await self._read(NETWORK, read)
 
     async def get(self, request: Request) -> Reply:
-        data = document(self._service.objects, _ref(request))
-        return Reply(data, headers={"ETag": etag(data)})
+        def read() -> Reply:
+            data = document(self._service.objects, ref)
+            return Reply(data, headers={"ETag": etag(data)})
+
+        return await self._read(ref := _ref(request), read)
+
+    async def _read(self, ref: Ref, read: Callable[[], T]) -> T:
+        """What may be large is read in a thread, so that punts are served, and between changes."""
+        if ref.kind not in ("network", "switch", "space"):
+            return read()
+        async with self._service.lock:
+            return await asyncio.to_thread(read)
 
     async def put(
         self,
@@ -125,7 +140,9 @@ class Routes:
         reply = await self._change(stage, f"PUT /v1/{ref.path or 'network'}", dry_run)
         if not dry_run:
             reply.status_code = 201 if is_new else 200
-            reply.headers["ETag"] = etag(document(self._service.objects, ref))
+            with suppress(Missing):  # A later change has deleted it already.
+                tag = await self._read(ref, lambda: etag(document(self._service.objects, ref)))
+                reply.headers["ETag"] = tag
         return reply
 
     async def delete(
@@ -161,7 +178,7 @@ class Routes:
             items = [{"path": f"/v1/switches/{encoded(name)}", "name": name} for name in names]
             return page(items, limit, "".join(names[limit - 1 : limit]))
         prefix = _list_prefix(service, path)
-        rows = service.store.page(prefix, after, limit + 1)
+        rows = await asyncio.to_thread(service.store.page, prefix, after, limit + 1)
         items = [
             {
                 "path": f"/v1/{where}",
@@ -174,7 +191,7 @@ class Routes:
 
     async def get_revisions(self, limit: Limit = DEFAULT_LIMIT, cursor: Cursor = None) -> Reply:
         before = int(position_in(cursor, is_number=True) or self._service.store.revision + 1)
-        rows = self._service.store.revisions(before, limit + 1)
+        rows = await asyncio.to_thread(self._service.store.revisions, before, limit + 1)
         items = [
             {"revision": n, "time": datetime.fromtimestamp(when, UTC).isoformat(timespec="seconds")}
             | {"note": note, "changes": count}
@@ -185,8 +202,9 @@ class Routes:
     async def get_revision(
         self, n: Revision, limit: Limit = DEFAULT_LIMIT, cursor: Cursor = None
     ) -> Reply:
-        self._service.require_revision(n)
-        deltas = self._service.store.deltas(n, position_in(cursor), limit + 1)
+        await asyncio.to_thread(self._service.require_revision, n)
+        after = position_in(cursor)
+        deltas = await asyncio.to_thread(self._service.store.deltas, n, after, limit + 1)
         return page(list(map(delta_row, deltas)), limit, deltas[:limit][-1].path if deltas else "")
 
     async def post_rollback(

@@ -9,9 +9,9 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import AfterValidator, ValidationError
 
 from p4mpls.agent import Agent
+from p4mpls.check.load import explain
 from p4mpls.errors import P4mplsError
 from p4mpls.model.faults import Fault
-from p4mpls.model.load import explain
 from p4mpls.model.quoting import quoted
 from p4mpls.rest import metrics
 from p4mpls.rest.replies import (
@@ -89,9 +89,7 @@ def router(service: Service) -> APIRouter:
 
     @made.get("/v1/switches/{switch}/status", summary="Those of one switch", responses=anything)
     async def get_switch_status(switch: Switch, tunnels: Tunnels = 100) -> Reply:
-        return Reply(
-            await status.of_switch(service.agent(switch), service.expansion.peers, tunnels)
-        )
+        return Reply(await status.of_switch(service.agent(switch), service.ribs, tunnels))
 
     @made.get(
         "/v1/switches/{switch}/status/{kind}",
@@ -103,7 +101,7 @@ def router(service: Service) -> APIRouter:
     ) -> Reply:
         start = int(position_in(cursor, is_number=True) or 0)
         rows = slice(start, start + limit + 1)
-        items = await status.LISTS[kind](service.agent(switch), service.expansion.peers, rows)
+        items = await status.LISTS[kind](service.agent(switch), service.ribs, rows)
         return page(items, limit, str(start + limit))
 
     @made.post(

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from p4mpls.codes import Origin, Reason
-from p4mpls.entries.plan import Plan
+from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import Tunnel
 from p4mpls.secure.keyring import Keyring
@@ -28,7 +28,10 @@ _HANDSHAKE_TTL = 64
 
 
 class SecuredTunnels:
-    """Without `probing`, only a packet starts a handshake."""
+    """Encrypts and decrypts for each secured tunnel.
+
+    Without `probing`, only a packet starts a handshake.
+    """
 
     def __init__(
         self,
@@ -48,9 +51,15 @@ class SecuredTunnels:
         self.kept = 0
         self.next_timer = self._timers.next_due
 
-    def adopt(self, plan: Plan) -> None:
+    def adopt(
+        self, plan: Plan, effects: Effects | None = None, delta: PlanDelta | None = None
+    ) -> None:
         """Keys and sessions stay for as long as a tunnel's ends and its security do."""
-        tunnels = {name: t for name, t in plan.routing.switch.tunnels.items() if t.security}
+        known = plan.routing.switch.tunnels
+        self._plan, names = plan, {*self._tunnels, *delta.rib.tunnels} if delta else known
+        tunnels = {n: t for n in sorted(names) if (t := known.get(n)) and t.security and t.enabled}
+        if delta and tunnels == self._tunnels:
+            return
         old = {_basis(self._tunnels[name]): each for name, each in self.protections.items()}
         for name in self._tunnels:
             self._timers.cancel(name)
@@ -58,7 +67,7 @@ class SecuredTunnels:
         self._told = {name: told for name, told in self._told.items() if name in tunnels}
         self._tails: dict[object, list[str]] = {}
         for name, tunnel in tunnels.items():
-            ends = (ESP if tunnel.esp else UDP, tunnel.local, tunnel.destination)
+            ends = (ESP if tunnel.esp else UDP, tunnel.local, tunnel.destination, tunnel.underlay)
             self._tails.setdefault(ends, []).append(name)
             self.protections[name] = old.get(_basis(tunnel)) or self._keyring.protect(
                 tunnel, partial(self._datagram_bytes, ends), self._probing
@@ -128,7 +137,8 @@ class SecuredTunnels:
         self, punt: Punt, packet: Datagram, now: float, effects: Effects
     ) -> list[PacketOut]:
         """An association is looked for among those of the packet's source (RFC 4023 8.1)."""
-        names = self._tails.get((packet.protocol, packet.dst, packet.src), [])
+        vrf = self._plan.vrfs.key(punt.vrf)
+        names = self._tails.get((packet.protocol, packet.dst, packet.src, vrf), [])
         if packet.fragment or not names:
             raise Drop(Reason.UNKNOWN_TUNNEL)
         for name in names:
@@ -153,7 +163,9 @@ class SecuredTunnels:
                 clear = packets.with_udp(packet, ports, payload, any(packet.payload[6:8]))
             frame = frames.with_payload(punt.frame, clear)
             made.append(
-                PacketOut(frame, Origin.UNWRAPPED, punt.port, secured=True, handed_back=True)
+                PacketOut(
+                    frame, Origin.UNWRAPPED, punt.port, punt.vrf, secured=True, handed_back=True
+                )
             )
         return made
 
@@ -165,7 +177,7 @@ class SecuredTunnels:
             bare = packets.ip_packet(tunnel.local, tunnel.remote[0], UDP, b"", ttl, ERROR_TOS)
             if header := packets.read_ip(bare):
                 packet = packets.with_udp(header, (DTLS_PORT, DTLS_PORT), datagram, True)
-                effects.packets.append(own_packet(packet, 0))
+                effects.packets.append(own_packet(packet, self._plan.vrfs.of(tunnel.underlay)))
         protection.outbox.clear()
         if protection.due is not None and (
             name not in self._timers or protection.due < self._timers.due(name)
@@ -189,7 +201,7 @@ class SecuredTunnels:
 
 
 def _basis(tunnel: Tunnel) -> object:
-    return tunnel.type, tunnel.local, tunnel.remote, tunnel.security
+    return tunnel.type, tunnel.local, tunnel.remote, tunnel.underlay, tunnel.security
 
 
 def _udp_payload(tunnel: Tunnel, packet: Datagram) -> bytes:

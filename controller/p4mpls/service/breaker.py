@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import Breaker
-from p4mpls.model.vpns import Expansion
 from p4mpls.p4runtime.session import Disconnected
+from p4mpls.rib.network import Ribs
 from p4mpls.service.core import Service
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ async def set_shut(agent: Agent, tunnel: str, is_shut: bool) -> None:
 class Breakers:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._seen: Expansion | None = None
+        self._seen: Ribs | None = None
         self._watches: dict[End, Watch] = {}
 
     async def run(self) -> None:
@@ -65,18 +65,18 @@ class Breakers:
             await asyncio.gather(self._sample(), asyncio.sleep(SAMPLE_SECONDS))
 
     def _refresh(self) -> None:
-        self._seen = self._service.expansion
-        old, self._watches, peers = self._watches, {}, self._seen.peers
-        for name, switch in self._seen.switches.items():
-            for title, tunnel in switch.tunnels.items():
-                if tunnel.breaker and (tail := peers.far_end(tunnel)):
+        ribs = self._seen = self._service.ribs
+        old, self._watches = self._watches, {}
+        for name, rib in ribs.switches.items():
+            for title, tunnel in rib.switch.tunnels.items():
+                if tunnel.breaker and (tail := ribs.far_end(tunnel)):
                     watch = self._watches[name, title] = old.get(
                         (name, title), Watch(tunnel.breaker, tail)
                     )
                     watch.config, watch.tail = tunnel.breaker, tail
 
     async def _sample(self) -> None:
-        if self._seen is not self._service.expansion:
+        if self._seen is not self._service.ribs:
             self._refresh()
         heads, tails = list(self._watches), [watch.tail for watch in self._watches.values()]
         sent, received = await asyncio.gather(

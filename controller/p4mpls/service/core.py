@@ -2,23 +2,23 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from p4mpls.agent import Agent
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import Network
 from p4mpls.model.quoting import quoted
-from p4mpls.model.vpns import Expansion
+from p4mpls.rib.network import Ribs, ribs_of
 from p4mpls.service.draft import Draft
-from p4mpls.service.failures import Conflict, Missing, NotStored
+from p4mpls.service.failures import Conflict, Failure, Missing, NotStored
 from p4mpls.service.fleet import Fleet
-from p4mpls.service.objects import Objects, digest, split_network
+from p4mpls.service.objects import Changes, Objects, digest, split_network
 from p4mpls.service.paths import restore
-from p4mpls.service.preview import table_changes
-from p4mpls.service.proposal import Proposal, by_edits, by_planning, first_proposal
+from p4mpls.service.proposal import Proposal, loaded, propose
 from p4mpls.service.store import Delta, IdChanges, Store
 from p4mpls.tables import Key
 
@@ -26,8 +26,6 @@ log = logging.getLogger(__name__)
 
 # A change waits for a switch until it has taken nothing for this long.
 PATIENCE_SECONDS = 2.0
-# More changes than this are planned anew in a thread, so that punts are served meanwhile.
-MOST_EDITS = 2000
 # With more entries than this, storing a network takes long enough to matter. A switch takes at
 # least as many in a second, or is not waited for.
 LARGE = 20_000
@@ -43,12 +41,16 @@ class Outcome:
 
 
 class Service:
+    """The running network: its objects, their RIBs, and the one way to change them."""
+
     def __init__(self, store: Store, fleet: Fleet) -> None:
         self.store, self.fleet = store, fleet
         self.objects = Objects()
-        # Its switches' routes and labels may be out of date. Each agent's plan has the true ones.
-        self.expansion = Expansion({})
+        self.ribs = Ribs()
         self.lock = asyncio.Lock()
+        self._changing: set[asyncio.Future[Outcome]] = set()
+        # What takes back the revision of a change that is stored, and not yet finished.
+        self._uncommit: IdChanges | None = None
         self._stalled: dict[Agent, asyncio.Task[list[str] | None]] = {}
 
     def agent(self, name: str) -> Agent:
@@ -68,24 +70,31 @@ class Service:
         facts: Mapping[str, Any],
         is_checked: bool,
     ) -> None:
-        """Start with the store's objects and these changes. No switch sees the two apart."""
-        self.objects = objects
-        given = changes.changes(), objects, self.expansion, self.fleet, self.store
-        proposal = by_planning(*given, is_checked=is_checked)
+        """Start with the store's objects and these changes. No switch sees the two apart.
+
+        `is_checked` says that the network to be is that of a valid file.
+        """
+        self.objects, own = objects, changes.changes()
+        after = objects.with_changes(own)
+        network, allocated = after.network(), after.allocations()
+        ribs = ribs_of(network) if is_checked and not allocated else None
+        proposal = loaded(network, allocated, self.fleet, self.store.displaced_ids, ribs)
+        proposal.changes = own | proposal.changes
         if proposal.changes:
             self.store.commit(note, self._deltas(proposal), proposal.ids, facts)
         else:
             self.store.set_ids(proposal.ids)
             self.store.set_facts(facts)
-        await self._finish(proposal)
+        self.objects.change(proposal.changes)
+        await self._start(proposal)
 
-    async def seed(self, network: Network, note: str, fact: str) -> None:
+    async def seed(self, network: Network, note: str, fact: str, ribs: Ribs | None = None) -> None:
         """Start with an empty store. The `fact` gets the network's digest.
 
         The file is on disk, and would give the same entries again after a crash. So a large
         network's switches need not wait for the store.
         """
-        proposal = first_proposal(network, self.fleet)
+        proposal = loaded(network, {}, self.fleet, lambda name: {}, ribs or ribs_of(network))
         await self._start(proposal)
         agents = self.fleet.agents.values()
         if (entries := sum(len(agent.plan.entries) for agent in agents)) > LARGE:
@@ -93,46 +102,100 @@ class Service:
                 async with asyncio.timeout(entries / LARGE):
                     while not all(agent.ready.is_set() or agent.trouble for agent in agents):
                         await asyncio.sleep(0.05)
-            objects = await asyncio.to_thread(dict, split_network(network))
-        else:
-            objects = dict(split_network(network))
-        changes = proposal.changes | objects
-        texts = {ref.path: new.text for ref, new in changes.items() if new}
-        deltas = [Delta(path, None, text) for path, text in texts.items()]
-        self.store.commit(note, deltas, proposal.ids, {fact: digest(texts.items())})
-        self.objects.change(changes)
+
+        def store() -> None:
+            self.objects.change(proposal.changes)
+            for ref, each in split_network(network):
+                self.objects.groups.setdefault(ref.switch, {})[ref] = each
+            deltas = [Delta(ref.path, None, each.text) for ref, each in self.objects.all()]
+            texts = ((path, text or "") for path, _, text in deltas)
+            self.store.commit(note, deltas, proposal.ids, {fact: digest(texts)})
+
+        await asyncio.to_thread(store) if entries > LARGE else store()
 
     async def change(
         self, stage: Callable[[Draft], None], note: str, dry_run: bool = False
     ) -> Outcome:
-        """`stage` says what to change. It runs in a thread."""
+        """`stage` says what to change. It runs in a thread.
+
+        A change that has begun is seen through, even if its caller is cancelled.
+        """
+        task = asyncio.ensure_future(self._change(stage, note, dry_run))
+        self._changing.add(task)
+        task.add_done_callback(self._changing.discard)
+        return await asyncio.shield(task)
+
+    async def close(self) -> None:
+        await asyncio.gather(*self._changing, return_exceptions=True)
+        await self.fleet.close()
+
+    async def _change(self, stage: Callable[[Draft], None], note: str, dry_run: bool) -> Outcome:
         async with self.lock:
             draft = Draft(self.objects)
-            await asyncio.to_thread(stage, draft)
-            if not (changes := draft.changes()):
+
+            def staged() -> Changes:
+                stage(draft)
+                return draft.changes()
+
+            if not (changes := await asyncio.to_thread(staged)):
                 return Outcome(self.store.revision)
-            given = changes, self.objects, self.expansion, self.fleet
-            proposal = by_edits(*given) if len(changes) <= MOST_EDITS else None
-            proposal = proposal or await asyncio.to_thread(
-                by_planning, *given, self.store, draft.only_deletes
-            )
-            outcome = Outcome(self.store.revision, self._deltas(proposal), proposal.warnings)
-            if dry_run:
-                outcome.tables = table_changes(proposal, self.fleet)
-                proposal.discard()
-                return outcome
+            self._uncommit = None
             try:
-                forgotten = {f"memory/{name}": None for name in proposal.stops}
-                earlier_ids = self.store.commit(note, outcome.deltas, proposal.ids, forgotten)
-            except NotStored:
-                proposal.discard()
+                return await self._make(changes, draft.only_deletes, note, dry_run)
+            except Failure:
                 raise
-            if refusals := await self._push({step.agent: step.apply() for step in proposal.steps}):
-                await self._take_back(proposal, earlier_ids, refusals)
-            await self._finish(proposal)
-            outcome.revision = self.store.revision
-            log.info("revision %d: %s", outcome.revision, note)
-            return outcome
+            except Exception:
+                await self._start_afresh()
+                raise
+
+    async def _make(self, changes: Changes, only_deletes: bool, note: str, dry: bool) -> Outcome:
+        store, fleet = self.store, self.fleet
+        proposal = await propose(changes, self.ribs, fleet, store.displaced_ids, only_deletes, dry)
+        outcome = Outcome(store.revision, [], proposal.warnings, proposal.tables)
+
+        def commit() -> None:
+            outcome.deltas = self._deltas(proposal)
+            if not dry:
+                forgotten = {f"memory/{name}": None for name in proposal.stops}
+                self._uncommit = store.commit(note, outcome.deltas, proposal.ids, forgotten)
+
+        try:
+            await asyncio.to_thread(commit)
+            if dry:
+                return outcome
+            if refusals := await self._push(proposal.apply()):
+                await self._take_back(proposal, refusals)
+            await self._start(proposal)
+        finally:
+            proposal.discard()
+        self._uncommit = None
+        for some in _in_parts(proposal.changes):
+            self.objects.change(some)
+            await asyncio.sleep(0)
+        outcome.revision = store.revision
+        log.info("revision %d: %s", outcome.revision, note)
+        return outcome
+
+    async def _start_afresh(self) -> None:
+        """After a fault of the controller's own, go back to the last revision that was whole."""
+        log.exception("a change failed, and the network is loaded again without it")
+
+        def load() -> Proposal:
+            if self._uncommit is not None:
+                self.store.retract(self._uncommit)
+            stored = (restore(*row) for row in self.store.objects())
+            self.objects = objects = Objects((ref, each) for ref, each in stored if each)
+            made = loaded(
+                objects.network(), objects.allocations(), self.fleet, self.store.displaced_ids
+            )
+            self.store.set_ids(made.ids)
+            return made
+
+        proposal = await asyncio.to_thread(load)
+        await self._push(proposal.apply())
+        await self._start(proposal)
+        for agent in self.fleet.agents.values():
+            agent.catch_up_later()
 
     async def rollback(
         self, revision: int, condition: Callable[[Draft], None], dry_run: bool
@@ -152,33 +215,25 @@ class Service:
         )
         return [delta for delta in deltas if delta.old != delta.new]
 
-    async def _finish(self, proposal: Proposal) -> None:
-        self.objects.change(proposal.changes)
-        await self._start(proposal)
-
     async def _start(self, proposal: Proposal) -> None:
-        self.expansion = proposal.expansion
+        self.ribs = proposal.ribs
         for name in proposal.stops:
             await self.fleet.stop(name)
         for name, start in proposal.starts.items():
             await self.fleet.start(name, *start)
-        for name in (*proposal.starts, *(step.agent.name for step in proposal.steps)):
-            self.fleet.agents[name].plan.settle()
+        proposal.discard()
 
-    async def _take_back(
-        self, proposal: Proposal, ids: IdChanges, refusals: dict[str, str]
-    ) -> None:
+    async def _take_back(self, proposal: Proposal, refusals: dict[str, str]) -> None:
         causes = "; ".join(f"switch {name!r} refused {cause}" for name, cause in refusals.items())
         try:
-            self.store.retract(ids)
+            await asyncio.to_thread(self.store.retract, self._uncommit or {})
         except NotStored as error:
             log.error(
                 "%s, and the revision stays, since it cannot be taken back: %s", causes, error
             )
             return
-        await self._push({step.agent: step.revert() for step in proposal.steps})
-        for step in proposal.steps:
-            step.agent.plan.settle()
+        self._uncommit = None
+        await self._push(proposal.revert())
         raise Conflict(f"{causes}; so nothing was changed", refusals=refusals)
 
     async def _push(self, work: Mapping[Agent, Iterable[Key]]) -> dict[str, str]:
@@ -198,3 +253,9 @@ class Service:
                 return next(iter(task.result() or ()), None)
         self._stalled[agent] = task
         return None
+
+
+def _in_parts(changes: Changes) -> Iterator[Changes]:
+    items = iter(changes.items())
+    while some := dict(islice(items, 1000)):
+        yield some

@@ -5,9 +5,9 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
+from p4mpls.check.load import validate_form
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault
-from p4mpls.model.load import validate_form
 from p4mpls.model.spellings import bare, vias
 from p4mpls.service.failures import Invalid, Missing, Stale
 from p4mpls.service.objects import (

@@ -5,6 +5,7 @@ from typing import Any
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.faults import Fault
+from p4mpls.model.places import encoded
 
 _MOST_FAULTS = 200
 
@@ -42,3 +43,24 @@ class Invalid(Failure):
 
 class NotStored(Failure):
     status = 507
+
+
+def in_use(faults: list[Fault]) -> Conflict:
+    """The failure of a deletion, from the faults that it would leave."""
+    users = list(dict.fromkeys(map(_user, faults)))
+    shown = ", ".join(users[:5]) + f" and {len(users) - 5} more" * (len(users) > 5)
+    return Conflict(f"it is in use by {shown}", users=users[:1000], **Invalid(faults).details)
+
+
+def _user(fault: Fault) -> str:
+    match [encoded(str(each)) for each in fault.path]:
+        case ["switches", name, "routes", _, *_]:
+            vrf, _, prefix = str(fault.path[3]).partition("/")
+            return f"/v1/switches/{name}/vrfs/{vrf}/routes/{prefix}"
+        case ["switches", name, "label_spaces", space, label, *_]:
+            return f"/v1/switches/{name}/label-spaces/{space}/labels/{label}"
+        case ["switches", name, "interfaces" | "tunnels" | "labels" as kind, title, *_]:
+            return f"/v1/switches/{name}/{kind}/{title}"
+        case ["switches" | "vpns" as kind, name, *_]:
+            return f"/v1/{kind}/{name}"
+    return "/v1/network"

@@ -3,7 +3,9 @@
 import asyncio
 import logging
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 
 from p4mpls.agent import Agent
@@ -37,6 +39,8 @@ class Fleet:
         self._keyring = Keyring(file.parent, nonces)
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._started_with: dict[str, P4Runtime] = {}
+        # What is learned is stored in order, and off the event loop, which a commit must not stop.
+        self._scribe = ThreadPoolExecutor(1, "store")
 
     def reach(self, name: str, written: P4Runtime) -> P4Runtime:
         """Raises P4mplsError if the switch cannot be reached so."""
@@ -52,9 +56,10 @@ class Fleet:
 
     async def start(self, name: str, plan: Plan, pipeline: Pipeline, reach: P4Runtime) -> None:
         await self.stop(name)
-        memory = self._store.fact(f"memory/{name}") or {}
+        read = self._scribe.submit(self._store.fact, f"memory/{name}")
+        memory = await asyncio.wrap_future(read) or {}
         agent = Agent(plan, pipeline, reach, memory=memory, keyring=self._keyring)
-        agent.on_memory = lambda memory: self._remember(name, memory)
+        agent.on_memory = partial(self._remember_soon, name)
         self.agents[name], self._started_with[name] = agent, reach
         self._tasks[name] = self.supervisor.start(f"the agent of {name}", self._run(agent, reach))
 
@@ -66,6 +71,10 @@ class Fleet:
 
     async def close(self) -> None:
         await asyncio.gather(*map(self.stop, list(self._tasks)))
+        await asyncio.wrap_future(self._scribe.submit(lambda: None))
+
+    def _remember_soon(self, name: str, memory: Memory) -> None:
+        self._scribe.submit(self._remember, name, memory)
 
     def _remember(self, name: str, memory: Memory) -> None:
         try:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from p4mpls.agent import Agent
-from p4mpls.model.routing import Neighbor
+from p4mpls.model.links import Neighbor
 
 
 class Health(NamedTuple):

@@ -5,7 +5,7 @@ import gc
 import logging
 from pathlib import Path
 
-from p4mpls.model.load import NetworkFile
+from p4mpls.check.load import NetworkFile
 from p4mpls.rest import server
 from p4mpls.rest.guard import is_loopback
 from p4mpls.service.startup import running_service

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from p4mpls.entries.edits import LabelPlace, RoutePlace
+from p4mpls.check.load import explain
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.lab import Lab
-from p4mpls.model.load import explain
 from p4mpls.model.network import (
     Interface,
     LabelEntry,
@@ -23,8 +22,9 @@ from p4mpls.model.network import (
     Vpn,
     description_of,
 )
+from p4mpls.model.places import LabelPlace, RoutePlace, encoded
 from p4mpls.model.section import Section
-from p4mpls.model.vpns import Labels
+from p4mpls.rib.meshes import Labels
 from p4mpls.service.failures import Invalid
 
 MODELS: dict[str, type[Section]] = {
@@ -44,11 +44,6 @@ _EMPTIED: dict[str, Any] = {
     "label_spaces": {},
     "routes": (),
 }
-
-
-def encoded(name: str) -> str:
-    """A name as one step of a path. No name has a percent sign, so this can be undone."""
-    return name.replace("/", "%2F")
 
 
 class Ref(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 from urllib.parse import unquote
 
-from p4mpls.entries.edits import LabelPlace, RoutePlace
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import read_incoming_label
+from p4mpls.model.places import LabelPlace, RoutePlace
 from p4mpls.model.quoting import quoted
 from p4mpls.model.spellings import default_route
 from p4mpls.model.values import read_name, read_prefix, read_vrf

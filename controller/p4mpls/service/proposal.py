@@ -1,245 +1,298 @@
-"""Works out what some changes mean for each switch, before anything is stored or written."""
+"""Works out what some changes mean for each switch, before anything is stored or written.
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+Every change takes one way: into the RIBs, past the rules, and by the RIBs' deltas into the plans.
+A small one is tried in place and taken back at once, and made again when the store has it. A large
+one is made on copies, in a thread. Either way, punts are served meanwhile from what is stored.
+"""
+
+import asyncio
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
 
 from p4mpls.agent import Agent
-from p4mpls.entries.edits import Edits
-from p4mpls.entries.plan import Plan
+from p4mpls.check.network_rules import change_faults
+from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.faults import Fault
-from p4mpls.model.network import Network, P4Runtime, Switch
-from p4mpls.model.network_rules import network_faults
-from p4mpls.model.routing import Routing
-from p4mpls.model.vpns import Expansion, Labels, expand
+from p4mpls.model.network import Network, P4Runtime
 from p4mpls.pipeline import Pipeline, pipeline_for
-from p4mpls.planning import endpoints
-from p4mpls.reconciler import Update
-from p4mpls.service.failures import Conflict, Invalid
+from p4mpls.rib.changing import endpoints_of
+from p4mpls.rib.delta import Delta, TooLarge
+from p4mpls.rib.meshes import Labels
+from p4mpls.rib.network import Change, Ribs
+from p4mpls.rib.slots import Slot
+from p4mpls.service import preview
+from p4mpls.service.failures import Conflict, Invalid, in_use
 from p4mpls.service.fleet import Fleet
-from p4mpls.service.objects import Changes, Objects, Ref, encoded, item
-from p4mpls.service.store import IdChanges, Store
+from p4mpls.service.objects import Changes, Ref, item
+from p4mpls.service.store import IdChanges
 from p4mpls.tables import Key
 
+# A change that touches more objects than this would hold up punts for over about 30 ms.
+MOST_IN_PLACE = 150
+_NO_LIMIT = 1 << 62
 
-class Step(Protocol):
-    """One switch's part of a change. `apply` and `revert` return the keys to push."""
-
-    agent: Agent
-    new: Plan
-
-    def updates(self) -> Iterable[Update]: ...
-
-    def apply(self) -> set[Key]: ...
-
-    def revert(self) -> set[Key]: ...
-
-    def discard(self) -> None:
-        """For a step that was never applied."""
-
-
-@dataclass
-class Edited:
-    agent: Agent
-    new: Plan
-    edits: Edits
-
-    def updates(self) -> Iterable[Update]:
-        return [Update(*each) for each in self.edits.touched() if each[1] != each[2]]
-
-    def apply(self) -> set[Key]:
-        touched = list(self.edits.touched())
-        put = {key: new for key, _, new in touched if new}
-        return self.agent.reconciler.want(put, (key for key, _, _ in touched))
-
-    def revert(self) -> set[Key]:
-        self.edits.undo()
-        return self.apply()
-
-    def discard(self) -> None:
-        self.edits.undo()
-        self.agent.plan.settle()
-
-
-@dataclass
-class Replanned:
-    agent: Agent
-    old: Plan
-    new: Plan
-
-    def updates(self) -> Iterable[Update]:
-        return differences(self.old, self.new)
-
-    def apply(self) -> set[Key]:
-        return self.agent.adopt(self.new)
-
-    def revert(self) -> set[Key]:
-        return self.agent.adopt(self.old)
-
-    def discard(self) -> None:
-        """The agent has not seen the new plan."""
+# The keys that each agent is to push.
+Work = dict[Agent, Collection[Key]]
+Displaced = Callable[[str], Mapping[str, Mapping[str, int]]]
 
 
 @dataclass
 class Proposal:
+    """A change that has been found valid, and to fit. Nothing has seen it until `apply`."""
+
     changes: Changes
-    expansion: Expansion
-    steps: list[Step] = field(default_factory=list)
+    ribs: Ribs
+    # The plans that agents are to go on with, each with the delta that leads to it.
+    steps: dict[Agent, tuple[Plan, PlanDelta | None]] = field(default_factory=dict)
     # Switches that get a new agent, and those that lose theirs.
     starts: dict[str, tuple[Plan, Pipeline, P4Runtime]] = field(default_factory=dict)
     stops: list[str] = field(default_factory=list)
     ids: IdChanges = field(default_factory=dict)
     warnings: list[Fault] = field(default_factory=list)
+    # For a dry run: the table changes, by switch.
+    tables: dict[str, Any] = field(default_factory=dict)
+    _earlier: dict[Agent, Plan] = field(default_factory=dict)
+
+    def apply(self) -> Work:
+        self._earlier = {agent: agent.plan for agent in self.steps}
+        return {agent: agent.adopt(*step) for agent, step in self.steps.items()}
+
+    def revert(self) -> Work:
+        return {a: a.adopt(plan, self.steps[a][1]) for a, plan in self._earlier.items()}
 
     def discard(self) -> None:
-        for step in self.steps:
-            step.discard()
+        """End it, whether it was applied, reverted or neither. Unused ids are then free."""
+        for rib in self.ribs.switches.values():
+            rib.commit()
+        for plan in (*(a.plan for a in self.steps), *(each[0] for each in self.starts.values())):
+            plan.settle()
 
 
-def differences(old: Plan | None, new: Plan) -> Iterator[Update]:
-    before, after = old.entries if old else {}, new.entries
-    yield from (
-        Update(k, before.get(k), call) for k, call in after.items() if before.get(k) != call
-    )
-    yield from (Update(key, call, None) for key, call in before.items() if key not in after)
+@dataclass
+class _InPlace(Proposal):
+    """Its ids stay allocated from the trial to `apply`, so both come to the same entries."""
+
+    before: Ribs = field(default_factory=Ribs)
+    models: Mapping[Ref, Any] = field(default_factory=dict)
+    agents: Mapping[str, Agent] = field(default_factory=dict)
+
+    def apply(self) -> Work:
+        self._change = Change(self.before, _NO_LIMIT)
+        self._change.apply(self.models)
+        self.ribs = self._change.after
+        return self._adopt(self.ribs, self._change.deltas)
+
+    def revert(self) -> Work:
+        return self._adopt(self.before, self._change.undo())
+
+    def _adopt(self, ribs: Ribs, deltas: Mapping[str, Delta]) -> Work:
+        made = _update({name: a.plan for name, a in self.agents.items()}, ribs, deltas)
+        agents = self.agents
+        return {agents[n]: agents[n].adopt(agents[n].plan, delta) for n, delta in made.items()}
 
 
-def by_edits(
-    changes: Changes, objects: Objects, current: Expansion, fleet: Fleet
-) -> Proposal | None:
-    """For changes that touch only routes and labels, and nothing that depends on those."""
-    made, edited = Proposal(changes, current), dict[str, Edited]()
-    for ref, new in changes.items():
-        agent = fleet.agents.get(ref.switch)
-        is_offered = ref.kind == "route" and objects.get(Ref("vpn", name=ref.name.vrf))
-        if ref.kind in ("route", "label") and agent and not is_offered:
-            if ref.switch not in edited:
-                made.steps.append(
-                    edited.setdefault(ref.switch, Edited(agent, agent.plan, Edits(agent.plan)))
-                )
-            old = objects.get(ref)
-            if edited[ref.switch].edits.make(ref.name, old and old.model, new and new.model):
-                continue
-        made.discard()
-        return None
-    for name, step in edited.items():
-        displaced = step.agent.plan.next_hops.displaced
-        for text, number in step.edits.numbers.items():
-            made.ids[name, "next_hop", text] = (
-                number if number and displaced(text, number) else None
-            )
-    return made
-
-
-def by_planning(
-    changes: Changes,
-    objects: Objects,
-    current: Expansion,
-    fleet: Fleet,
-    store: Store,
-    only_deletes: bool = False,
-    is_checked: bool = False,
+async def propose(
+    changes: Changes, ribs: Ribs, fleet: Fleet, stored: Displaced, only_deletes: bool, dry_run: bool
 ) -> Proposal:
-    """Plans each switch that the changes reach. It changes nothing, so it may run in a thread.
+    """Raises Invalid or Conflict, with nothing changed, unless the changes can be made."""
+    if len(changes) <= MOST_IN_PLACE and not _moves_agents(changes, ribs):
+        with suppress(TooLarge):
+            return _try_in_place(changes, ribs, fleet, only_deletes, dry_run)
+    change = Change(ribs)
 
-    `is_checked` says that the network to be is that of a valid file.
-    """
-    after = objects.with_changes(changes)
-    network, allocated = after.network(), after.allocations()
-    expansion = expand(network, allocated)
-    dirty = _dirty(changes, current, expansion)
-    faults = list(network_faults(network, expansion, () if is_checked and not allocated else dirty))
-    if errors := [fault for fault in faults if not fault.warning]:
-        if only_deletes:
-            raise _in_use(errors, expansion.switches)
-        raise Invalid(_by_prefix(fault, expansion.switches) for fault in errors)
+    def check() -> list[Fault]:
+        change.apply(_models(changes))
+        return _require_valid(change, only_deletes)
 
-    made = Proposal(
-        dict(changes), expansion, stops=[n for n in fleet.agents if n not in expansion.switches]
-    )
-    made.warnings = [_by_prefix(fault, expansion.switches) for fault in faults]
-    made.changes |= _allocations(allocated, expansion.labels)
-    for name in (*dirty, *made.stops):
-        earlier = store.displaced_ids(name)
-        made.ids |= {(name, kind, text): None for kind, ids in earlier.items() for text in ids}
-        if name in dirty:
-            _plan(made, name, fleet, earlier)
+    warnings = await asyncio.to_thread(check)
+    made = _proposal(Proposal, changes, change, fleet, warnings)
+    moved, plans = await asyncio.to_thread(_moved, change), dict[str, Plan]()
+    for name, rib in change.after.switches.items():
+        agent = fleet.agents.get(name)
+        is_touched = name in change.deltas or bool(moved and agent and agent.plan.has_boundary)
+        if (
+            agent
+            and is_touched
+            and fleet.keeps(name, _connection(fleet, name, rib.switch.p4runtime))
+        ):
+            plans[name] = agent.plan.fork(rib)
+            await asyncio.sleep(0)
+
+    def plan() -> None:
+        for each in plans.values():
+            each.unshare()
+        deltas = _update(plans, change.after, change.deltas, moved)
+        _note_steps(made, plans, deltas, fleet, dry_run)
+        for name in (*(change.deltas.keys() - plans.keys()), *made.stops):
+            _plan_afresh(made, name, fleet, stored, dry_run)
+
+    await asyncio.to_thread(plan)
     return made
 
 
-def first_proposal(network: Network, fleet: Fleet) -> Proposal:
-    """For a valid network and an empty store. Its changes are only the labels of VPNs."""
-    expansion = expand(network, {})
-    made = Proposal(_allocations({}, expansion.labels), expansion)
-    for name in expansion.switches:
-        _plan(made, name, fleet, {})
+def loaded(
+    network: Network, allocated: Labels, fleet: Fleet, stored: Displaced, ribs: Ribs | None = None
+) -> Proposal:
+    """A whole network, from nothing. `ribs` are its own, if it has been found valid already."""
+    if ribs is None:
+        (change := Change(Ribs())).load(network, allocated)
+        _require_valid(change, only_deletes=False)
+        ribs = change.after
+    made = Proposal(_allocations(allocated, ribs.meshes.labels), ribs)
+    made.stops = [name for name in fleet.agents if name not in ribs.switches]
+    for name in (*ribs.switches, *made.stops):
+        _plan_afresh(made, name, fleet, stored, dry_run=False)
     return made
 
 
-def _allocations(old: Labels, new: Labels) -> Changes:
-    changed = (place for place in old.keys() | new.keys() if old.get(place) != new.get(place))
-    return {Ref("allocation", name=p): item(new[p]) if p in new else None for p in changed}
-
-
-def _dirty(changes: Changes, current: Expansion, expansion: Expansion) -> list[str]:
-    touched, switches = {ref.switch for ref in changes}, expansion.switches
-    guards = {n for n, s in switches.items() if any(i.boundary for i in s.interfaces.values())}
-    if guards and set(endpoints(switches)) != set(endpoints(current.switches)):
-        touched |= guards
-    return [
-        name
-        for name in switches
-        if name in touched
-        or name not in current.switches
-        or expansion.added.get(name) != current.added.get(name)
-    ]
-
-
-def _plan(made: Proposal, name: str, fleet: Fleet, stored: Mapping[str, Mapping[str, int]]) -> None:
-    switches, agent = made.expansion.switches, fleet.agents.get(name)
+def _try_in_place(
+    changes: Changes, ribs: Ribs, fleet: Fleet, only_deletes: bool, dry_run: bool
+) -> Proposal:
+    change, models = Change(ribs, MOST_IN_PLACE), _models(changes)
+    plans = {name: agent.plan for name, agent in fleet.agents.items()}
     try:
-        reach = fleet.reach(name, switches[name].p4runtime)
-        pipeline = pipeline_for(reach, fleet.file)
-        earlier = agent.plan.numbering() if agent else stored
-        plan = Plan(Routing(name, switches[name]), pipeline.sizes, endpoints(switches), earlier)
+        change.apply(models)
+        if sum(plans[name].cost(delta) for name, delta in change.deltas.items()) > MOST_IN_PLACE:
+            raise TooLarge
+        warnings = _require_valid(change, only_deletes)
+    except (TooLarge, P4mplsError):
+        change.undo()
+        raise
+    made = _proposal(_InPlace, changes, change, fleet, warnings)
+    assert isinstance(made, _InPlace)
+    made.before, made.models, made.agents = ribs, models, dict(fleet.agents)
+    deltas, fits = _update(plans, change.after, change.deltas), True
+    try:
+        _note_steps(made, plans, deltas, fleet, dry_run)
+    except Conflict:  # On a copy, it may yet fit in the room of what is idle or was learned.
+        fits = False
+    _update(plans, ribs, change.undo())
+    if not fits:
+        for name in deltas:
+            plans[name].settle()
+        raise TooLarge
+    return made
+
+
+def _proposal(
+    kind: type[Proposal], changes: Changes, change: Change, fleet: Fleet, warnings: list[Fault]
+) -> Proposal:
+    own = {ref: new for ref, new in changes.items() if ref.kind != "allocation"}
+    own |= _allocations(change.before.meshes.labels, change.after.meshes.labels)
+    stops = [name for name in fleet.agents if name not in change.after.switches]
+    return kind(own, change.after, stops=stops, warnings=warnings)
+
+
+def _models(changes: Changes) -> dict[Ref, Any]:
+    return {ref: new.model if new else None for ref, new in changes.items()}
+
+
+def _moves_agents(changes: Changes, ribs: Ribs) -> bool:
+    """Whether a switch comes, goes, or is to be reached in another way."""
+    for ref, new in changes.items():
+        if ref.kind == "switch":
+            rib = ribs.switches.get(ref.switch)
+            if not (rib and new and new.model.p4runtime == rib.switch.p4runtime):
+                return True
+    return False
+
+
+def _require_valid(change: Change, only_deletes: bool) -> list[Fault]:
+    """Return the warnings."""
+    faults = list(change_faults(change))
+    if errors := [fault for fault in faults if not fault.warning]:
+        raise in_use(errors) if only_deletes else Invalid(errors)
+    return faults
+
+
+def _moved(change: Change) -> set[Slot | int]:
+    """The tunnel endpoints that may have come or gone."""
+    gone = (rib for n, rib in change.before.switches.items() if n not in change.after.switches)
+    return _endpoints_in(change.after, change.deltas).union(*(rib.endpoints for rib in gone))
+
+
+def _endpoints_in(ribs: Ribs, deltas: Mapping[str, Delta]) -> set[Slot | int]:
+    return {
+        endpoint
+        for name, delta in deltas.items()
+        for title, old in delta.tunnels.items()
+        for tunnel in filter(None, (old, ribs.switches[name].switch.tunnels.get(title)))
+        for endpoint in endpoints_of(tunnel)
+    }
+
+
+def _update(
+    plans: Mapping[str, Plan],
+    ribs: Ribs,
+    deltas: Mapping[str, Delta],
+    moved: Iterable[Slot | int] | None = None,
+) -> dict[str, PlanDelta]:
+    moved = _endpoints_in(ribs, deltas) if moved is None else moved
+    return {
+        name: plan.update(deltas.get(name, Delta()), ribs.endpoints, moved)
+        for name, plan in plans.items()
+        if name in deltas or (moved and plan.has_boundary)
+    }
+
+
+def _note_steps(
+    made: Proposal,
+    plans: Mapping[str, Plan],
+    deltas: Mapping[str, PlanDelta],
+    fleet: Fleet,
+    dry_run: bool,
+) -> None:
+    for name, delta in deltas.items():
+        plan = plans[name]
+        try:
+            plan.require_room()
+        except DoesNotFit as error:
+            raise Conflict(str(error)) from None
+        made.steps[fleet.agents[name]] = plan, delta
+        for kind, ids in plan.kinds.items():
+            made.ids |= {(name, kind, text): number for text, number in ids.unsaved().items()}
+        if dry_run and delta.entries:
+            made.tables[name] = preview.rows(delta.updates(plan), fleet.agents[name].plan, plan)
+
+
+def _plan_afresh(made: Proposal, name: str, fleet: Fleet, stored: Displaced, dry_run: bool) -> None:
+    """For a switch that has no agent, or whose agent's plan is of no more use."""
+    earlier, agent = stored(name), fleet.agents.get(name)
+    made.ids |= {(name, kind, text): None for kind, ids in earlier.items() for text in ids}
+    if (rib := made.ribs.switches.get(name)) is None:
+        return
+    connection = _connection(fleet, name, rib.switch.p4runtime)
+    try:
+        pipeline = pipeline_for(connection, fleet.file)
+        plan = Plan(rib, pipeline.sizes, made.ribs.endpoints, earlier)
     except DoesNotFit as error:
         raise Conflict(str(error)) from None
     except P4mplsError as error:
         raise Invalid([Fault(("switches", name, "p4runtime"), str(error))]) from None
     for kind, ids in plan.kinds.items():
         made.ids |= {(name, kind, text): number for text, number in ids.all_displaced().items()}
-    if agent and fleet.keeps(name, reach):
-        made.steps.append(Replanned(agent, agent.plan, plan))
+    if agent and fleet.keeps(name, connection):
+        made.steps[agent] = plan, None
     else:
-        made.starts[name] = plan, pipeline, reach
+        made.starts[name] = plan, pipeline, connection
+    if dry_run:
+        old = agent.plan if agent else None
+        if (rows := preview.rows(preview.differences(old, plan), old or plan, plan))["entries"]:
+            made.tables[name] = rows
 
 
-def _by_prefix(fault: Fault, switches: Mapping[str, Switch]) -> Fault:
-    """A route's place in a list means nothing to someone who made it by its prefix."""
-    match fault.path:
-        case ("switches", str(name), "routes", int(index), *rest):
-            route = switches[name].routes[index]
-            where = ("switches", name, "routes", f"{encoded(route.vrf)}/{route.prefix}", *rest)
-            return replace(fault, path=where)
-    return fault
+def _connection(fleet: Fleet, name: str, written: P4Runtime) -> P4Runtime:
+    try:
+        return fleet.reach(name, written)
+    except P4mplsError as error:
+        raise Invalid([Fault(("switches", name, "p4runtime"), str(error))]) from None
 
 
-def _in_use(faults: list[Fault], switches: Mapping[str, Switch]) -> Conflict:
-    users = list(dict.fromkeys(_user(_by_prefix(fault, switches)) for fault in faults))
-    shown = ", ".join(users[:5]) + f" and {len(users) - 5} more" * (len(users) > 5)
-    return Conflict(f"it is in use by {shown}", users=users[:1000], **Invalid(faults).details)
-
-
-def _user(fault: Fault) -> str:
-    match [encoded(str(each)) for each in fault.path]:
-        case ["switches", name, "routes", _, *_]:
-            vrf, _, prefix = str(fault.path[3]).partition("/")
-            return f"/v1/switches/{name}/vrfs/{vrf}/routes/{prefix}"
-        case ["switches", name, "label_spaces", space, label, *_]:
-            return f"/v1/switches/{name}/label-spaces/{space}/labels/{label}"
-        case ["switches", name, "interfaces" | "tunnels" | "labels" as kind, title, *_]:
-            return f"/v1/switches/{name}/{kind}/{title}"
-        case ["switches" | "vpns" as kind, name, *_]:
-            return f"/v1/{kind}/{name}"
-    return "/v1/network"
+def _allocations(old: Labels, new: Labels) -> Changes:
+    if old is new:
+        return {}
+    changed = (place for place in old.keys() | new.keys() if old.get(place) != new.get(place))
+    return {Ref("allocation", name=p): item(new[p]) if p in new else None for p in changed}

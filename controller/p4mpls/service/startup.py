@@ -4,8 +4,8 @@ import logging
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 
+from p4mpls.check.load import NetworkFile
 from p4mpls.errors import P4mplsError
-from p4mpls.model.load import NetworkFile
 from p4mpls.model.network import P4Runtime
 from p4mpls.service.core import Service
 from p4mpls.service.draft import Draft
@@ -35,16 +35,17 @@ async def running_service(
         await _begin(service, file, prefer)
         yield service
     finally:
-        await service.fleet.close()
+        await service.close()
 
 
 async def _begin(service: Service, file: NetworkFile, prefer: str | None) -> None:
     store, note = service.store, f"from {file.path.name!a}"
     if stored := dict(store.objects()):
+        file.take_ribs()  # They are made again, with the labels that VPNs have in the store.
         await _resume(service, file, stored, prefer, note)
     else:
         with _blaming(str(file.path)):
-            await service.seed(file.network, note, _LAST_FILE)
+            await service.seed(file.network, note, _LAST_FILE, file.take_ribs())
     log.info("revision %d, kept in %s", store.revision, store.name)
 
 

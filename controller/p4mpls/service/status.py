@@ -12,11 +12,10 @@ from p4mpls import counters
 from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.model.dump import dump
-from p4mpls.model.peers import Peers
-from p4mpls.model.routing import PEER, Neighbor
+from p4mpls.model.links import PEER, Neighbor
 from p4mpls.model.section import Described
-from p4mpls.p4runtime import ports as gnmi
 from p4mpls.p4runtime.session import Disconnected, Session
+from p4mpls.rib.network import Ribs
 from p4mpls.service import health
 from p4mpls.service.core import Service
 from p4mpls.service.objects import Ref
@@ -47,8 +46,7 @@ async def _losses(agent: Agent) -> dict[int, dict[str, int]]:
     """By port and cause. Only the built-in switch counts them."""
     if agent.reach.target != "builtin":
         return {}
-    cpu_port = agent.reach.punt_port
-    return await _ask(agent, lambda session: gnmi.losses(session._channel, cpu_port)) or {}
+    return await _ask(agent, Session.losses) or {}
 
 
 def summary(agent: Agent) -> Row:
@@ -95,14 +93,14 @@ def recent(agent: Agent) -> Row:
     return own | {"recent_errors": errors}
 
 
-async def ports(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def ports(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     routing = agent.plan.routing
     numbers = _part(routing.ports(), rows)
     counts, lost = await asyncio.gather(
         _ask(agent, lambda session: counters.of_ports(session, numbers)), _losses(agent)
     )
     on_port: dict[int, dict[str, str]] = {}
-    for link in routing.links.values():
+    for link in routing.attached.configured.values():
         on_port.setdefault(link.config.port, {})[link.name] = link.config.description
     return [
         {
@@ -117,7 +115,7 @@ async def ports(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
-async def tunnels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def tunnels(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     plan, slow_path, made = agent.plan, agent.slow_path, {}
     for name, tunnel in _part(plan.routing.switch.tunnels.items(), rows):
         written, far_end = dump(tunnel), peers.far_end(tunnel)
@@ -130,7 +128,7 @@ async def tunnels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     return [row | counts.get(name, _NO_COUNTS) for name, row in made.items()]
 
 
-async def labels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def labels(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     plan = agent.plan
     entries = dict(_part(plan.routing.labels.items(), rows))
     counts = await _ask(agent, lambda session: counters.of_labels(session, plan, entries))
@@ -145,7 +143,7 @@ async def labels(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
-async def routes(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def routes(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     routing = agent.plan.routing
     connected = [
         {"vrf": link.config.vrf, "prefix": str(own.network), "interface": link.name}
@@ -158,7 +156,7 @@ async def routes(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     return [each if isinstance(each, dict) else {"vrf": each.vrf, **dump(each)} for each in chosen]
 
 
-async def neighbors(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def neighbors(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     plan, slow_path = agent.plan, agent.slow_path
     found: dict[Neighbor, tuple[str, bytes | None]] = {
         gateway: ("silent" if gateway in slow_path.paths.silent else "unknown", None)
@@ -182,12 +180,12 @@ async def neighbors(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
-async def ppp(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def ppp(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     links = agent.slow_path.ppp.statuses().items()
     return [{"interface": name, **status} for name, status in _part(links, rows)]
 
 
-async def drops(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def drops(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     """Those of the pipeline are left out while the switch does not answer."""
     counts = (await _ask(agent, counters.pipeline_drops) or Counter()) + agent.slow_path.drops
     return [
@@ -196,7 +194,7 @@ async def drops(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
     ]
 
 
-async def losses(agent: Agent, peers: Peers, rows: slice) -> list[Row]:
+async def losses(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     """The frames that were lost outside the pipeline."""
     found = (
         {"port": port, "cause": cause, "packets": count}
@@ -211,7 +209,7 @@ LISTS = {
 }
 
 
-async def of_switch(agent: Agent, peers: Peers, most: int | None) -> Row:
+async def of_switch(agent: Agent, peers: Ribs, most: int | None) -> Row:
     """With at most so many tunnels."""
     names = ("ports", "tunnels", "drops", "losses")
     parts = {name: slice(0, most if name == "tunnels" else None) for name in names}
@@ -220,7 +218,7 @@ async def of_switch(agent: Agent, peers: Peers, most: int | None) -> Row:
 
 
 async def of_network(service: Service, most: int | None) -> Row:
-    agents, peers = list(service.fleet.agents.values()), service.expansion.peers
+    agents, peers = list(service.fleet.agents.values()), service.ribs
     switches = await asyncio.gather(*(of_switch(agent, peers, most) for agent in agents))
     about = service.objects.get(Ref("description"))
     return {

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import sqlite3
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
@@ -76,8 +77,10 @@ def open_store(folder: Path | None) -> Iterator["Store"]:
 
 
 class Store:
+    """Any thread may call it. Calls take turns, so one may wait for a large commit."""
+
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self._turn = name, threading.RLock()
         try:
             with ExitStack() as on_failure:
                 self._db = sqlite3.connect(name, isolation_level=None, check_same_thread=False)
@@ -89,45 +92,44 @@ class Store:
         self.revision: int = self._one("SELECT coalesce(max(number), 0) FROM revisions")
 
     def close(self) -> None:
-        self._db.close()
+        with self._turn:
+            self._db.close()
 
     def objects(self) -> list[tuple[str, str]]:
         """In the order in which they were made."""
         try:
-            return self._db.execute("SELECT path, body FROM objects ORDER BY rowid").fetchall()
+            return self._rows("SELECT path, body FROM objects ORDER BY rowid")
         except sqlite3.Error as error:
             raise P4mplsError(f"cannot read the store {self.name}: {error}") from None
 
     def page(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
         """Objects whose path has this prefix, which ends in a slash."""
         query = "SELECT path, body FROM objects WHERE path > ? AND path < ? ORDER BY path LIMIT ?"
-        return self._db.execute(query, (prefix + after, prefix[:-1] + "0", limit)).fetchall()
+        return self._rows(query, prefix + after, prefix[:-1] + "0", limit)
 
     def revisions(self, before: int, limit: int) -> list[tuple[int, float, str, int]]:
         query = "SELECT * FROM revisions WHERE number < ? ORDER BY number DESC LIMIT ?"
-        return self._db.execute(query, (before, limit)).fetchall()
+        return self._rows(query, before, limit)
 
     def deltas(self, revision: int, after: str, limit: int) -> list[Delta]:
         query = "SELECT path, old, new FROM deltas WHERE revision = ? AND path > ? ORDER BY path"
-        return [
-            Delta(*row) for row in self._db.execute(f"{query} LIMIT ?", (revision, after, limit))
-        ]
+        return [Delta(*row) for row in self._rows(f"{query} LIMIT ?", revision, after, limit)]
 
     def as_of(self, revision: int) -> dict[str, str | None]:
         """What the objects that have changed since then were."""
         query = "SELECT path, old FROM deltas WHERE revision > ? ORDER BY revision DESC"
-        return dict(self._db.execute(query, (revision,)))
+        return dict(self._rows(query, revision))
 
     def displaced_ids(self, switch: str) -> dict[str, dict[str, int]]:
         found: dict[str, dict[str, int]] = {}
         query = "SELECT kind, name, number FROM displaced_ids WHERE switch = ?"
-        for kind, name, number in self._db.execute(query, (switch,)):
+        for kind, name, number in self._rows(query, switch):
             found.setdefault(kind, {})[name] = number
         return found
 
     def fact(self, name: str) -> Any:
-        row = self._db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
-        return row and json.loads(row[0])
+        rows = self._rows("SELECT value FROM facts WHERE name = ?", name)
+        return json.loads(rows[0][0]) if rows else None
 
     def set_facts(self, facts: Mapping[str, Any]) -> None:
         with self._transaction():
@@ -191,21 +193,26 @@ class Store:
         return earlier
 
     def _one(self, query: str) -> Any:
-        return self._db.execute(query).fetchone()[0]
+        return self._rows(query)[0][0]
+
+    def _rows(self, query: str, *values: Any) -> list[Any]:
+        with self._turn:
+            return self._db.execute(query, values).fetchall()
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
-        try:
-            self._db.execute("BEGIN IMMEDIATE")
-            yield
-            self._db.execute("COMMIT")
-        except sqlite3.Error as error:
-            raise NotStored(
-                f"nothing was changed, since the store cannot be written: {error}"
-            ) from None
-        finally:
-            if self._db.in_transaction:
-                self._db.execute("ROLLBACK")
+        with self._turn:
+            try:
+                self._db.execute("BEGIN IMMEDIATE")
+                yield
+                self._db.execute("COMMIT")
+            except sqlite3.Error as error:
+                raise NotStored(
+                    f"nothing was changed, since the store cannot be written: {error}"
+                ) from None
+            finally:
+                if self._db.in_transaction:
+                    self._db.execute("ROLLBACK")
 
     def _migrate(self) -> None:
         version, owner = self._one("PRAGMA user_version"), self._one("PRAGMA application_id")

@@ -4,8 +4,9 @@ from ipaddress import IPv6Address
 
 from p4mpls.entries import links
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link, Routing
-from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.model.links import Link
+from p4mpls.model.values import Address
+from p4mpls.rib.rib import Rib
 
 ALL_NODES, ALL_ROUTERS = IPv6Address("ff02::1"), IPv6Address("ff02::2")
 
@@ -17,10 +18,11 @@ def solicited_node(address: Address) -> IPv6Address:
     return IPv6Address(_SOLICITED_NODES + address.packed[13:])
 
 
-def unicast_on(routing: Routing, link: Link) -> list[Address]:
-    """The link's own addresses, and the loopbacks that lie on its subnets."""
-    loopbacks = routing.switch.loopbacks if link.config.vrf == DEFAULT_VRF else ()
-    return [own.ip for own in link.addresses] + [each for each in loopbacks if link.facing(each)]
+def unicast_on(routing: Rib, link: Link) -> list[Address]:
+    """The link's own addresses, and the loopbacks that it borrows or that lie on its subnets."""
+    loopbacks = routing.attached.loopbacks.get(link.config.vrf, ())
+    borrowed = (each for each in loopbacks if link.config.unnumbered or link.facing(each))
+    return [*(own.ip for own in link.addresses), *borrowed]
 
 
 def anycast_on(plan: Plan, link: Link) -> list[Address]:

@@ -5,7 +5,7 @@ from itertools import islice
 
 from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.model.values import Address
 from p4mpls.slowpath import addresses, discovery
 from p4mpls.slowpath.paths import Paths

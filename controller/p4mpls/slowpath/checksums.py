@@ -39,7 +39,11 @@ def send_finished(punt: Punt, plan: Plan, packet: bytes) -> PacketOut:
     """Send a tunnel's packet the way that the pipeline had chosen for the punted one."""
     frame = frames.with_payload(punt.frame, packet)
     if not punt.neighbor:  # It is on its way to a second pass.
-        return PacketOut(frame, Origin.OWN, punt.port)
-    if (neighbor := plan.neighbors.key(punt.neighbor)) is None:
+        tunnel = plan.routing.switch.tunnels.get(plan.tunnels.key(punt.tunnel_out) or "")
+        if tunnel is None:
+            raise Drop(Reason.NOT_PROGRAMMED)
+        return PacketOut(frame, Origin.OWN, punt.port, plan.vrfs.of(tunnel.underlay))
+    neighbor = plan.neighbors.key(punt.neighbor)
+    if neighbor is None or neighbor.interface not in plan.routing.links:
         raise Drop(Reason.NOT_PROGRAMMED)
     return PacketOut(frame, Origin.DIRECT, plan.routing.links[neighbor.interface].config.port)

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv6Address
 
 from p4mpls.codes import Reason
 from p4mpls.entries.links import group_mac
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.model.values import Address
 from p4mpls.slowpath import addresses, frames, packets
 from p4mpls.slowpath.addresses import ALL_NODES, solicited_node

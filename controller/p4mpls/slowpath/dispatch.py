@@ -1,15 +1,13 @@
 """Decides what becomes of each punt."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 from p4mpls.codes import Origin, Reason
-from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link, Neighbor
+from p4mpls.entries.plan import Plan, PlanDelta
+from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF
-from p4mpls.ppp.links import PppLinks
-from p4mpls.secure.keyring import Keyring
-from p4mpls.secure.tunnels import SecuredTunnels
 from p4mpls.slowpath import checksums, discovery, frames, group_messages, mss, packets
 from p4mpls.slowpath.alerts import Alerts
 from p4mpls.slowpath.announcements import Announcements
@@ -25,14 +23,35 @@ from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
 from p4mpls.slowpath.soft_state import SoftState
 
+# The error that answers each kind of packet that is dropped for its route or its TTL.
+_ERRORS = {
+    Reason.NO_ROUTE: Error.NO_ROUTE,
+    Reason.TTL_EXPIRED: Error.TIME_EXCEEDED,
+    Reason.UNREACHABLE: Error.UNREACHABLE,
+    Reason.PROHIBITED: Error.PROHIBITED,
+}
 
-class SlowPath:
+
+class Handler(Protocol):
+    """A protocol that has punts and timers of its own."""
+
+    def adopt(self, plan: Plan, effects: Effects, delta: PlanDelta | None = None) -> None: ...
+
+    def handle(self, punt: Punt, now: float) -> Effects: ...
+
+    def tick(self, now: float, effects: Effects) -> None: ...
+
+    @property
+    def next_timer(self) -> Callable[[], float | None]: ...
+
+
+class Dispatcher:
     """Handles one switch's punted packets: ICMP errors, ARP and ND, fragments, IGMP and MLD.
 
-    Without `probing`, it sends nothing that no packet has prompted.
+    A protocol may `register` for more. Without `probing`, it only ever answers packets.
     """
 
-    def __init__(self, plan: Plan, probing: bool = False, keyring: Keyring | None = None) -> None:
+    def __init__(self, plan: Plan, probing: bool = False) -> None:
         self._plan = plan
         self.drops: Counter[str] = Counter()
         self.errors = Errors(plan)
@@ -40,34 +59,39 @@ class SlowPath:
         self.neighbors = Neighbors(plan, self.paths, probing)
         self.tunnels = SoftState(plan)
         self._alerts = Alerts(plan)
-        self._oversize = Oversize(plan, self.tunnels.path_mtus)
-        self._local = LocalDelivery(plan, self.tunnels, self.errors, self._oversize, self.drops)
+        self.oversize = Oversize(plan, self.tunnels.path_mtus)
+        self._local = LocalDelivery(plan, self.tunnels, self.errors, self.oversize, self.drops)
         self._reassembly = self._local.reassembly
         self._membership = Membership(plan, self.paths, probing)
         self._announcements = Announcements(plan, self.paths, probing)
         self.paths.on_ports_up += self._membership.ports_came_up, self._announcements.ports_came_up
-        self.ppp = PppLinks(self.paths, self.tunnels, self.drops, probing)
-        self.secured = SecuredTunnels(
-            keyring or Keyring(), self.tunnels, self._oversize, self.drops, probing
-        )
-        self.ppp.adopt(plan, Effects())
-        self.secured.adopt(plan)
+        self._handlers: list[Handler] = []
+        self._by_reason: dict[Reason, Handler] = {}
 
-    def adopt(self, plan: Plan) -> Effects:
-        """Go on under another plan. Return how what has been learned changes its entries."""
-        effects, ends = Effects(), Ends(plan.routing.switch)
-        self._plan = self._oversize.plan = plan
-        self._oversize.ends = ends
+    def register(self, handler: Handler, *reasons: Reason) -> None:
+        self._handlers.append(handler)
+        self._by_reason |= dict.fromkeys(reasons, handler)
+        handler.adopt(self._plan, Effects())
+
+    def adopt(self, plan: Plan, delta: PlanDelta | None = None) -> Effects:
+        """Go on under a changed plan. Return how what has been learned changes its entries.
+
+        With the `delta` that leads to the plan, only what that touches is looked at.
+        """
+        effects, ends = Effects(), Ends(plan.routing)
+        self._plan = self.oversize.plan = plan
+        self.oversize.ends = ends
         self._local.adopt(plan, ends)
-        self._membership.adopt(plan)
-        self._announcements.adopt(plan)
+        if delta is None or _bears_on_addresses(plan, delta):
+            self._membership.adopt(plan)
+            self._announcements.adopt(plan)
         self.errors.adopt(plan)
-        if lost := self.neighbors.adopt(plan, effects):
+        self.paths.adopt(plan, effects, delta)
+        if lost := self.neighbors.adopt(plan, effects, delta):
             self.drops[Reason.NEIGHBOR_UNRESOLVED.text] += lost
-        self.paths.adopt(plan, effects)
-        self.tunnels.adopt(plan, effects)
-        self.ppp.adopt(plan, effects)
-        self.secured.adopt(plan)
+        self.tunnels.adopt(plan, effects, delta)
+        for handler in self._handlers:
+            handler.adopt(plan, effects, delta)
         return effects
 
     def handle(self, punt: Punt, now: float) -> Effects:
@@ -78,8 +102,8 @@ class SlowPath:
             return Effects()
 
     def next_timer(self) -> float | None:
-        parts = self.neighbors, self.tunnels, self._reassembly, self.ppp, self.secured
-        dues = (part.next_timer() for part in (*parts, self._membership, self._announcements))
+        own = self.neighbors, self.tunnels, self._reassembly, self._membership, self._announcements
+        dues = [part.next_timer() for part in own] + [each.next_timer() for each in self._handlers]
         return min((due for due in dues if due is not None), default=None)
 
     def tick(self, now: float) -> Effects:
@@ -88,8 +112,8 @@ class SlowPath:
         self._membership.tick(now, effects)
         self._announcements.tick(now, effects)
         self.tunnels.tick(now, effects)
-        self.ppp.tick(now, effects)
-        self.secured.tick(now, effects)
+        for handler in self._handlers:
+            handler.tick(now, effects)
         for punt in self.neighbors.tick(now, effects):
             self.drops[Reason.NEIGHBOR_UNRESOLVED.text] += 1
             if not punt.switched:  # Its error would have to take the same dead way.
@@ -104,7 +128,7 @@ class SlowPath:
         return self.summary() | {"tunnel_status": heads}
 
     def of_tunnel(self, name: str) -> dict[str, Any]:
-        return self.tunnels.status(name) | self.secured.status(name)
+        return self.tunnels.status(name)
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -112,7 +136,6 @@ class SlowPath:
             "icmp_errors": dict(sorted(self.errors.counts.items())),
             "neighbors_evicted": self.neighbors.evicted,
             "router_alerts": {"count": self._alerts.count, "latest": list(self._alerts.latest)},
-            "ppp": self.ppp.statuses(),
         }
 
     def _handle(self, punt: Punt, now: float) -> Effects:
@@ -121,10 +144,6 @@ class SlowPath:
                 return self._discover(punt, now)
             case Reason.NEIGHBOR_UNRESOLVED:
                 return self.neighbors.resolve(self._neighbor(punt), punt, now)
-            case Reason.PPP_CONTROL:
-                return self.ppp.hear(self._link(punt), punt.frame, now)
-            case Reason.ENCRYPTION | Reason.DECRYPTION:
-                return self.secured.handle(punt, now)
             case Reason.MAKE_CHECKSUM:
                 return Effects([checksums.make(punt, self._plan)])
             case Reason.VERIFY_CHECKSUM:
@@ -136,19 +155,20 @@ class SlowPath:
             case Reason.ROUTER_ALERT:
                 return Effects([self._alerts.record(punt, _read(punt), now)])
             case Reason.OUTER_FRAGMENTATION:
-                return Effects(self._oversize.outer(punt, now))
+                return Effects(self.oversize.outer(punt, now))
             case Reason.TUNNEL_WARNING:
                 return Effects(self._warn(punt, now))
             case Reason.TOO_BIG | Reason.FRAGMENTATION:
-                cure = self._oversize.cure(punt, arrival := _read(punt), now)
+                cure = self.oversize.cure(punt, arrival := _read(punt), now)
                 if isinstance(cure, list):
                     return Effects(cure)
                 self.drops[Reason.TOO_BIG.text] += 1
                 return Effects(self.errors.answer(Error.TOO_BIG, punt, arrival, now, cure))
-            case Reason.NO_ROUTE | Reason.TTL_EXPIRED:
-                error = Error.NO_ROUTE if punt.reason == Reason.NO_ROUTE else Error.TIME_EXCEEDED
+            case reason if error := _ERRORS.get(reason):
                 self.drops[punt.reason.text] += 1
                 return Effects(self.errors.answer(error, punt, _read(punt), now))
+        if handler := self._by_reason.get(punt.reason):
+            return handler.handle(punt, now)
         raise Drop(punt.reason)
 
     def _link(self, punt: Punt) -> Link:
@@ -196,6 +216,17 @@ class SlowPath:
             if discovery.is_neighbor_message(packet):
                 return self._hear(punt, now)
         return self._local.receive(punt, arrival, now)
+
+
+def _bears_on_addresses(plan: Plan, delta: PlanDelta) -> bool:
+    """Whether the addresses and groups that the switch answers for may have changed."""
+    changed = delta.rib
+    tunnels = (*changed.tunnels.values(), *map(plan.routing.switch.tunnels.get, changed.tunnels))
+    return (
+        bool(changed.settings or changed.interfaces)
+        or any(tunnel and tunnel.local.is_multicast for tunnel in tunnels)
+        or any(neighbor.address.version == 6 for neighbor in delta.neighbors)
+    )
 
 
 def _read(punt: Punt) -> Arrival:

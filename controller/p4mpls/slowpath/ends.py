@@ -1,7 +1,8 @@
 """Finds the tunnels that an IP header belongs to."""
 
 from p4mpls.model.network import Switch, Tunnel
-from p4mpls.model.values import Address
+from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.rib.rib import Rib
 from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.packets import Datagram
 
@@ -16,23 +17,22 @@ _OPTIONS = {0, packets.DESTINATION_OPTIONS}
 
 
 class Ends:
-    def __init__(self, switch: Switch) -> None:
-        self._exact: dict[tuple[Address, Address], dict[str, Tunnel]] = {}
-        self._wide: dict[Address, dict[str, Tunnel]] = {}
-        # Those of MPLS in UDP and in DTLS. A stranger who tries them learns nothing.
-        self.udp_ports = {packets.MPLS_PORT, packets.DTLS_PORT}
-        for name, tunnel in switch.tunnels.items():
-            self.udp_ports.add(tunnel.udp_port)
-            if tunnel.remote.num_addresses == 1:
-                self._exact.setdefault((tunnel.local, tunnel.remote[0]), {})[name] = tunnel
-            else:
-                self._wide.setdefault(tunnel.local, {})[name] = tunnel
+    """The tunnels of a RIB whose underlay is one VRF, by their addresses."""
+
+    def __init__(self, switch: Rib | Switch, vrf: str = DEFAULT_VRF) -> None:
+        self._rib = switch if isinstance(switch, Rib) else Rib("", switch)
+        self._vrf = vrf
+
+    def within(self, vrf: str) -> "Ends":
+        return self if vrf == self._vrf else Ends(self._rib, vrf)
 
     def between(self, local: Address, remote: Address) -> dict[str, Tunnel]:
         """The most specific comes first."""
-        wide = [item for item in self._wide.get(local, {}).items() if remote in item[1].remote]
-        wide.sort(key=lambda item: -item[1].remote.prefixlen)
-        return self._exact.get((local, remote), {}) | dict(wide)
+        return self._rib.tunnels_from(remote, local, self._vrf)
+
+    def is_tunnel_port(self, port: int) -> bool:
+        """Whether it is that of MPLS in UDP or in DTLS. A stranger who tries it learns nothing."""
+        return port in (packets.MPLS_PORT, packets.DTLS_PORT) or port in self._rib.endpoints
 
     def has_packet(self, local: Address, remote: Address, packet: Datagram) -> bool:
         """Whether a packet, or a fragment, may be that of a tunnel between these ends."""

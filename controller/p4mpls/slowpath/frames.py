@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.slowpath import packets
 from p4mpls.slowpath.packets import Datagram
 

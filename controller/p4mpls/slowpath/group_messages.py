@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from p4mpls.codes import Reason
 from p4mpls.entries.links import group_mac
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.model.values import Address
 from p4mpls.slowpath import addresses, frames, packets
 from p4mpls.slowpath.packets import Datagram

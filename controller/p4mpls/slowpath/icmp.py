@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.model.values import DEFAULT_VRF, Address, is_host
 from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.budget import Budget
@@ -43,6 +43,9 @@ class Error(Enum):
     TIME_EXCEEDED = (11, 0), (3, 0)
     REASSEMBLY_EXPIRED = (11, 1), (3, 1)
     PARAMETER_PROBLEM = (12, 0), (4, 0)
+    # For routes that drop.
+    UNREACHABLE = (3, 1), (1, 0)
+    PROHIBITED = (3, 13), (1, 1)
 
 
 class Sent(NamedTuple):
@@ -94,12 +97,14 @@ class Errors:
     def __init__(self, plan: Plan) -> None:
         self.counts: Counter[str] = Counter()
         self.latest: deque[Sent] = deque(maxlen=REMEMBERED)
+        self._rate: int | str = "unlimited"
+        self._budget: Budget | None = None
         self.adopt(plan)
 
     def adopt(self, plan: Plan) -> None:
-        self._plan = plan
-        self._config = plan.routing.switch.icmp
-        self._budget = None if self._config.rate == "unlimited" else Budget(self._config.rate)
+        self._plan, self._config = plan, plan.routing.switch.icmp
+        if (rate := self._config.rate) != self._rate:
+            self._rate, self._budget = rate, None if rate == "unlimited" else Budget(rate)
 
     def answer(
         self, error: Error, punt: Punt, arrival: Arrival, now: float, mtu: int = 0

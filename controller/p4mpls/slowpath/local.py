@@ -6,7 +6,7 @@ from ipaddress import IPv6Address
 
 from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link
+from p4mpls.model.links import Link
 from p4mpls.model.values import DEFAULT_VRF, Address, is_host
 from p4mpls.slowpath import addresses, frames, packets
 from p4mpls.slowpath.ends import Ends, without_options
@@ -62,33 +62,34 @@ class LocalDelivery:
         if packet is None or punt.origin == Origin.OWN:
             raise Drop(Reason.MARTIAN_ADDRESS)
         link = self._admit(punt, arrival, packet)
-        in_default = self._plan.vrfs.key(punt.vrf) == DEFAULT_VRF
+        vrf = self._plan.vrfs.key(punt.vrf) or DEFAULT_VRF
+        ends = self.reassembly.ends.within(vrf)
         if packet.fragment:
             scope = link.name if link else punt.vrf
-            whole = self.reassembly.add(packet, now, punt, scope, in_default)
+            whole = self.reassembly.add(packet, now, punt, scope, vrf)
             if whole is None or (packet := packets.read_ip(whole)) is None:
                 return Effects()
-            if in_default and self.reassembly.is_for_tunnel(packet):
+            if ends.has_packet(packet.dst, packet.src, packet):
                 frame = frames.with_payload(punt.frame, whole, packets.ethertype_for(whole))
-                return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port)])
+                return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port, punt.vrf)])
             arrival = replace(arrival, beneath=whole, datagram=packet)
-        elif in_default and (plain := without_options(self.reassembly.ends, packet)):
+        elif plain := without_options(ends, packet):
             frame = frames.with_payload(punt.frame, plain, packets.IPV6)
-            return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port)])
+            return Effects([PacketOut(frame, Origin.UNWRAPPED, punt.port, punt.vrf)])
 
         is_ping = packet.is_icmp and len(packet.payload) >= 8
         is_ping = is_ping and packet.payload[0] == _ECHO[packet.version][0]
         if packet.dst.is_multicast and not (is_ping and packet.dst in _LINK_GROUPS):
             raise Drop(Reason.NOT_UNICAST)
-        if in_default and (news := news_in(packet)):
-            return self._tunnel_errors.hear(packet, news, now)
+        if (news := news_in(packet)) and self._plan.is_underlay(vrf):
+            return self._tunnel_errors.hear(packet, news, now, vrf)
         if not is_host(packet.src):
             raise Drop(Reason.MARTIAN_ADDRESS)
         if is_ping:
             return Effects(self._echo(punt, packet, link, now))
 
         self._drops["not_served"] += 1
-        if link or not _deserves_port_unreachable(packet, self.reassembly.ends):
+        if link or not _deserves_port_unreachable(packet, ends):
             return Effects()
         return Effects(self._errors.answer(Error.PORT_UNREACHABLE, punt, arrival, now))
 
@@ -145,4 +146,6 @@ def _deserves_port_unreachable(packet: Datagram, ends: Ends) -> bool:
     if packet.protocol != packets.UDP or len(body) < 8:
         return False
     unsummed = packet.version == 4 and body[6:8] == b"\0\0"
-    return int.from_bytes(body[2:4]) not in ends.udp_ports and (unsummed or packet.payload_sum_ok)
+    return not ends.is_tunnel_port(int.from_bytes(body[2:4])) and (
+        unsummed or packet.payload_sum_ok
+    )

@@ -7,8 +7,8 @@ from itertools import islice
 
 from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link
-from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.model.links import Link
+from p4mpls.model.values import Address
 from p4mpls.slowpath import addresses, group_messages
 from p4mpls.slowpath.group_messages import Kind, Query, Record, Version
 from p4mpls.slowpath.packets import Datagram
@@ -194,13 +194,13 @@ def _place(link: Link, family: int) -> _Place:
 
 def _groups_by_link(plan: Plan) -> Iterator[tuple[Link, int, Groups]]:
     """A tunnel's group is joined wherever the tunnel's packets would be taken."""
-    of_tunnels = _tunnel_groups(plan)
     for link in plan.routing.links.values():
         if link.config.ppp:
             continue
         for family in sorted({own.version for own in link.addresses}):
             groups: Groups = {}
-            if link.config.vrf == DEFAULT_VRF and not link.config.boundary:
+            if not link.config.boundary:
+                of_tunnels = _tunnel_groups(plan, link.config.vrf)
                 groups = {group: of for group, of in of_tunnels.items() if group.version == family}
             if family == 6:
                 own = addresses.unicast_on(plan.routing, link) + addresses.anycast_on(plan, link)
@@ -209,10 +209,12 @@ def _groups_by_link(plan: Plan) -> Iterator[tuple[Link, int, Groups]]:
             yield link, family, groups
 
 
-def _tunnel_groups(plan: Plan) -> Groups:
+def _tunnel_groups(plan: Plan, vrf: str) -> Groups:
     """A source-specific group is joined for its tunnels' remote ends, if each is one address."""
     groups: Groups = {}
-    for tunnel in plan.routing.switch.tunnels.values():
+    for tunnel in plan.routing.receivers.values():
+        if not tunnel.enabled or tunnel.underlay != vrf:
+            continue
         if (group := tunnel.local).is_multicast and group not in _UNREPORTED:
             is_specific = _is_source_specific(group) and tunnel.remote.num_addresses == 1
             if is_specific and groups.get(group) != _ANY:

@@ -3,9 +3,11 @@
 from ipaddress import IPv6Address
 
 from p4mpls.codes import Origin, Reason
-from p4mpls.entries.plan import Plan
-from p4mpls.model.routing import Link, Neighbor
-from p4mpls.model.values import DEFAULT_VRF
+from p4mpls.entries.overlay import Overlay
+from p4mpls.entries.plan import Plan, PlanDelta
+from p4mpls.model.links import Link, Neighbor
+from p4mpls.model.values import is_host
+from p4mpls.rib.hops import Hop
 from p4mpls.slowpath import addresses, discovery
 from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
@@ -20,13 +22,18 @@ RETRY_SECONDS = 1.0
 # How long after it was last heard a neighbour is asked again: most, and one that a path leads to.
 FRESH_SECONDS = 60.0
 WATCHED_SECONDS = 1.0
+# How long after it failed to answer a tunnel's gateway is asked again.
+ABSENT_SECONDS = 5.0
 # Without probing: how long a neighbour is believed, and how long a silent one's paths stay unused.
 UNPROBED_SECONDS = 300.0
 SHUNNED_SECONDS = 30.0
 
 
 class Neighbors:
-    """Without `probing`, only a packet that needs a neighbour makes the switch ask for it."""
+    """The ARP and ND cache of one switch.
+
+    Without `probing`, only a packet that needs a neighbour makes the switch ask for it.
+    """
 
     def __init__(self, plan: Plan, paths: Paths, probing: bool) -> None:
         self._plan, self._paths, self._probing = plan, paths, probing
@@ -36,34 +43,84 @@ class Neighbors:
         self._unanswered: dict[Neighbor, int] = {}
         self._timers = Timers[Neighbor]()
         self._resumed: set[bytes] = set()
+        self._watched: set[Neighbor] = set()
         self.learned: dict[Neighbor, bytes] = {}
         self.evicted = 0
+        self._overlay = Overlay(plan.entries)
         self.next_timer = self._timers.next_due
         self.adopt(plan, Effects())
 
-    def adopt(self, plan: Plan, effects: Effects) -> int:
-        """Return how many held packets were for neighbours that can no longer be."""
-        self._plan, lost = plan, 0
-        for neighbor in {*self.learned, *self._unanswered, *self._paths.silent}:
+    def adopt(self, plan: Plan, effects: Effects, delta: PlanDelta | None = None) -> int:
+        """Return how many held packets were for neighbours that can no longer be.
+
+        Only the neighbours that the `delta` names are looked at; without one, all.
+        """
+        is_same, self._plan, lost = plan is self._plan, plan, 0
+        self._overlay.adopt(plan.entries, delta.entries if delta and is_same else None, effects)
+        suspects = {*self._unanswered, *self._paths.silent}
+        if delta is None:
+            suspects.update(self.learned)
+            plan.keep_hosts(self.learned.keys())
+        else:
+            suspects |= delta.neighbors
+            suspects |= set() if is_same else set(plan.neighbors.held) ^ set(self.learned)
+        for neighbor in suspects:
+            if neighbor not in self.learned:
+                plan.drop_host(neighbor)
             if not self.is_learnable(neighbor):
-                self.learned.pop(neighbor, None)
                 self._forget(neighbor, effects)
                 lost += len(self._release(neighbor))
-        hosts = (*self._hosts, *self.learned)
-        self._hosts = dict.fromkeys(
-            n for n in hosts if n in self.learned and n not in plan.gateways
-        )
-        plan.keep_hosts(self.learned.keys())
-        for neighbor, mac in self.learned.items():
-            effects.change(plan.neighbor_entries(neighbor, mac))
-        for way in plan.watched if self._probing else ():
-            if isinstance(way, Neighbor) and self.is_learnable(way) and way not in self._unanswered:
-                self._timers.set(way, 0)
+            elif neighbor in self.learned:
+                self._reconsider(neighbor, effects)
+        while len(self._hosts) > min(MAX_HOSTS, plan.room_for_hosts):
+            self._evict(next(iter(self._hosts)), effects)
+        for neighbor in suspects & self.learned.keys():
+            entries = plan.neighbor_entries(neighbor, self.learned[neighbor])
+            self._overlay.set(neighbor, entries, effects)
+        if self._probing and (
+            delta is None or delta.groups or delta.neighbors or delta.rib.underlays
+        ):
+            self._probe_gateways(suspects if delta else None)
         return lost
 
+    def _reconsider(self, neighbor: Neighbor, effects: Effects) -> None:
+        """A learned neighbour may have become a gateway, or lost its ids to what is configured."""
+        plan = self._plan
+        if neighbor in plan.gateways:
+            self._hosts.pop(neighbor, None)
+        elif (
+            Hop(neighbor) in plan.next_hops.reclaimed
+            or neighbor in plan.neighbors.reclaimed
+            or (neighbor not in plan.neighbors and plan.neighbors.full)
+        ):
+            self._evict(neighbor, effects)
+        else:
+            self._hosts.setdefault(neighbor, None)
+
+    def _probe_gateways(self, changed: set[Neighbor] | None) -> None:
+        """A path's neighbour is watched, and a tunnel's status says whether its gateway answers."""
+        plan, timers = self._plan, self._timers
+        watched = {way for way in plan.watched if isinstance(way, Neighbor)}
+        unknown = plan.tunnel_gateways.keys() - self.learned.keys()
+        fresh, self._watched = watched - self._watched, watched
+        for way in (watched | unknown) - self._unanswered.keys():
+            is_new = changed is None or way in changed or way in fresh or way not in timers
+            if is_new and self.is_learnable(way):
+                timers.set(way, 0)
+
     def is_learnable(self, neighbor: Neighbor) -> bool:
-        link = self._plan.routing.links.get(neighbor.interface)
-        return bool(link and link.facing(neighbor.address)) and not self._is_static(neighbor)
+        """Whether it is on a subnet of its interface, or a route says that it is there."""
+        routing = self._plan.routing
+        if (link := routing.links.get(neighbor.interface)) is None or self._is_static(neighbor):
+            return False
+        if link.facing(neighbor.address):
+            return True
+        is_named = neighbor in self._plan.gateways or routing.is_on_link(neighbor)
+        return (
+            is_named
+            and is_host(neighbor.address)
+            and not routing.is_broadcast(link.config.vrf, neighbor.address)
+        )
 
     @property
     def held(self) -> int:
@@ -74,6 +131,8 @@ class Neighbors:
 
     def resolve(self, neighbor: Neighbor, punt: Punt, now: float) -> Effects:
         """Hold a packet, and ask for the neighbour that it needs."""
+        if neighbor.interface not in self._plan.routing.links:
+            raise Drop(Reason.NOT_PROGRAMMED)
         if neighbor in self.learned or self._is_static(neighbor):
             return self._overtaken(punt)
         effects, held = Effects(), self._held.get(neighbor, [])
@@ -101,8 +160,7 @@ class Neighbors:
         """Learn from an ARP or neighbour discovery message, and answer it if it asks for us."""
         effects, wanted, routing = Effects(), message.wanted, self._plan.routing
         for_us = wanted is not None and (
-            link.owns(wanted)
-            or (link.config.vrf == DEFAULT_VRF and wanted in routing.switch.loopbacks)
+            link.owns(wanted) or wanted in routing.attached.loopbacks.get(link.config.vrf, ())
         )
         anycast = not for_us and isinstance(wanted, IPv6Address)
         anycast = anycast and wanted in addresses.anycast_on(self._plan, link)
@@ -110,7 +168,7 @@ class Neighbors:
             effects.packets.append(_direct(link, discovery.answer(link, message, anycast)))
 
         neighbor = Neighbor(link.name, message.sender)
-        if link.facing(message.sender) and not self._is_static(neighbor):
+        if self.is_learnable(neighbor):
             if neighbor in self.learned:
                 same = message.mac == self.learned[neighbor]
                 believe = same or (message.stated and message.overrides)
@@ -149,7 +207,7 @@ class Neighbors:
         )
         self._unanswered[neighbor] = asked + 1
         self._timers.set(neighbor, now + RETRY_SECONDS)
-        if source := link.facing(neighbor.address):
+        if source := self._plan.routing.attached.source_on(link, neighbor.address):
             # Later questions go to all, in case the address has moved to another machine.
             known = None if asked else self.learned.get(neighbor)
             frame = discovery.question(link, source, neighbor.address, known)
@@ -163,6 +221,8 @@ class Neighbors:
                 self._ask(neighbor, effects, now)
             else:
                 self._timers.set(neighbor, now + SHUNNED_SECONDS)
+        elif self._probing and neighbor in self._plan.tunnel_gateways:
+            self._timers.set(neighbor, now + ABSENT_SECONDS)
         return self._release(neighbor)
 
     def _release(self, neighbor: Neighbor) -> list[Punt]:
@@ -178,7 +238,7 @@ class Neighbors:
             self._hosts[neighbor] = None
         if self.learned.get(neighbor) != mac:
             self.learned[neighbor] = mac
-            effects.change(self._plan.neighbor_entries(neighbor, mac))
+            self._overlay.set(neighbor, self._plan.neighbor_entries(neighbor, mac), effects)
         fresh = WATCHED_SECONDS if neighbor in self._plan.watched else FRESH_SECONDS
         self._timers.set(neighbor, now + (fresh if self._probing else UNPROBED_SECONDS))
         self._unanswered.pop(neighbor, None)
@@ -190,13 +250,18 @@ class Neighbors:
         self._unanswered.pop(neighbor, None)
         self._hosts.pop(neighbor, None)
         if self.learned.pop(neighbor, None):
-            effects.change({}, self._plan.forget_neighbor(neighbor))
+            self._overlay.set(neighbor, {}, effects)
+            self._plan.drop_host(neighbor)
+
+    def _evict(self, neighbor: Neighbor, effects: Effects) -> None:
+        effects.evicted += self._overlay.owned.get(neighbor, ())
+        self._forget(neighbor, effects)
+        self.evicted += 1
 
     def _make_room(self, effects: Effects) -> bool:
         most = min(MAX_HOSTS, self._plan.room_for_hosts)
         if self._hosts and (len(self._hosts) >= most or self._plan.neighbors.full):
-            self._forget(next(iter(self._hosts)), effects)
-            self.evicted += 1
+            self._evict(next(iter(self._hosts)), effects)
         return most > 0 and not self._plan.neighbors.full
 
 

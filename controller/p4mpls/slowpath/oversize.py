@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from ipaddress import IPv6Address
 
+from p4mpls.check.black_holes import LEAST_IPV6_MTU
 from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
-from p4mpls.model.black_holes import LEAST_IPV6_MTU
-from p4mpls.model.network import MAX_MTU, Route, Tunnel
-from p4mpls.model.routing import Hop, Link
-from p4mpls.model.values import Address
+from p4mpls.model.network import MAX_MTU, Tunnel
+from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.rib.hops import Hop, RecursiveHop
 from p4mpls.slowpath import checksums, fragments, frames, packets
 from p4mpls.slowpath.ends import Ends
 from p4mpls.slowpath.frames import Arrival
@@ -24,7 +24,7 @@ class Oversize:
     """`path_mtus` has what tunnels have learned."""
 
     def __init__(self, plan: Plan, path_mtus: Mapping[str, int]) -> None:
-        self.plan, self.ends = plan, Ends(plan.routing.switch)
+        self.plan, self.ends = plan, Ends(plan.routing)
         self._path_mtus = path_mtus
         self._identification: int | None = None
 
@@ -42,12 +42,7 @@ class Oversize:
 
         A packet that is cut to this size beforehand need not come back through a punt meter.
         """
-        routing = self.plan.routing
-        way = routing.lookup(vrf, address)
-        if isinstance(way, Link):
-            return routing.link_mtu(way.name)
-        hops = way.hops if isinstance(way, Route) else ()
-        return min((self._room(routing.hop(hop, vrf)) for hop in hops), default=0) or MAX_MTU
+        return min(map(self._room, self.plan.routing.hops_to(vrf, address)), default=0) or MAX_MTU
 
     def _room(self, hop: Hop) -> int:
         tunnel = self.plan.routing.switch.tunnels[hop.way] if isinstance(hop.way, str) else None
@@ -65,8 +60,8 @@ class Oversize:
 
     def _is_own(self, punt: Punt, packet: Datagram) -> bool:
         """A tunnel's packet on its second pass has the same origin, but keeps its DF."""
-        src = packet.src
-        if punt.origin != Origin.OWN or self.ends.has_packet(src, packet.dst, packet):
+        src, ends = packet.src, self.ends.within(self.plan.vrfs.key(punt.vrf) or DEFAULT_VRF)
+        if punt.origin != Origin.OWN or ends.has_packet(src, packet.dst, packet):
             return False
         src = (src.ipv4_mapped or src) if isinstance(src, IPv6Address) else src
         return any(src in own for own in self.plan.routing.own.values())
@@ -82,6 +77,8 @@ class Oversize:
         hop = self.plan.next_hops.key(punt.next_hop)
         if hop is None:
             raise Drop(Reason.NOT_PROGRAMMED)
+        if isinstance(own := self.plan.next_hop(punt.recursive), RecursiveHop):
+            hop = Hop(hop.way, hop.labels + own.labels, min(hop.mtu, own.mtu))
         kept = len(arrival.labels) - 4 * punt.pops
         room, labels = max(punt.room - kept, 0), kept + 4 * len(hop.labels)
         if tunnel and not tunnel.carries_ip and not labels:

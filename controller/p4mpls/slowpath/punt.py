@@ -31,11 +31,15 @@ class Punt:
     # From a target whose `frame` is only good for quoting: what to forward in its place.
     stripped: "Punt | None" = None
     clamped: bool = False
+    # The VRF in which the frame came, before any tunnel or label led elsewhere.
+    underlay: int = 0
+    # The recursive next hop, if `next_hop` is that of the route beneath one.
+    recursive: int = 0
 
     def resume(self, frame: bytes | None = None) -> "PacketOut":
         """The frame, or one like it, starts again as it first came. So its TTL drops only once."""
-        # An unwrapped packet came in `default`, wherever its labels then led.
-        vrf = 0 if self.origin == Origin.UNWRAPPED else self.vrf
+        # An unwrapped packet came in its underlay, wherever its labels then led.
+        vrf = self.underlay if self.origin == Origin.UNWRAPPED else self.vrf
         way = self.port, vrf, self.member, self.space, self.alerted, self.secured
         return PacketOut(frame or self.frame, self.origin, *way, clamped=self.clamped)
 
@@ -66,6 +70,8 @@ class Effects:
     remove: list[Key] = field(default_factory=list)
     # For the log, each with its level.
     news: list[tuple[int, str]] = field(default_factory=list)
+    # Learned entries that must be gone before the configured ones that need their room come.
+    evicted: list[Key] = field(default_factory=list)
 
     def change(self, put: Entries, remove: Iterable[Key] = ()) -> None:
         """This outweighs the changes before it."""

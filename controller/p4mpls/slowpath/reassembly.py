@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from p4mpls.model.values import Address
+from p4mpls.model.values import DEFAULT_VRF, Address
 from p4mpls.slowpath import fragments, packets
 from p4mpls.slowpath.ends import Ends, could_be_of, protocols_of
 from p4mpls.slowpath.fragments import Piece
@@ -25,7 +25,7 @@ _TUNNELS_ONLY = (4, 41, packets.GRE, packets.ESP, packets.MPLS_IN_IP)
 @dataclass(slots=True)
 class _Partial:
     due: float
-    in_underlay: bool = True
+    vrf: str = DEFAULT_VRF
     # The punt of the first fragment, if its sender is to be told of a timeout.
     first: Punt | None = None
     pieces: list[Piece] = field(default_factory=list)
@@ -68,7 +68,7 @@ class Reassembly:
         now: float,
         punt: Punt | None = None,
         scope: Hashable = None,
-        in_underlay: bool = True,
+        vrf: str = DEFAULT_VRF,
     ) -> bytes | None:
         """Return the whole packet, once this fragment completes it.
 
@@ -79,11 +79,11 @@ class Reassembly:
         alone = piece.offset == 0 and not piece.more
         key = scope, *ends, piece.identification, fragment.version == 4 and piece.protocol, alone
         partial = self._partials.get(key)
-        of_tunnel = in_underlay and self.ends.has_packet(*ends, fragment)
+        of_tunnel = self.ends.within(vrf).has_packet(*ends, fragment)
         # Only the first fragment of UDP has the port that tells whether it is a tunnel's.
         is_in_doubt = partial is None or not fragment.later_fragment
         if piece.protocol in _TUNNELS_ONLY or (of_tunnel and is_in_doubt):
-            tunnels = self.ends.between(*ends).values() if in_underlay else ()
+            tunnels = self.ends.within(vrf).between(*ends).values()
             protocols = {p for t in tunnels if t.reassemble for p in protocols_of(t)}
             if fragment.protocol not in protocols:
                 raise Drop("needs_reassembly")
@@ -92,14 +92,11 @@ class Reassembly:
             raise Drop("bad_fragment")
 
         if partial is None:
-            partial = self._partials[key] = _Partial(now + SECONDS, in_underlay)
+            partial = self._partials[key] = _Partial(now + SECONDS, vrf)
         if piece.offset == 0 and not of_tunnel and punt and partial.first is None:
             partial.first = punt
             self._bytes += len(punt.frame)
         return self._insert(key, partial, piece, fragment.traffic_class & 3)
-
-    def is_for_tunnel(self, whole: Datagram) -> bool:
-        return self.ends.has_packet(*_ends(whole), whole)
 
     def _insert(self, key: Hashable, partial: _Partial, piece: Piece, ecn: int) -> bytes | None:
         end, others = piece.offset + len(piece.body), partial.pieces
@@ -137,7 +134,7 @@ class Reassembly:
         data = packets.with_payload(header, body)
         data = packets.with_ecn(data, _CE) if _CE in partial.marks else data
         if (whole := packets.read_ip(data)) and not whole.fragment:
-            tunnels = self.ends.between(*_ends(whole)).values() if partial.in_underlay else ()
+            tunnels = self.ends.within(partial.vrf).between(*_ends(whole)).values()
             is_ordinary = whole.protocol not in _TUNNELS_ONLY
             if next((t.reassemble for t in tunnels if could_be_of(t, whole)), is_ordinary):
                 self._remove(key)

@@ -3,10 +3,10 @@
 import logging
 from typing import Any
 
+from p4mpls.check import black_holes
 from p4mpls.entries import tunnels
-from p4mpls.entries.plan import Plan
-from p4mpls.model import black_holes
-from p4mpls.model.network import MAX_PUSH
+from p4mpls.entries.overlay import Overlay
+from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.timers import Timers
@@ -20,7 +20,7 @@ MTU, UNREACHABLE, TTL_EXCEEDED, CONGESTED = "mtu", "unreachable", "ttl_exceeded"
 
 
 class SoftState:
-    """It holds at most one fact of each kind for each tunnel of the file."""
+    """What is known of each tunnel's path. It holds at most one fact of each kind for each."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -30,26 +30,27 @@ class SoftState:
         self.warnings: dict[str, Error] = {}
         self.ever_warned = False
         self.next_timer = self._facts.next_due
-        self.adopt(plan, Effects())
+        self._overlay = Overlay(plan.entries)
+        # The addresses that each tunnel had when something was learned of it.
+        self._ends: dict[str, object] = {}
 
-    def adopt(self, plan: Plan, effects: Effects) -> None:
+    def adopt(self, plan: Plan, effects: Effects, delta: PlanDelta | None = None) -> None:
         """What was learned of a tunnel holds for as long as its addresses stay the same."""
-        old, new, self._plan = self._plan.routing.switch.tunnels, plan.routing.switch.tunnels, plan
-        for name, was in old.items():
-            if name not in new or (new[name].local, new[name].remote) != (was.local, was.remote):
-                self.path_mtus.pop(name, None)
-                self.warnings.pop(name, None)
-                for kind in (MTU, UNREACHABLE, TTL_EXCEEDED, CONGESTED):
-                    self._facts.cancel((name, kind))
-        self._labels_on_ipv6: tuple[int, dict[str, int]] = (-1, {})
-        self._riders: dict[str, list[str]] = {}
-        for name in new:
-            for carrier in plan.routing.carriers(name):
-                self._riders.setdefault(carrier, []).append(name)
-        for name in self.path_mtus:
+        is_same, self._plan, overlay = plan is self._plan, plan, self._overlay
+        overlay.adopt(plan.entries, delta.entries if delta and is_same else None, effects)
+        if delta and not delta.rib.underlays:
+            return
+        for name in [name for name, ends in self._ends.items() if ends != self._ends_of(name)]:
+            del self._ends[name]
+            self.path_mtus.pop(name, None)
+            self.warnings.pop(name, None)
+            overlay.set((name, UNREACHABLE), {}, effects)
+            for kind in (MTU, UNREACHABLE, TTL_EXCEEDED, CONGESTED):
+                self._facts.cancel((name, kind))
+        for name in {*self.path_mtus, *(each for each in overlay.owned if isinstance(each, str))}:
             self._write_mtu(name, effects)
         for name in self.warnings:
-            effects.change(tunnels.warning_entries(plan, name))
+            overlay.set((name, UNREACHABLE), tunnels.warning_entries(plan, name), effects)
 
     def mtu_expiry(self, name: str) -> float:
         return self._facts.due((name, MTU))
@@ -60,7 +61,7 @@ class SoftState:
         routing = self._plan.routing
         mtu = max(mtu, LEAST_MTU[routing.switch.tunnels[name].local.version])
         if mtu < routing.path_mtu(name, self.path_mtus):
-            self.path_mtus[name] = mtu
+            self.path_mtus[name], self._ends[name] = mtu, self._ends_of(name)
             self._facts.set((name, MTU), now + seconds)
             self._write_mtu(name, effects)
             effects.news.append((logging.INFO, f"tunnel {name!r}: the path MTU is {mtu}"))
@@ -75,11 +76,13 @@ class SoftState:
                 self._write_mtu(name, effects)
 
     def note(self, name: str, trouble: str, now: float) -> None:
+        self._ends[name] = self._ends_of(name)
         self._facts.set((name, trouble), now + TROUBLE_SECONDS)
 
     def out_of_reach(self, name: str, error: Error, now: float, effects: Effects) -> None:
         if name not in self.warnings:
-            effects.change(tunnels.warning_entries(self._plan, name))
+            entries = tunnels.warning_entries(self._plan, name)
+            self._overlay.set((name, UNREACHABLE), entries, effects)
             effects.news.append((logging.WARNING, f"tunnel {name!r}: its far end is unreachable"))
         self.warnings[name], self.ever_warned = error, True
         self.note(name, UNREACHABLE, now)
@@ -91,7 +94,7 @@ class SoftState:
                 self._write_mtu(name, effects)
             elif kind == UNREACHABLE:
                 del self.warnings[name]
-                effects.change({}, tunnels.warning_entries(self._plan, name))
+                self._overlay.set((name, UNREACHABLE), {}, effects)
 
     def status(self, name: str) -> dict[str, Any]:
         routing = self._plan.routing
@@ -104,17 +107,17 @@ class SoftState:
         }
         return status | ({"warning": cause} if (cause := self._black_hole(name)) else {})
 
+    def _ends_of(self, name: str) -> object:
+        tunnel = self._plan.routing.switch.tunnels.get(name)
+        return tunnel and tunnel.enabled and (tunnel.local, tunnel.remote, tunnel.underlay)
+
     def _write_mtu(self, name: str, effects: Effects) -> None:
-        effects.change(tunnels.mtu_entries(self._plan, name, self.path_mtus))
-        for rider in self._riders.get(name, ()):
+        plan, routing = self._plan, self._plan.routing
+        sends = routing.is_enabled(name) and routing.switch.tunnels[name].destination
+        entries = tunnels.mtu_entries(plan, name, self.path_mtus) if sends else {}
+        self._overlay.set(name, {} if entries.items() <= plan.entries.items() else entries, effects)
+        for rider in routing.riders(name):
             self._write_mtu(rider, effects)
 
     def _black_hole(self, name: str) -> str | None:
-        routing = self._plan.routing
-        if not black_holes.describe(routing, name, MAX_PUSH, self.path_mtus):
-            return None
-        if self._labels_on_ipv6[0] != routing.edits:
-            self._labels_on_ipv6 = routing.edits, black_holes.labels_on_ipv6(routing)
-        if (labels := self._labels_on_ipv6[1].get(name)) is None:
-            return None
-        return black_holes.describe(routing, name, labels, self.path_mtus)
+        return black_holes.of_tunnel(self._plan.routing, name, self.path_mtus)

@@ -2,10 +2,11 @@
 
 from enum import Enum, auto
 
+from p4mpls.check.black_holes import LEAST_IPV6_MTU
 from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
-from p4mpls.model.black_holes import LEAST_IPV6_MTU
 from p4mpls.model.network import Tunnel
+from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.ends import Ends, could_be_of
 from p4mpls.slowpath.icmp import Error, Errors
@@ -74,11 +75,9 @@ def news_in(packet: Datagram) -> News | None:
 class TunnelErrors:
     def __init__(self, plan: Plan, ends: Ends, state: SoftState, errors: Errors) -> None:
         self._plan, self._ends, self._state, self._errors = plan, ends, state, errors
-        self._index: dict[tuple[str, tuple[int, ...]], set[str]] = {}
-        self._indexed_at = -1
 
-    def hear(self, packet: Datagram, news: News, now: float) -> Effects:
-        """The packet came to one of the switch's addresses in the VRF default."""
+    def hear(self, packet: Datagram, news: News, now: float, vrf: str = DEFAULT_VRF) -> Effects:
+        """The packet came to one of the switch's addresses in a VRF that is an underlay."""
         if not packet.payload_sum_ok:
             raise Drop(Reason.MALFORMED)
         outer = packets.read_ip(_quote(packet), quoted=True)
@@ -86,7 +85,7 @@ class TunnelErrors:
             raise Drop("unknown_error")
         tunnels = {
             name: tunnel
-            for name, tunnel in self._ends.between(outer.src, outer.dst).items()
+            for name, tunnel in self._ends.within(vrf).between(outer.src, outer.dst).items()
             if tunnel.destination and (outer.later_fragment or could_be_of(tunnel, outer))
         }
         if not tunnels:
@@ -136,7 +135,7 @@ class TunnelErrors:
         carried, labels, vrf = outer.payload[frames.shim_bytes(outer) :], b"", tunnel.vrf
         if frames.carries_labels(outer):
             labels, carried = frames.split_labels(carried)
-            vrfs = self._pushers().get((name, frames.label_values(labels)), set())
+            vrfs = self._plan.routing.vrfs_pushing(name, frames.label_values(labels))
             if len(vrfs) != 1:
                 return
             (vrf,) = vrfs
@@ -155,17 +154,6 @@ class TunnelErrors:
                 error, detail = Error.PARAMETER_PROBLEM, at << 24 if inner.version == 4 else at
         if error:
             effects.packets += self._errors.relay(error, inner, vrf, now, detail)
-
-    def _pushers(self) -> dict[tuple[str, tuple[int, ...]], set[str]]:
-        """The VRFs whose routes push these labels into this tunnel."""
-        routing = self._plan.routing
-        if self._indexed_at != routing.edits:
-            self._index, self._indexed_at = {}, routing.edits
-            for route in routing.routes():
-                for hop in route.hops:
-                    if hop.tunnel:
-                        self._index.setdefault((hop.tunnel, hop.labels), set()).add(route.vrf)
-        return self._index
 
 
 def _quote(error: Datagram) -> bytes:

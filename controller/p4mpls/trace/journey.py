@@ -9,10 +9,11 @@ from typing import Any
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.lab import Lab
-from p4mpls.model.routing import PEER, Neighbor, Routing
+from p4mpls.model.links import PEER, Neighbor
 from p4mpls.pipeline import read_pipeline
 from p4mpls.planning import endpoints
 from p4mpls.ppp.links import ASSUMED, Agreed
+from p4mpls.rib.rib import Rib
 from p4mpls.shipped import PREBUILT
 from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.icmp import Error
@@ -48,7 +49,7 @@ class Learned:
 
 
 def trace(
-    probe: Probe, routings: Mapping[str, Routing], lab: Lab | None, learned: Mapping[str, Learned]
+    probe: Probe, routings: Mapping[str, Rib], lab: Lab | None, learned: Mapping[str, Learned]
 ) -> dict[str, Any]:
     """Each hop names the earlier one that sent it its frame."""
     if probe.switch not in routings:
@@ -77,7 +78,7 @@ def trace(
     return {"hops": hops, "complete": not waiting}
 
 
-def _sandbox(name: str, routings: Mapping[str, Routing]) -> Sandbox:
+def _sandbox(name: str, routings: Mapping[str, Rib]) -> Sandbox:
     """The shipped v1model pipeline stands in for every target's."""
     pipeline = read_pipeline(PREBUILT / "v1model", "builtin")
     everywhere = endpoints({title: routing.switch for title, routing in routings.items()})

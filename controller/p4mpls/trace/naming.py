@@ -6,7 +6,7 @@ from typing import Any
 
 from p4mpls.codes import Encap, Reason, Special
 from p4mpls.entries.names import Names
-from p4mpls.model.routing import NO_MTU
+from p4mpls.rib.hops import NO_MTU
 from p4mpls.tables import Call, Match
 
 _ADDRESSES = ("prefix", "local", "remote", "address")

@@ -8,8 +8,8 @@ from pydantic import BeforeValidator
 from p4mpls.entries.links import group_mac
 from p4mpls.errors import P4mplsError
 from p4mpls.model import spellings
+from p4mpls.model.links import Link
 from p4mpls.model.network import MAX_MTU
-from p4mpls.model.routing import Link
 from p4mpls.model.section import Section
 from p4mpls.model.values import (
     Address,

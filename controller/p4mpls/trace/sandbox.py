@@ -13,9 +13,9 @@ from p4mpls.p4runtime.codec import codec_for
 from p4mpls.p4runtime.session import CPU_CLONE_SESSION
 from p4mpls.p4runtime.updates import fill_update
 from p4mpls.pipeline import Pipeline, short_name
+from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.reconciler import Update
 from p4mpls.secure.keyring import Keyring
-from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.punt import Effects, Punt
 from p4mpls.tables import Call, Entries, Key
 from p4mpls_switch.engine import Engine

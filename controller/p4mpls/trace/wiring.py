@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from p4mpls.model.lab import Lab, split_end
+from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.network import Switch
 from p4mpls.model.peers import Peers
-from p4mpls.model.routing import Link, Neighbor, Routing
 from p4mpls.model.values import DEFAULT_VRF
+from p4mpls.rib.rib import Rib
 from p4mpls.slowpath import frames, packets
 
 UNKNOWN_MAC = bytes.fromhex("020000000000")
@@ -22,7 +23,7 @@ class Arrival(NamedTuple):
 
 
 class Wiring:
-    def __init__(self, routings: Mapping[str, Routing], lab: Lab | None) -> None:
+    def __init__(self, routings: Mapping[str, Rib], lab: Lab | None) -> None:
         self._routings = routings
         switches: dict[str, Switch] = {name: routing.switch for name, routing in routings.items()}
         self._peers = Peers(switches)
@@ -30,7 +31,9 @@ class Wiring:
         for ends in (list(map(split_end, link)) for link in (lab.links if lab else ())):
             for (node, interface), far in (ends, ends[::-1]):
                 if node in routings:
-                    self._cables[node, routings[node].links[interface].config.port] = far
+                    self._cables[
+                        node, routings[node].attached.configured[interface].config.port
+                    ] = far
 
     def mac_of(self, switch: str, neighbor: Neighbor) -> bytes:
         link = self._routings[switch].links[neighbor.interface]
@@ -48,7 +51,9 @@ class Wiring:
             return [Arrival(name, far, frame) for name, far in heard]
         is_ip = frames.ethertype(frame) in (packets.IPV4, packets.IPV6)
         packet = packets.read_ip(frames.payload(frame)) if is_ip else None
-        if packet is None or link.config.vrf != DEFAULT_VRF:
+        tunnels = self._routings[switch].switch.tunnels.values()
+        underlays = {DEFAULT_VRF, *(tunnel.underlay for tunnel in tunnels)}
+        if packet is None or link.config.vrf not in underlays:
             return []
         found = []
         for name in self._peers.owners(packet.dst):
@@ -63,7 +68,7 @@ class Wiring:
         if cable := self._cables.get((switch, link.config.port)):
             if (routing := self._routings.get(cable[0])) is None:
                 return []
-            plugged = routing.links[cable[1]]
+            plugged = routing.attached.configured[cable[1]]
             return [
                 (
                     cable[0],
@@ -82,12 +87,13 @@ class Wiring:
         ]
 
 
-def _way_in(routing: Routing, packet: packets.Datagram) -> Link | None:
-    """The interface by which the switch would answer, or else any in `default`."""
-    way = routing.lookup(DEFAULT_VRF, packet.src)
-    if isinstance(way, Link):
-        return way
-    for hop in way.hops if way else ():
-        if isinstance(neighbor := routing.hop(hop, DEFAULT_VRF).way, Neighbor):
-            return routing.links[neighbor.interface]
-    return next((link for link in routing.links.values() if link.config.vrf == DEFAULT_VRF), None)
+def _way_in(routing: Rib, packet: packets.Datagram) -> Link | None:
+    """The interface by which the switch would answer, or else any in the packet's underlay."""
+    tunnels = (t for t in routing.switch.tunnels.values() if t.local == packet.dst)
+    vrfs = {tunnel.underlay for tunnel in tunnels} or {DEFAULT_VRF}
+    links = [link for link in routing.links.values() if link.config.vrf in vrfs]
+    for vrf in sorted(vrfs):
+        for hop in routing.hops_to(vrf, packet.src):
+            if isinstance(hop.way, Neighbor):
+                return routing.links[hop.way.interface]
+    return next(iter(links), None)

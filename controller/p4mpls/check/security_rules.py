@@ -1,36 +1,35 @@
 """The rules for secured tunnels (RFC 4023 8.1, RFC 7510 6)."""
 
-from collections.abc import Mapping
-
-from p4mpls.model.checking import Checking, Faults
+from p4mpls.check.checking import Checking, Faults
 from p4mpls.model.faults import Fault, KeyPath
-from p4mpls.model.network import Switch, Tunnel
-from p4mpls.model.peers import Peers
+from p4mpls.model.network import Tunnel
 from p4mpls.model.quoting import quoted
 from p4mpls.model.security import Esp, ManualKey
+from p4mpls.rib.network import Ribs
+from p4mpls.rib.rib import Rib
 
 _TYPES = {"esp": ("mpls-ip", "mpls-gre", "gre"), "dtls": ("mpls-udp",)}
 
 
 def security_faults(check: Checking) -> Faults:
-    tunnels = check.switch.tunnels
-    if not (secured := {name: tunnel for name, tunnel in tunnels.items() if tunnel.security}):
+    rib = check.routing
+    near = (rib.tunnels_between(each.local, each.remote) for each in check.tunnels.values())
+    if not any(tunnel.security for twins in near for tunnel in twins.values()):
         return
-    selectors: dict[object, list[str]] = {}
-    for name, tunnel in tunnels.items():
-        selectors.setdefault((tunnel.carrier, tunnel.local, tunnel.remote), []).append(name)
+    secured = {name: tunnel for name, tunnel in check.switch.tunnels.items() if tunnel.security}
     users: dict[object, str] = {}
     for name, tunnel in secured.items():
         at = ("tunnels", name)
         yield from _kind(at, tunnel)
-        for other in selectors[tunnel.carrier, tunnel.local, tunnel.remote]:
-            if tunnels[other].key != tunnel.key:
+        for other, twin in rib.tunnels_between(tunnel.local, tunnel.remote).items():
+            is_alike = (twin.carrier, twin.underlay) == (tunnel.carrier, tunnel.underlay)
+            if is_alike and twin.key != tunnel.key:
                 cause = f"{other!r} has the same type, local and remote"
                 yield Fault(at, f"{cause}, and a secured tunnel needs its own (RFC 4023 8.1)")
         if tunnel.esp:
             yield from _keys((*at, "esp"), name, tunnel, tunnel.esp, users)
     if not check.left_out:
-        yield from _open_labels(check.switch, next(iter(secured)))
+        yield from _open_labels(rib, next(iter(secured)))
 
 
 def _kind(at: KeyPath, tunnel: Tunnel) -> Faults:
@@ -68,24 +67,23 @@ def _keys(at: KeyPath, name: str, tunnel: Tunnel, esp: Esp, users: dict[object, 
             users[spi] = name
 
 
-def _open_labels(switch: Switch, name: str) -> Faults:
+def _open_labels(rib: Rib, name: str) -> Faults:
+    switch, labels = rib.switch, [each.sample for each in rib.users if not each.is_route]
     clear = [n for n, t in switch.tunnels.items() if t.type != "ipip" and not t.security]
     clear += (title for title, interface in switch.interfaces.items() if interface.mpls)
-    if clear and switch.labels and not any(entry.secured for _, _, entry in switch.all_labels()):
+    if clear and labels and not any(getattr(entry, "secured", False) for entry in labels):
         cause = f"no label has secured: true, so this tunnel's labels may also come by {clear[0]!r}"
         yield Fault(("tunnels", name), f"{cause}, in clear text (RFC 4023 8.1)", warning=True)
 
 
-def far_end_faults(switches: Mapping[str, Switch], peers: Peers) -> Faults:
-    """Where the file has both ends, they must agree."""
-    for name, switch in switches.items():
-        for title, tunnel in switch.tunnels.items():
-            if tunnel.security and tunnel.destination and not tunnel.has_group:
-                end = peers.far_end(tunnel)
-                if cause := _disagreement(tunnel, end and switches[end[0]].tunnels[end[1]]):
-                    where = f", {end[1]!r} on {end[0]}," if end else ""
-                    at = ("switches", name, "tunnels", title, "esp" if tunnel.esp else "dtls")
-                    yield Fault(at, f"the far end{where} {cause}")
+def far_end_fault(at: KeyPath, tunnel: Tunnel, ribs: Ribs) -> Fault | None:
+    """Where the network has both ends of a secured tunnel, they must agree."""
+    if tunnel.security and tunnel.destination and not tunnel.has_group:
+        end = ribs.far_end(tunnel)
+        if cause := _disagreement(tunnel, end and ribs.switches[end[0]].switch.tunnels[end[1]]):
+            where = f", {end[1]!r} on {end[0]}," if end else ""
+            return Fault((*at, "esp" if tunnel.esp else "dtls"), f"the far end{where} {cause}")
+    return None
 
 
 def _disagreement(tunnel: Tunnel, far: Tunnel | None) -> str | None:

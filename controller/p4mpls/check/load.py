@@ -4,36 +4,54 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from p4mpls.check.checking import Checking, route_path
+from p4mpls.check.network_rules import change_faults
+from p4mpls.check.switch_rules import rib_faults
 from p4mpls.errors import P4mplsError
 from p4mpls.model import source
 from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
 from p4mpls.model.network import Network, P4Runtime, Switch
-from p4mpls.model.network_rules import faults_of_switch, network_faults
 from p4mpls.model.quoting import quoted
 from p4mpls.model.security import LIKE_A_KEY
-from p4mpls.model.vpns import expand
+from p4mpls.rib.network import Change, Ribs, ribs_of, spelt_out
+from p4mpls.rib.rib import Rib
+from p4mpls.rib.slots import slot_of
+from p4mpls.rib.table import Source
 
-_COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "label_spaces", "loopbacks")
+_COLLECTIONS = ("interfaces", "tunnels", "routes", "labels", "label_spaces", "loopbacks", "vrfs")
 # What is left of a key, where a long value was cut short in the middle of it.
 _START_OF_A_KEY = re.compile(r"[0-9a-fA-F: ]{4,}(?=\.\.\.)")
 
 
 @dataclass(frozen=True)
 class NetworkFile:
+    """A valid network, with the file that its relative names start from."""
+
     path: Path
     network: Network
     warnings: list[str]
 
     @cached_property
+    def ribs(self) -> Ribs:
+        return ribs_of(self.network)
+
+    def take_ribs(self) -> Ribs:
+        """For a caller that will change them. Whoever asks next gets others."""
+        ribs = self.ribs
+        del vars(self)["ribs"]
+        return ribs
+
+    @cached_property
     def switches(self) -> dict[str, Switch]:
         """With the tunnels, labels and routes that `vpns` stands for."""
-        return expand(self.network, {}).switches
+        return spelt_out(self.network, self.ribs) if self.network.vpns else self.network.switches
 
     def switch(self, name: str) -> Switch:
         if name not in self.network.switches:
@@ -69,7 +87,9 @@ def load(path: Path) -> NetworkFile:
         raise P4mplsError(f"cannot read {path}: {error.strerror}") from None
     except source.Unreadable as error:
         raise FaultyNetwork(str(path), [error.fault]) from None
-    network, more = validate(data)
+    network, more = validate_form(data)
+    del data
+    ribs, more = _checked(network) if network else (None, more)
     faults += more
     if faults:
         lines = source.Lines(text)
@@ -77,13 +97,53 @@ def load(path: Path) -> NetworkFile:
         faults.sort(key=lambda fault: fault.line or 0)
     if network is None or not all(fault.warning for fault in faults):
         raise FaultyNetwork(str(path), faults)
-    return NetworkFile(path, network, [fault.describe(str(path)) for fault in faults])
+    loaded = NetworkFile(path, network, [fault.describe(str(path)) for fault in faults])
+    vars(loaded)["ribs"] = ribs
+    return loaded
 
 
 def validate(data: Any) -> tuple[Network | None, list[Fault]]:
     """Return the network, if it has the right form, and all its faults and warnings."""
     network, faults = validate_form(data)
-    return network, list(network_faults(network, expand(network, {}))) if network else faults
+    return network, _checked(network)[1] if network else faults
+
+
+def _checked(network: Network) -> tuple[Ribs, list[Fault]]:
+    (change := Change(Ribs())).load(network)
+    faults = list(change_faults(change))
+    for name, switch in network.switches.items():
+        faults = _by_position(faults, name, switch, change.after.switches[name], set())
+    return change.after, faults
+
+
+def switch_faults(name: str, switch: Switch, left_out: set[KeyPath]) -> list[Fault]:
+    """Of one switch by itself, with paths that start at the top of the file."""
+    rib = Rib(name, switch)
+    found = rib_faults(Checking(rib, left_out))
+    faults = [replace(fault, path=("switches", name, *fault.path)) for fault in found]
+    return _by_position(faults, name, switch, rib, left_out)
+
+
+def _by_position(
+    faults: list[Fault], name: str, switch: Switch, rib: Rib, left_out: set[KeyPath]
+) -> list[Fault]:
+    """A file knows a route by its place in the list, where a prefix may also come twice."""
+    at, slots = ("switches", name), rib.route_table.slots
+    is_once = len(switch.routes) == sum(c[0].source is Source.CONFIGURED for c in slots.values())
+    if is_once and not any(fault.path[:3] == (*at, "routes") for fault in faults):
+        return faults
+    places, repeats = dict[KeyPath, int](), []
+    indexes = (index for index in count() if ("routes", index) not in left_out)
+    for route, index in zip(switch.routes, indexes, strict=False):
+        if places.setdefault((*at, *route_path(slot_of(route.vrf, route.prefix))), index) != index:
+            cause = f"'{route.prefix}' already has a route in the VRF {route.vrf!r}"
+            repeats.append(Fault((*at, "routes", index, "prefix"), cause))
+    return repeats + [
+        replace(fault, path=(*fault.path[:3], places[fault.path[:4]], *fault.path[4:]))
+        if fault.path[:4] in places
+        else fault
+        for fault in faults
+    ]
 
 
 def validate_form(data: Any) -> tuple[Network | None, list[Fault]]:
@@ -131,7 +191,7 @@ def _faults_in_the_rest(data: Any, known: list[Fault]) -> Iterator[Fault]:
             for key, value in _folded(switch).items()
             if key in _COLLECTIONS and (key,) not in left_out
         }
-        faults = faults_of_switch(str(name), Switch.model_validate(rest), left_out)
+        faults = switch_faults(str(name), Switch.model_validate(rest), left_out)
         yield from (fault for fault in faults if not fault.warning)
 
 

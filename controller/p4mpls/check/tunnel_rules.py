@@ -1,10 +1,10 @@
 """The rules for tunnels."""
 
-from p4mpls.model.checking import Checking, Faults
+from p4mpls.check.checking import Checking, Faults
 from p4mpls.model.faults import Fault, KeyPath
-from p4mpls.model.network import DTLS_PORT, Switch, Tunnel
-from p4mpls.model.routing import Routing
+from p4mpls.model.network import DTLS_PORT, Tunnel
 from p4mpls.model.values import DEFAULT_VRF
+from p4mpls.rib.rib import Rib
 
 # With more, a packet could need more passes through the pipeline than is sensible.
 MAX_NESTING = 3
@@ -12,29 +12,30 @@ _BOTH_GRE = "also takes labels in GRE, and has the same"
 
 
 def all_tunnel_faults(check: Checking) -> Faults:
-    """This comes after the routes and labels, which say which tunnels are used."""
-    for name, tunnel in check.switch.tunnels.items():
+    unsummed: dict[object, str] = {}
+    for name, tunnel in check.tunnels.items():
         at = ("tunnels", name)
         yield from _ends(check, at, tunnel)
         yield from _options(at, tunnel)
         yield from _multicast(check, at, tunnel)
         yield from _path(check, (*at, "remote"), name, tunnel)
-    yield from _pairs(check.switch)
-    yield from _unprotected_labels(check.switch)
+        yield from _pairs(check, name, tunnel, unsummed)
+        yield from _unprotected_labels(check.routing, name, tunnel)
 
 
 def _ends(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
-    remote, owns = tunnel.destination or tunnel.remote, check.routing.owns
+    remote, vrf = tunnel.destination or tunnel.remote, tunnel.underlay
+    attached = check.routing.attached
     if tunnel.local.is_multicast:
         if tunnel.remote.is_multicast:
             yield Fault((*at, "remote"), f"'{remote}' is a group, and so is local: give a sender")
-    elif check.addresses_known and not owns(DEFAULT_VRF, tunnel.local):
-        cause = f"'{tunnel.local}' is no routable address of this switch in the VRF 'default'"
+    elif check.addresses_known and not attached.is_configured(vrf, tunnel.local):
+        cause = f"'{tunnel.local}' is no routable address of this switch in the VRF {vrf!r}"
         yield Fault((*at, "local"), cause)
     if tunnel.remote.version != tunnel.local.version:
         cause = f"'{remote}' is IPv{remote.version}, but local is IPv{tunnel.local.version}"
         yield Fault((*at, "remote"), cause)
-    elif tunnel.destination and owns(DEFAULT_VRF, tunnel.destination):
+    elif tunnel.destination and attached.owns(vrf, tunnel.destination):
         yield Fault((*at, "remote"), f"'{remote}' is the switch's own address")
     elif tunnel.remote.is_link_local:
         yield Fault((*at, "remote"), f"'{remote}' is link-local, and is never routed")
@@ -76,8 +77,12 @@ def _multicast(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
         yield Fault(at, f"remote '{tunnel.remote[0]}' is a group, so the tunnel needs interface")
     elif tunnel.interface and not tunnel.remote.is_multicast:
         yield Fault((*at, "interface"), f"{tunnel.interface!r} is for a group as remote")
-    elif (link := check.switch.interfaces.get(tunnel.interface or "")) and link.vrf != DEFAULT_VRF:
-        yield Fault((*at, "interface"), f"{tunnel.interface!r} is not in the VRF 'default'")
+    elif (
+        link := check.switch.interfaces.get(tunnel.interface or "")
+    ) and link.vrf != tunnel.underlay:
+        yield Fault(
+            (*at, "interface"), f"{tunnel.interface!r} is not in the VRF {tunnel.underlay!r}"
+        )
 
     if tunnel.carries_ip:
         if tunnel.has_group:
@@ -103,7 +108,7 @@ def _multicast(check: Checking, at: KeyPath, tunnel: Tunnel) -> Faults:
 
 def _path(check: Checking, at: KeyPath, name: str, tunnel: Tunnel) -> Faults:
     remote, routing = tunnel.destination, check.routing
-    chains = _chains(routing, name)
+    chains = _chains(routing, name) if routing.carriers(name) else []
     if loop := next((chain for chain in chains if name in chain), None):
         way = " > ".join([name, *loop[: loop.index(name) + 1]])
         yield Fault(at, f"'{remote}' is routed through this tunnel itself: {way}")
@@ -113,15 +118,16 @@ def _path(check: Checking, at: KeyPath, name: str, tunnel: Tunnel) -> Faults:
         remote
         and not remote.is_multicast
         and remote.version == tunnel.local.version
-        and name in check.used_tunnels
         and check.routes_known
-        and not routing.underlay(tunnel)
+        and not routing.underlays[name].hops
+        and tunnel.enabled
+        and routing.path_lists_into(name)
     ):
-        cause = f"the VRF 'default' has no route to '{remote}', so nothing can be sent"
+        cause = f"the VRF {tunnel.underlay!r} has no route to '{remote}', so nothing can be sent"
         yield Fault(at, cause, warning=True)
 
 
-def _chains(routing: Routing, name: str) -> list[tuple[str, ...]]:
+def _chains(routing: Rib, name: str) -> list[tuple[str, ...]]:
     """For each depth, one chain of carriers to every tunnel that is reached at that depth."""
     chains: list[tuple[str, ...]] = []
     level: dict[str, tuple[str, ...]] = {name: ()}
@@ -131,16 +137,19 @@ def _chains(routing: Routing, name: str) -> list[tuple[str, ...]]:
     return chains
 
 
-def _pairs(switch: Switch) -> Faults:
-    ends: dict[object, str] = {}
-    unsummed: dict[object, str] = {}
-    for name, tunnel in switch.tunnels.items():
-        identity = (tunnel.carrier, tunnel.local, tunnel.remote, tunnel.key, tunnel.interface)
-        if (first := ends.setdefault(identity, name)) != name:
-            alike = "has the same type," if switch.tunnels[first].type == tunnel.type else _BOTH_GRE
-            cause = f"{first!r} {alike} local and remote"
-            yield Fault(("tunnels", name), cause + ", and key" * (tunnel.key is not None))
-        elif _zero_checksum_mode(tunnel) and unsummed.setdefault(tunnel.local, name) != name:
+def _pairs(check: Checking, name: str, tunnel: Tunnel, unsummed: dict[object, str]) -> Faults:
+    """`unsummed` is filled on first need, with the first tunnel that has each `local`."""
+    twins = check.routing.tunnels_between(tunnel.local, tunnel.remote)
+    first = next(other for other, each in twins.items() if _identity(each) == _identity(tunnel))
+    if first != name:
+        alike = "has the same type," if twins[first].type == tunnel.type else _BOTH_GRE
+        cause = f"{first!r} {alike} local and remote"
+        yield Fault(("tunnels", name), cause + ", and key" * (tunnel.key is not None))
+    elif _zero_checksum_mode(tunnel):
+        for other, each in () if unsummed else check.switch.tunnels.items():
+            if _zero_checksum_mode(each):
+                unsummed.setdefault(each.local, other)
+        if unsummed[tunnel.local] != name:
             cause = (
                 f"{unsummed[tunnel.local]!r} also has no UDP checksum and uses"
                 f" '{tunnel.local}'; give each such tunnel an address of its own (RFC 7510 3.1)"
@@ -148,15 +157,19 @@ def _pairs(switch: Switch) -> Faults:
             yield Fault(("tunnels", name, "local"), cause, warning=True)
 
 
-def _unprotected_labels(switch: Switch) -> Faults:
-    vpn = {hop.tunnel for route in switch.routes if route.vrf != DEFAULT_VRF for hop in route.hops}
-    for name, tunnel in switch.tunnels.items():
-        if name in vpn and tunnel.type == "mpls-udp" and not (tunnel.sums_udp or tunnel.dtls):
-            cause = (
-                "VPN labels travel with no UDP checksum, so a corrupt one can deliver a packet"
-                " to the wrong VPN; set udp_checksum: true (RFC 7510 6)"
-            )
-            yield Fault(("tunnels", name), cause, warning=True)
+def _identity(tunnel: Tunnel) -> object:
+    return tunnel.carrier, tunnel.key, tunnel.interface, tunnel.underlay
+
+
+def _unprotected_labels(routing: Rib, name: str, tunnel: Tunnel) -> Faults:
+    if tunnel.type != "mpls-udp" or tunnel.sums_udp or tunnel.dtls:
+        return
+    if any(paths.vrf != DEFAULT_VRF for paths in routing.path_lists_into(name)):
+        cause = (
+            "VPN labels travel with no UDP checksum, so a corrupt one can deliver a packet"
+            " to the wrong VPN; set udp_checksum: true (RFC 7510 6)"
+        )
+        yield Fault(("tunnels", name), cause, warning=True)
 
 
 def _zero_checksum_mode(tunnel: Tunnel) -> bool:

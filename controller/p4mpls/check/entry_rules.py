@@ -1,9 +1,10 @@
 """The rules for routes and labels, and for their next hops, paths and branches."""
 
-from collections.abc import Hashable
 from ipaddress import IPv4Address
+from typing import Any
 
-from p4mpls.model.checking import Checking, Faults
+from p4mpls.check import tofino_rules
+from p4mpls.check.checking import Checking, Faults, label_path, route_path
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.network import (
     LabelBranch,
@@ -14,32 +15,50 @@ from p4mpls.model.network import (
     RouteBranch,
     Swapping,
 )
-from p4mpls.model.routing import Link
 from p4mpls.model.values import DEFAULT_VRF, is_host, is_link_scoped
+from p4mpls.rib.path_lists import PathList
+from p4mpls.rib.slots import slot_of
+from p4mpls.rib.table import Source, Table
 
 _BRANCHES = (RouteBranch, LabelBranch)
 # The first bytes of IPv4 addresses that are all unicast and routable.
 _ORDINARY = frozenset(range(1, 224)) - {127, 169}
-_OF_ONE_HOP = ("via", "interface", "tunnel", "mtu", "push", "swap", "pop")
+_OF_ONE_HOP = ("via", "interface", "onlink", "tunnel", "recursive", "mtu", "push", "swap", "pop")
+
+
+def entry_faults(check: Checking) -> Faults:
+    """Of the routes and labels that were touched. A path list that is valid is so for all."""
+    rib, is_tofino = check.routing, check.switch.p4runtime.target == "tofino"
+    routes, subnets = rib.route_table.slots, rib.attached.subnets
+    for slot in check.delta.routes:
+        is_ordinary = slot[1] == 4 and slot[2] >> 24 in _ORDINARY and slot[3] < 32
+        for source, route, _ in routes.get(slot, ()):
+            is_plain = is_ordinary and not (route.replicate or slot in subnets)
+            if not is_plain and isinstance(route, Route):
+                yield from _prefix_faults(check, route_path(slot), route, source)
+
+    def faults_of(at: KeyPath, entry: Route | LabelEntry, paths: PathList) -> Faults:
+        if isinstance(entry, Route):
+            yield from _route_faults(check, at, entry)
+            if entry.lookup and (circle := rib.resolutions[paths].problem):
+                yield Fault((*at, "lookup"), f"{entry.lookup!r}: {circle}")
+        else:
+            yield from label_faults(check, at, entry)
+        if is_tofino:
+            yield from tofino_rules.entry_faults(check.switch, at, entry)
+
+    for paths in check.delta.path_lists:
+        if next(faults_of((), paths.sample, paths), None):
+            table: Table[Any] = rib.route_table if paths.is_route else rib.label_table
+            for slot in rib.users[paths]:
+                at = route_path(slot) if paths.is_route else label_path(slot)
+                for each in table.slots[slot]:
+                    yield from faults_of(at, each.entry, paths) if each.paths is paths else ()
 
 
 def route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
-    if cause := _prefix_fault(check, route):
-        yield Fault((*at, "prefix"), cause)
-    yield from check.once(_kind(route, route.source), _route_faults, at, route)
-
-
-def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
-    return check.once(
-        _kind(entry, entry.space, entry.pop, bool(entry.swap)), _label_faults, at, entry
-    )
-
-
-def _kind(entry: Route | LabelEntry, *more: object) -> Hashable:
-    """All that decides whether an entry with one next hop is valid. Its labels' values do not."""
-    if entry.paths or entry.replicate:
-        return None
-    return entry.tunnel, entry.via, entry.interface, entry.mtu, entry.vrf, bool(entry.labels), more
+    yield from _prefix_faults(check, at, route, Source.CONFIGURED)
+    yield from _route_faults(check, at, route)
 
 
 def _route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
@@ -50,12 +69,15 @@ def _route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
     if link and link.vrf != route.vrf:
         cause = f"{route.source!r} is in the VRF {link.vrf!r}, and the route in {route.vrf!r}"
         yield Fault((*at, "from"), cause)
+    if route.drop or route.lookup:
+        yield from _no_next_hop(at, route)
+        return
     yield from _one_form(at, route)
     for where, hop in zip(_places(at, route), route.hops, strict=True):
         yield from _pushing(check, where, hop, route.vrf)
 
 
-def _label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
+def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
     yield from check.named((*at, "space"), "label space", entry.space)
     if entry.ends_here:
         yield from _ending(at, entry)
@@ -73,19 +95,19 @@ def _label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
         yield from _next_hop(check, where, hop, DEFAULT_VRF, "swap")
 
 
-def _prefix_fault(check: Checking, route: Route) -> str | None:
-    prefix, first = route.prefix, check.routing.at(route.vrf, route.prefix)
+def _prefix_faults(check: Checking, at: KeyPath, route: Route, source: Source) -> Faults:
+    prefix, at, attached = route.prefix, (*at, "prefix"), check.routing.attached
     start = prefix.network_address
     is_ordinary = isinstance(start, IPv4Address) and int(start) >> 24 in _ORDINARY
     if (route.replicate or not is_ordinary) and (cause := _special_prefix_fault(route)):
-        return cause
-    if isinstance(first, Link):
-        return f"'{prefix}' is the subnet of interface {first.name!r}"
-    if first is not route:
-        return f"'{prefix}' already has a route in the VRF {route.vrf!r}"
-    if prefix.prefixlen == prefix.max_prefixlen and check.routing.owns(route.vrf, start):
-        return f"'{prefix}' is the switch's own address"
-    return None
+        yield Fault(at, cause)
+    elif source is not Source.CONFIGURED:
+        return
+    elif prefix.prefixlen == prefix.max_prefixlen and attached.owns(route.vrf, start):
+        yield Fault(at, f"'{prefix}' is the switch's own address")
+    elif link := attached.subnets.get(slot_of(route.vrf, prefix)):
+        cause = f"'{prefix}' is the subnet of interface {link.name!r}"
+        yield Fault(at, f"{cause}, so this route counts only while that is disabled", warning=True)
 
 
 def _special_prefix_fault(route: Route) -> str | None:
@@ -116,6 +138,13 @@ def _places(at: KeyPath, entry: Route | LabelEntry) -> list[KeyPath]:
     return [(*at, key, index) for index in range(len(entry.hops))] if key else [at]
 
 
+def _no_next_hop(at: KeyPath, route: Route) -> Faults:
+    kind = "drop" if route.drop else "lookup"
+    for key in (*_OF_ONE_HOP, "paths", "replicate", *["lookup"] * bool(route.drop)):
+        if getattr(route, key, None):
+            yield Fault((*at, key), f"{key!r} and {kind!r}: give only one")
+
+
 def _one_form(at: KeyPath, entry: Route | LabelEntry) -> Faults:
     if entry.paths and entry.replicate:
         yield Fault((*at, "replicate"), "'replicate' and 'paths': give only one")
@@ -124,6 +153,8 @@ def _one_form(at: KeyPath, entry: Route | LabelEntry) -> Faults:
         for key in _OF_ONE_HOP:
             if getattr(entry, key, None):
                 yield Fault((*at, key), f"{key!r} belongs in each {each}, and not beside them")
+        if entry.paths and all(path.backup for path in entry.paths):
+            yield Fault((*at, "paths"), "every path is a backup; one at least must not be")
 
 
 def _pushing(check: Checking, at: KeyPath, hop: Pushing, vrf: str) -> Faults:
@@ -154,21 +185,27 @@ def _ending(at: KeyPath, entry: LabelEntry) -> Faults:
 
 
 def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: str) -> Faults:
-    is_branch, link = isinstance(hop, _BRANCHES), check.routing.links.get(hop.interface or "")
+    links = check.routing.attached.configured
+    is_branch, link = isinstance(hop, _BRANCHES), links.get(hop.interface or "")
     # A PPP link has one neighbour. An interface that is not known is reported as such.
-    stands_alone = is_branch or link is None or link.config.ppp
+    is_connected = isinstance(hop, Route) and not hop.push
+    stands_alone = is_branch or is_connected or link is None or link.config.ppp
     if isinstance(hop, _BRANCHES) and hop.upstream and (hop.via or hop.tunnel):
         cause = "'true' is for a branch with interface and no via; a tunnel has its own upstream"
         yield Fault((*at, "upstream"), cause)
-    if hop.via and hop.tunnel:
+    if hop.onlink and not (hop.via and hop.interface):
+        yield Fault((*at, "onlink"), "'true' needs both via and interface")
+    elif hop.recursive:
+        yield from _recursive(at, hop)
+    elif hop.via and hop.tunnel:
         yield Fault((*at, "via"), f"'{hop.via}' and tunnel {hop.tunnel!r}: give only one")
     elif hop.interface and not hop.via and (hop.tunnel or not stands_alone):
         yield Fault((*at, "interface"), f"{hop.interface!r} needs via")
-    elif hop.interface and hop.interface not in check.routing.links:
+    elif hop.interface and hop.interface not in links:
         yield from check.named((*at, "interface"), "interface", hop.interface)
     elif hop.via and check.addresses_known:
         try:
-            link = check.routing.links[check.routing.neighbor(hop, vrf).interface]
+            link = links[check.routing.attached.neighbor(hop, vrf).interface]
         except ValueError as error:
             yield Fault((*at, "via"), str(error))
     elif hop.tunnel:
@@ -176,7 +213,11 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
     elif not hop.via and not hop.interface:
         what = "a route" if isinstance(hop, Route) else "a branch" if is_branch else "a path"
         ways = "via, tunnel or interface" if is_branch else "via or tunnel"
-        yield Fault(at, f"{what} needs a next hop: {ways}")
+        others = "; or else recursive, interface, lookup or drop" * isinstance(hop, Route)
+        yield Fault(at, f"{what} needs a next hop: {ways}{others}")
+    elif is_connected and link and not (hop.via or link.config.ppp) and link.config.vrf != vrf:
+        cause = f"{link.name!r} is in the VRF {link.config.vrf!r}; use lookup: {link.config.vrf}"
+        yield Fault((*at, "interface"), cause)
     if link and link.config.ppp:
         if hop.labels and not link.config.mpls:
             cause = f"{list(hop.labels)} needs MPLSCP, so {link.name!r} needs mpls: true"
@@ -186,10 +227,20 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
             yield Fault((*at, "upstream"), f"{cause} (RFC 5332 5)")
 
 
+def _recursive(at: KeyPath, hop: NextHop) -> Faults:
+    assert hop.recursive is not None
+    for key in ("via", "interface", "tunnel"):
+        if getattr(hop, key):
+            yield Fault((*at, key), f"{key!r} and 'recursive': give only one")
+    if isinstance(hop, _BRANCHES):
+        yield Fault((*at, "recursive"), "'recursive' is for routes, labels and paths, not branches")
+    elif (address := hop.recursive.address).is_link_local:
+        yield Fault((*at, "recursive"), f"'{address}' is link-local; give via and interface")
+
+
 def _into_tunnel(check: Checking, at: KeyPath, hop: NextHop, name: str, labels_key: str) -> Faults:
     yield from check.named((*at, "tunnel"), "tunnel", name)
     if tunnel := check.switch.tunnels.get(name):
-        check.used_tunnels.add(name)
         if tunnel.destination is None:
             why = "its local is a group" if tunnel.local.is_multicast else "its remote is a prefix"
             yield Fault((*at, "tunnel"), f"{name!r} only receives, since {why}")

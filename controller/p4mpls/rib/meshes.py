@@ -1,0 +1,165 @@
+"""Works out the tunnels and labels that join the sites of each VPN in `vpns`."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from p4mpls.model.faults import Fault, KeyPath
+from p4mpls.model.network import LabelEntry, Site, Tunnel, Vpn
+from p4mpls.model.security import Esp
+from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.rib.rib import Rib
+from p4mpls.rib.table import Source
+
+LABELS = range(900_000, 1_000_000)
+
+# By VPN and switch.
+Labels = dict[tuple[str, str], int]
+
+_SAME_TUNNEL = ("type", "vrf", "key", "upstream", "underlay", "other_port")
+
+
+class Peer(NamedTuple):
+    """How one site reaches another: the tunnel's name, and the far site's label if it has one."""
+
+    tunnel: str
+    label: int | None
+
+
+# By site, and then by the site that it leads to.
+Mesh = dict[str, dict[str, Peer]]
+
+
+@dataclass
+class Share:
+    """What VPNs add to one switch. The first VPN to need each thing is to blame for its faults."""
+
+    tunnels: dict[str, Tunnel] = field(default_factory=dict)
+    labels: dict[int, LabelEntry] = field(default_factory=dict)
+    blame: dict[KeyPath, str] = field(default_factory=dict)
+    # The names of its tunnels, by their two ends.
+    by_ends: dict[tuple[Address, Address], list[str]] = field(default_factory=dict)
+
+
+@dataclass
+class Meshes:
+    """The mesh of each valid VPN, each switch's share in them, and the faults of the others."""
+
+    vpns: dict[str, Mesh] = field(default_factory=dict)
+    shares: dict[str, Share] = field(default_factory=dict)
+    labels: Labels = field(default_factory=dict)
+    faults: list[Fault] = field(default_factory=list)
+    # The addresses at which the tunnels of VPNs end.
+    ends: set[Address] = field(default_factory=set)
+
+
+def meshes_of(vpns: Mapping[str, Vpn], ribs: Mapping[str, Rib], allocated: Labels) -> Meshes:
+    """Labels that are `allocated` already stay. A new one follows from the VPN's name."""
+    made = Meshes()
+    # Those with ESP come first, so that the others share their tunnels.
+    for name in sorted(vpns, key=lambda name: (not vpns[name].esp, name)):
+        builder = _Builder(ribs, name, vpns[name], made)
+        if builder.is_valid():
+            builder.add(allocated)
+    return made
+
+
+class _Builder:
+    def __init__(self, ribs: Mapping[str, Rib], name: str, vpn: Vpn, made: Meshes) -> None:
+        self._ribs, self._name, self._vpn, self._made = ribs, name, vpn, made
+        self._ends: dict[str, Address] = {}
+
+    def is_valid(self) -> bool:
+        at, faults, before = ("vpns", self._name), self._made.faults, len(self._made.faults)
+        if self._name.lower() == DEFAULT_VRF:
+            faults.append(Fault(at, f"{self._name!r} is the core's VRF; choose another name"))
+        if not self._vpn.sites:
+            faults.append(Fault((*at, "sites"), "has no value"))
+        if self._vpn.esp and not self._vpn.esp.is_automatic:
+            faults.append(
+                Fault((*at, "esp"), "a VPN has automatic keys; only a tunnel takes others")
+            )
+        for index, site in enumerate(self._vpn.sites):
+            if cause := self._add_site(site):
+                faults.append(Fault((*at, "sites", index), cause))
+        return len(faults) == before
+
+    def _add_site(self, site: Site) -> str | None:
+        if (rib := self._ribs.get(site.switch)) is None:
+            return f"there is no switch named {site.switch!r}"
+        if site.switch in self._ends:
+            return f"{site.switch!r} is repeated"
+        if self._name not in rib.attached.in_vrf:
+            return f"{site.switch!r} has no interface with vrf: {self._name}"
+        versions = {end.version for end in self._ends.values()} or {4, 6}
+        choices = [site.local] if site.local else rib.attached.loopbacks[DEFAULT_VRF]
+        if not (end := next((each for each in choices if each.version in versions), None)):
+            family = f"IPv{min(versions)} " * (len(versions) == 1)
+            return f"{site.switch!r} needs an {family}address for its tunnels: a loopback, or local"
+        self._ends[site.switch] = end
+        return None
+
+    def add(self, allocated: Labels) -> None:
+        is_bare = self._vpn.type in ("ipip", "gre")
+        labels = {} if is_bare else {site: self._label(site, allocated) for site in self._ends}
+        self._made.ends.update(self._ends.values())
+        self._made.vpns[self._name] = {
+            site: {
+                peer: Peer(self._tunnel(site, peer, is_bare), labels.get(peer))
+                for peer in self._ends
+                if peer != site
+            }
+            for site in self._ends
+        }
+
+    def _label(self, site: str, allocated: Labels) -> int:
+        share, table = self._made.shares.setdefault(site, Share()), self._ribs[site].label_table
+
+        def is_written(label: int) -> bool:
+            return table.get((None, label), Source.CONFIGURED) is not None
+
+        if (label := allocated.get((self._name, site))) is None:
+            kept = {number for (_, switch), number in allocated.items() if switch == site}
+            start = zlib.crc32(self._name.encode())
+            choices = (LABELS[(start + step) % len(LABELS)] for step in range(len(LABELS)))
+            free = (n for n in choices if not (is_written(n) or n in share.labels or n in kept))
+            label = next(free, LABELS[0])
+        if is_written(label):
+            cause = f"{label} is the label of the VPN {self._name!r}"
+            self._made.faults.append(Fault(("switches", site, "labels", str(label)), cause))
+        self._made.labels[self._name, site] = label
+        share.labels[label] = LabelEntry(pop=True, vrf=self._name, secured=bool(self._vpn.esp))
+        share.blame["labels", str(label)] = self._name
+        return label
+
+    def _tunnel(self, site: str, peer: str, is_bare: bool) -> str:
+        """VPNs share an MPLS tunnel with each other, and with one that the file has already."""
+        share, rib = self._made.shares.setdefault(site, Share()), self._ribs[site]
+        kind, ends = self._vpn.type, (self._ends[site], self._ends[peer])
+        tunnel = _new_tunnel(kind, *ends, self._name if is_bare else None, self._vpn.esp)
+        written = rib.tunnel_sources[Source.CONFIGURED]
+        known = {name: each for name, each in rib.tunnels_between(*ends).items() if name in written}
+        known |= {name: share.tunnels[name] for name in share.by_ends.get(ends, ())}
+        for name, other in known.items():
+            is_same = all(getattr(other, key) == getattr(tunnel, key) for key in _SAME_TUNNEL)
+            if is_same and (other.security or not tunnel.esp):
+                return name
+        name = f"{kind}-to-{peer}"[:55]
+        if name in written or name in share.tunnels:
+            name += f"-{zlib.crc32(f'{tunnel.local} {tunnel.remote} {tunnel.vrf}'.encode()):08x}"
+        share.tunnels[name], share.blame["tunnels", name] = tunnel, self._name
+        share.by_ends.setdefault(ends, []).append(name)
+        return name
+
+
+@lru_cache(maxsize=1 << 16)
+def _new_tunnel(
+    kind: str, local: Address, remote: Address, vrf: str | None, esp: Esp | None
+) -> Tunnel:
+    wanted: dict[str, Any] = {"type": kind, "local": local, "remote": remote}
+    # RFC 7510 6: a checksum keeps a corrupt label from leading into the wrong VPN.
+    wanted |= {"udp_checksum": True} if kind == "mpls-udp" else {}
+    wanted |= {"esp": esp} if esp else {}
+    return Tunnel.model_validate(wanted | ({"vrf": vrf} if vrf else {}))

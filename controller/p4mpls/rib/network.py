@@ -1,0 +1,189 @@
+"""The RIBs of all of a network's switches, and one change to them."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from p4mpls.model.lab import Lab
+from p4mpls.model.network import Network, Switch, Tunnel, Vpn
+from p4mpls.rib import vpn_source
+from p4mpls.rib.delta import Delta, TooLarge
+from p4mpls.rib.meshes import Labels, Meshes, meshes_of
+from p4mpls.rib.rib import Rib
+from p4mpls.rib.slots import Slot, slot_of
+
+
+@dataclass(frozen=True)
+class Ribs:
+    """A network as the controller runs it. A change makes another, which shares what it can."""
+
+    switches: dict[str, Rib] = field(default_factory=dict)
+    vpns: dict[str, Vpn] = field(default_factory=dict)
+    lab: Lab | None = None
+    # The labels that VPNs were given before this change.
+    allocated: Labels = field(default_factory=dict)
+    meshes: Meshes = field(default_factory=Meshes)
+
+    @property
+    def endpoints(self) -> "Endpoints":
+        return Endpoints(self.switches)
+
+    def far_end(self, tunnel: Tunnel) -> tuple[str, str] | None:
+        """The switch, and its tunnel that receives from this one and no other."""
+        if tunnel.destination is None:
+            return None
+        for name, rib in self.switches.items():
+            for title, far in rib.tunnels_between(tunnel.destination, tunnel.local).items():
+                if (far.carrier, far.key) == (tunnel.carrier, tunnel.key):
+                    return name, title
+        return None
+
+
+class Endpoints(Collection[Slot | int]):
+    """The ends and the unusual UDP ports of all of a network's tunnels."""
+
+    def __init__(self, switches: Mapping[str, Rib]) -> None:
+        self._switches = switches
+
+    def __contains__(self, endpoint: object) -> bool:
+        return any(endpoint in rib.endpoints for rib in self._switches.values())
+
+    def __iter__(self) -> Iterator[Slot | int]:
+        return iter({each: None for rib in self._switches.values() for each in rib.endpoints})
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+class Change:
+    """Leads from `before` to `after`. Loading a network is a change to one that is empty.
+
+    With a `budget`, the RIBs are changed in place, and TooLarge is raised once more than that
+    many things must be resolved again in one of them; `undo` then takes it back. Without one,
+    those that it touches are copied first, so that it may run in a thread and `before` stays good.
+    """
+
+    def __init__(self, before: Ribs, budget: int | None = None) -> None:
+        self.before, self._budget = before, budget
+        self.after = replace(before, switches=dict(before.switches), vpns=dict(before.vpns))
+        self.opened: dict[str, Rib] = {}
+        # By switch, for those that were opened and are still there.
+        self.deltas: dict[str, Delta] = {}
+        # Whether a VPN, the lab or the set of switches has changed.
+        self.is_structural = False
+
+    def load(self, network: Network, allocated: Labels | None = None) -> None:
+        for name, switch in network.switches.items():
+            self.open(name).put_switch(switch)
+        self.after = replace(
+            self.after, vpns=dict(network.vpns), lab=network.lab, allocated=allocated or {}
+        )
+        self.is_structural = True
+        self._finish()
+
+    def apply(self, changes: Mapping[Any, Any]) -> None:
+        """`changes` has each object's new model, or None, by its kind, switch and name."""
+        interfaces: dict[str, dict[str, Any]] = {}
+        gone = {place[1] for place, new in changes.items() if place[0] == "switch" and not new}
+        allocated, lab = dict(self.before.meshes.labels), self.before.lab
+        for (kind, switch, name), new in changes.items():
+            if switch in gone:
+                continue
+            if kind == "route":
+                self.open(switch).put_route(slot_of(*name), new)
+            elif kind == "label":
+                self.open(switch).put_label(tuple(name), new)
+            elif kind == "tunnel":
+                self.open(switch).put_tunnel(name, new)
+            elif kind == "interface":
+                interfaces.setdefault(switch, {})[name] = new
+            elif kind == "space":
+                self.open(switch).put_space(name, new is not None)
+            elif kind == "switch":
+                self.open(switch).put_settings(new)
+            elif kind == "lab":
+                self.is_structural, lab = True, new
+            elif kind in ("vpn", "allocation"):
+                self.is_structural = True
+                known: dict[Any, Any] = self.after.vpns if kind == "vpn" else allocated
+                known.pop(name, None) if new is None else known.update({name: new})
+        for switch, each in interfaces.items():
+            self.open(switch).put_interfaces(each)
+        for name in gone & self.after.switches.keys():
+            self.is_structural = True
+            del self.after.switches[name]
+        self.after = replace(self.after, lab=lab, allocated=allocated)
+        self._finish()
+
+    def open(self, name: str) -> Rib:
+        """A switch's RIB, ready to be changed."""
+        if (rib := self.opened.get(name)) is None:
+            if (rib := self.before.switches.get(name)) is None:
+                rib, self.is_structural = Rib(name), True
+            elif self._budget is None:
+                rib = rib.copy()
+            else:
+                rib.begin(self._budget)
+            self.opened[name] = self.after.switches[name] = rib
+        return rib
+
+    def commit(self) -> None:
+        for rib in self.opened.values():
+            rib.commit()
+
+    def undo(self) -> dict[str, Delta]:
+        """For a change in place. Return the deltas that lead back."""
+        for rib in self.opened.values():
+            rib.undo()
+        return {name: rib.take_delta() for name, rib in self.opened.items()}
+
+    def _finish(self) -> None:
+        """The configuration is in. `vpns` follows it, as a second source."""
+        for rib in self.opened.values():
+            rib.resolve()
+        if self.after.vpns or self.before.meshes.vpns or self.after.allocated:
+            self._follow_with_vpns()
+        self.deltas = {name: rib.take_delta() for name, rib in self.opened.items()}
+
+    def _follow_with_vpns(self) -> None:
+        old, ribs = self.before.meshes, self.after.switches
+        new, slots = old, dict[Slot, None]()
+        if self.is_structural or any(
+            vpn_source.bears_on_meshes(old, rib, rib.delta) for rib in self.opened.values()
+        ):
+            new = meshes_of(self.after.vpns, ribs, self.after.allocated)
+            self.after = replace(self.after, meshes=new)
+        for vpns in (new.vpns,) if new is old else (old.vpns, new.vpns):
+            for rib in self.opened.values():
+                slots |= dict.fromkeys(vpn_source.changed_offers(rib, rib.delta, vpns))
+        for vpn in () if new is old else old.vpns | new.vpns:
+            if (was := old.vpns.get(vpn, {})) != (now := new.vpns.get(vpn, {})):
+                for site in was | now:
+                    rib = ribs.get(site) or self.before.switches[site]
+                    slots |= dict.fromkeys(vpn_source.offered(rib, vpn))
+        if self._budget is not None and len(slots) > self._budget:
+            raise TooLarge
+        for slot in slots:
+            mesh = new.vpns.get(slot[0], {})
+            sites = [site for site in old.vpns.get(slot[0], {}) | mesh if site in ribs]
+            vpn_source.put_routes(slot, mesh, sites, ribs, self.open)
+        if new is not old:
+            vpn_source.put_shares(old, new, list(ribs), self.open)
+
+
+def ribs_of(network: Network, allocated: Labels | None = None) -> Ribs:
+    """The network need not be valid."""
+    change = Change(Ribs())
+    change.load(network, allocated)
+    return change.after
+
+
+def spelt_out(network: Network, ribs: Ribs) -> dict[str, Switch]:
+    """The network's switches, with the tunnels, labels and routes that `vpns` stands for."""
+    switches = dict(network.switches)
+    for name, share in ribs.meshes.shares.items():
+        switch, added = switches[name], vpn_source.routes_in_use(ribs.switches[name])
+        routes = [each for each in switch.routes if slot_of(each.vrf, each.prefix) not in added]
+        parts = {"tunnels": switch.tunnels | share.tunnels, "labels": switch.labels | share.labels}
+        switches[name] = switch.model_copy(update=parts | {"routes": (*routes, *added.values())})
+    return switches
