@@ -43,7 +43,7 @@ interop: setup ## Talk to Debian's own kernel under QEMU, over every tunnel [TAR
 	@$(BIN)/python interop/run.py --target "$$TARGET"
 
 oracle: setup ## Compare the built-in switch with BMv2 at length [PACKETS=100000]
-	ORACLE_PACKETS=$(or $(PACKETS),100000) $(BIN)/pytest -n 2 tests/test_oracle.py
+	ORACLE_PACKETS=$(or $(PACKETS),100000) $(BIN)/pytest -n 2 tests/softswitch/test_oracle.py
 
 fuzz: setup ## Fuzz the generated C, the slow path and the capture reader [DURATION=120] [SEED=N]
 	@$(BIN)/python tests/fuzz.py --seconds $(or $(DURATION),120) $(if $(SEED),--seed $(SEED))
@@ -65,10 +65,11 @@ pipeline: ## Compile p4src/ with p4c into p4src/prebuilt/
 tofino: ## Compile and fit p4src/ for Tofino 1 and 2, into build/
 	@python3 scripts/tofino.py
 
-lint: setup ## Run ruff and mypy
+lint: setup ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 lock: ## Write requirements.lock from pyproject.toml; needs uv
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \

@@ -25,8 +25,8 @@ from common import (
     require_equal,
 )
 from networks import HOST, ROUTER, SITE, Shape, arriving, udp, write
-from p4mpls.codes import Origin
-from p4mpls.processes import switch_process
+from p4mpls.p4runtime.codes import Origin
+from p4mpls.system.processes import switch_process
 
 SECONDS = 1.0
 WINDOW = 16  # BMv2 loses some of a larger burst.

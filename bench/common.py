@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from networks import CORE, SITE
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, run_tool
-from p4mpls.processes import die_with_parent
+from p4mpls.system.processes import die_with_parent
 from p4mpls_switch.compiler import RUNTIME, find_compiler
 
 HERE = Path(__file__).resolve().parent

@@ -11,10 +11,10 @@ from typing import Any
 
 from common import REPEATS, Samples, at_address, child, require_equal
 from networks import KINDS, Shape, write
-from p4mpls import loops
 from p4mpls.check.load import load
 from p4mpls.service.startup import running_service
 from p4mpls.service.store import open_store
+from p4mpls.system import loops
 from p4mpls_switch.p4runtime.service import Service
 from p4mpls_switch.switch import running_switch
 

@@ -21,8 +21,8 @@ from common import (
     require_equal,
 )
 from networks import Shape, write
-from p4mpls.processes import switch_process
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
+from p4mpls.system.processes import switch_process
 
 FLOWS = 1000
 IDLE_SECONDS = 1.0

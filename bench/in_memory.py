@@ -10,7 +10,7 @@ from pathlib import Path
 from common import REPEATS, Samples, Trial, build, require_equal
 from networks import CORE, FRAME_BYTES, KINDS, LARGE, SITE, SMALL, Shape, write
 from p4mpls.check.load import load
-from p4mpls.planning import plan_switch
+from p4mpls.entries.planning import plan_switch
 from p4mpls.trace.sandbox import Sandbox
 from p4mpls_switch.engine import Batch
 

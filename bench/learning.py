@@ -5,11 +5,11 @@ from pathlib import Path
 
 from common import REPEATS, Samples, require_equal
 from networks import CORE, LOCAL, ROUTER, Shape, arriving, mac, write
-from p4mpls import loops
 from p4mpls.check.load import load
-from p4mpls.planning import plan_switch
+from p4mpls.entries.planning import plan_switch
+from p4mpls.packet.packets import icmp_packet
 from p4mpls.replay.targets import bench
-from p4mpls.slowpath.packets import icmp_packet
+from p4mpls.system import loops
 
 
 def measure(folder: Path) -> Samples:

@@ -14,17 +14,17 @@ from finsy.proto import p4r
 
 from common import ADDRESS, REPEATS, Samples, at_address, controller, megabytes, require_equal
 from networks import KINDS, LARGE, Shape, write
-from p4mpls import loops
 from p4mpls.check.load import load
+from p4mpls.entries.planning import plan_switch
 from p4mpls.lab.isolation import run_tool
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime.codec import codec_for
+from p4mpls.p4runtime.pipeline import pipeline_for
+from p4mpls.p4runtime.reconciler import Update, batches
 from p4mpls.p4runtime.session import connect
 from p4mpls.p4runtime.updates import fill_update
-from p4mpls.pipeline import pipeline_for
-from p4mpls.planning import plan_switch
-from p4mpls.processes import BMV2, switch_process
-from p4mpls.reconciler import Update, batches
+from p4mpls.system import loops
+from p4mpls.system.processes import BMV2, switch_process
 
 CHANGES = 50
 

@@ -32,7 +32,7 @@ from common import HERE, Samples
 from p4mpls.cli import GC_THRESHOLDS
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import isolated
-from p4mpls.processes import BMV2
+from p4mpls.system.processes import BMV2
 
 RESULTS = HERE.parent / "build" / "bench.json"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from p4mpls.model.dump import as_yaml
-from p4mpls.slowpath.packets import checksum
+from p4mpls.packet.packets import checksum
 
 SITE, CORE = 1, 2
 FRAME_BYTES = 128

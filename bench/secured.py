@@ -11,7 +11,7 @@ from typing import Any
 from common import REPEATS, Samples, at_address, controller, require_equal
 from networks import udp, write
 from p4mpls.lab.isolation import add_veth_pairs
-from p4mpls.processes import switch_process
+from p4mpls.system.processes import switch_process
 
 SECONDS = 1.0
 WINDOW = 64

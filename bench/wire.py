@@ -27,7 +27,7 @@ from common import (
 from networks import CORE, FRAME_BYTES, SITE, Shape, write
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs
-from p4mpls.processes import switch_process
+from p4mpls.system.processes import switch_process
 
 FLOWS = 1024
 SECONDS = 0.5

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from typing import Any
 
 from encapsulations import DEVICE, TUNNEL, Encapsulation
-from p4mpls.agent import Agent
-from p4mpls.loops import run_in_background
+from p4mpls.service.agent import Agent
+from p4mpls.system.loops import run_in_background
 from probes import (
     FILE_BYTES,
     PINGS,

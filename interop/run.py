@@ -15,7 +15,7 @@ import packages
 from cases import CASES, Case
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import isolated
-from p4mpls.processes import require_target
+from p4mpls.system.processes import require_target
 from shell import Failure
 from testbed import Testbed, running_testbed
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from p4mpls.errors import P4mplsError
-from p4mpls.processes import die_with_parent
+from p4mpls.system.processes import die_with_parent
 from packages import tool
 
 COMMAND_SECONDS = 60

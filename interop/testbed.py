@@ -13,13 +13,13 @@ from typing import Any
 
 import initramfs
 import qemu
-from p4mpls import counters
-from p4mpls.agent import Agent
 from p4mpls.check.load import NetworkFile, validate
-from p4mpls.controller import agents_for, in_background
 from p4mpls.lab.isolation import add_veth_pairs, run_tool
-from p4mpls.loops import run_in_background
-from p4mpls.processes import SwitchProcess, switch_process
+from p4mpls.service import counters
+from p4mpls.service.agent import Agent
+from p4mpls.service.controller import agents_for, in_background
+from p4mpls.system.loops import run_in_background
+from p4mpls.system.processes import SwitchProcess, switch_process
 from probes import serve_file
 from shell import Failure, Shell, namespace
 

@@ -11,8 +11,8 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from p4mpls.lab.isolation import inside
-from p4mpls.processes import die_with_parent
-from p4mpls.slowpath import packets
+from p4mpls.packet import packets
+from p4mpls.system.processes import die_with_parent
 from packages import output_of, tool
 from probes import eventually, require
 from shell import Failure

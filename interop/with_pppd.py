@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from p4mpls.loops import run_in_background
+from p4mpls.system.loops import run_in_background
 from packages import pppoe_plugin, tool
 from probes import batch, eventually, forget_mtu, ping, ping_once, ping_too_big, require, transfer
 from shell import Failure

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from p4mpls.check.load import NetworkFile, validate
-from p4mpls.controller import agents_for
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
-from p4mpls.processes import switch_process
+from p4mpls.service.controller import agents_for
+from p4mpls.system.processes import switch_process
 from report import report
 
 SUITE = Path(__file__).resolve().parent / "suite"

@@ -16,8 +16,8 @@ from icmp_rig import TOO_BIG, echo
 from inside import from_the_core
 from neighbors import question
 from p4mpls.lab.isolation import add_veth_pairs, run_tool
-from p4mpls.processes import switch_process
-from p4mpls.reconciler import Update
+from p4mpls.p4runtime.reconciler import Update
+from p4mpls.system.processes import switch_process
 from rig import (
     CORE,
     CORE_ROUTER,

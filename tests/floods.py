@@ -21,8 +21,8 @@ from mss import ODD, out
 from neighbors import question
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
-from p4mpls.processes import switch_process
-from p4mpls.slowpath.packets import with_payload
+from p4mpls.packet.packets import with_payload
+from p4mpls.system.processes import switch_process
 from ppp_rig import PADR, SERVICE, discovery
 from rig import (
     CORE,

@@ -23,12 +23,12 @@ from scapy.utils import PcapNgWriter, checksum
 
 from generated import good_frames, mutated, network
 from in_process import in_process
-from p4mpls.codes import PUNTS
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.codes import PUNTS
+from p4mpls.p4runtime.packet_io import Punt
+from p4mpls.packet import frames as framing
+from p4mpls.packet import packets
 from p4mpls.replay.capture import read_capture
-from p4mpls.slowpath import frames as framing
-from p4mpls.slowpath import packets
-from p4mpls.slowpath.punt import Punt
 from p4mpls_switch.compiler import find_compiler
 from support import write_capture
 from unfinished import (

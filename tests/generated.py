@@ -20,7 +20,7 @@ from multicast import GROUP, GROUPS, ip_multicast, to_all
 from neighbors import answer, question
 from p4mpls.model.links import make_link
 from p4mpls.model.network import Interface
-from p4mpls.ppp.terms import LinkTerms
+from p4mpls.protocols.ppp.terms import LinkTerms
 from ppp_rig import (
     ACK,
     IPCP,
@@ -268,10 +268,12 @@ def everyday_frames(dice, packets, stack):
 
 def opening_ppp():
     """LCP, IPCP and MPLSCP open. IPV6CP does not."""
-    wishes = LinkTerms(make_link("s", "ppp", Interface.model_validate(PPP_LINK))).wishes()
+    requested_options = LinkTerms(
+        make_link("s", "ppp", Interface.model_validate(PPP_LINK))
+    ).requested_options()
     yield discovery(PADR, 0, (SERVICE, b""), vlan=12)
     for protocol in (LCP, IPCP, MPLSCP):
-        options = b"".join(option(*each) for each in wishes.items()) * (protocol == LCP)
+        options = b"".join(option(*each) for each in requested_options.items()) * (protocol == LCP)
         yield in_ppp(protocol, control(ACK, 1, options), vlan=12)
         yield in_ppp(protocol, control(REQUEST, 1), vlan=12)
 

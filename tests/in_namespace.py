@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
-from p4mpls.controller import agents_for, in_background
 from p4mpls.lab.isolation import add_veth_pairs, isolated, run_tool
-from p4mpls.processes import switch_process
+from p4mpls.service.controller import agents_for, in_background
+from p4mpls.system.processes import switch_process
 from rig import (
     CORE,
     CORE_ROUTER,

@@ -3,7 +3,7 @@
 import ctypes
 from collections import Counter
 
-from p4mpls.codes import Reason
+from p4mpls.p4runtime.codes import Reason
 from p4mpls.trace.sandbox import Sandbox
 from support import planned
 

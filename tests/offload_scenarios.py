@@ -13,10 +13,10 @@ from pathlib import Path
 from scapy.layers.l2 import Dot1Q
 from scapy.layers.sctp import SCTP, SCTPChunkData
 
-from p4mpls.controller import agents_for, in_background
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, inside, run_tool, set_kernel
-from p4mpls.processes import switch_process
+from p4mpls.service.controller import agents_for, in_background
+from p4mpls.system.processes import switch_process
 from rig import CORE, SITE, WEST, arriving, outbound, own_mac, peer_mac, switch
 from support import network_file, wait_for
 from unfinished import (

@@ -8,8 +8,8 @@ from certificates import Authority
 from esp_rig import OUT, secret, with_esp
 from faults import ADDRESS, OTHER, S, serving, start_switch
 from p4mpls.lab.isolation import add_veth_pairs
-from p4mpls.processes import switch_process
-from p4mpls.secure.nonces import BLOCK
+from p4mpls.protocols.esp.nonces import BLOCK
+from p4mpls.system.processes import switch_process
 from rig import CORE, HOST, LOCAL, REMOTE, SITE, THEIRS, arriving, outbound, switch
 from running import Controller, at, write_switches
 from support import wait_for

@@ -10,27 +10,28 @@ from typing import NamedTuple
 
 import pytest
 
-from p4mpls import agent, loops
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.cli import main
+from p4mpls.entries.planning import plan_switch
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime.codec import codec_for
 from p4mpls.p4runtime.session import connect
-from p4mpls.planning import plan_switch
-from p4mpls.processes import die_with_parent
+from p4mpls.service import programmer
+from p4mpls.system import loops
+from p4mpls.system.processes import die_with_parent
 from rig import switch
 from support import planned, wait_for
 
 # The imports take longer than all the rest of a start, so each controller is forked after them.
 _STARTER = multiprocessing.get_context("forkserver")
-_STARTER.set_forkserver_preload(["running", "p4mpls.service.main"])
+_STARTER.set_forkserver_preload(["running", "p4mpls.rest.main"])
 
 
 def _run(arguments, log, environment, audit_seconds):
     die_with_parent()
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
     os.environ.update(environment)
-    agent.AUDIT_SECONDS = audit_seconds or agent.AUDIT_SECONDS
+    programmer.AUDIT_SECONDS = audit_seconds or programmer.AUDIT_SECONDS
     sys.argv = ["p4mpls", "run", *map(str, arguments)]
     main()
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from p4mpls import loops
 from p4mpls.check.load import NetworkFile, validate
-from p4mpls.planning import plan_switch
+from p4mpls.entries.planning import plan_switch
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record
 from p4mpls.replay.targets import bench
+from p4mpls.system import loops
 
 ROOT = Path(__file__).resolve().parent.parent
 P4MPLS = [sys.executable, "-m", "p4mpls"]

@@ -6,10 +6,10 @@ import time
 from contextlib import contextmanager, suppress
 
 from neighbors import question
-from p4mpls.controller import agents_for, in_background
 from p4mpls.lab.isolation import add_veth_pairs, run_tool, set_kernel
-from p4mpls.loops import run_in_background
-from p4mpls.processes import switch_process
+from p4mpls.service.controller import agents_for, in_background
+from p4mpls.system.loops import run_in_background
+from p4mpls.system.processes import switch_process
 from rig import GATEWAY, HOST, REMOTE, SITE, own_mac, peer_mac
 from support import network_file, planned, wait_for
 

@@ -11,10 +11,10 @@ import ptf
 from ptf import testutils
 from ptf.base_tests import BaseTest
 
-from p4mpls import counters
 from p4mpls.check.load import NetworkFile, validate
-from p4mpls.controller import agents_for, in_background
-from p4mpls.loops import run_in_background
+from p4mpls.service import counters
+from p4mpls.service.controller import agents_for, in_background
+from p4mpls.system.loops import run_in_background
 from rig import arriving, leaving
 from unprompted import is_unprompted
 

@@ -24,7 +24,7 @@ from esp_rig import (
 )
 from fragment_rig import pieces
 from icmp_rig import TIME_EXCEEDED, TOO_BIG, echo, error, icmp
-from p4mpls.secure.esp import GRACE_SECONDS, RETRY_SECONDS, Direction
+from p4mpls.protocols.esp.esp import GRACE_SECONDS, RETRY_SECONDS, Direction
 from rig import (
     CORE,
     CORE_ROUTER,

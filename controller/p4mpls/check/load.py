@@ -71,8 +71,12 @@ class NetworkFile:
         return replace(self, network=self.network.model_copy(update={"switches": switches}))
 
 
-def _in_software(reach: P4Runtime) -> P4Runtime:
-    return P4Runtime() if reach.target == "tofino" else reach.model_copy(update={"tls": None})
+def _in_software(connection: P4Runtime) -> P4Runtime:
+    return (
+        P4Runtime()
+        if connection.target == "tofino"
+        else connection.model_copy(update={"tls": None})
+    )
 
 
 def load(path: Path) -> NetworkFile:

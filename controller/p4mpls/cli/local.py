@@ -23,7 +23,7 @@ from p4mpls.cli.common import (
     require_pair,
 )
 from p4mpls.errors import P4mplsError
-from p4mpls.shipped import TOPOLOGIES
+from p4mpls.system.shipped import TOPOLOGIES
 
 
 class Direction(StrEnum):
@@ -51,8 +51,8 @@ def check(
     ] = False,
 ) -> None:
     """Report every fault in a network file."""
+    from p4mpls.entries.planning import plan_switch
     from p4mpls.model.dump import as_yaml, dump
-    from p4mpls.planning import plan_switch
 
     loaded = load_file(file)
     for name in loaded.network.switches:
@@ -97,9 +97,9 @@ def run(
     host, port = host_and_port(listen) if listen else ("", 0)
     gc.disable()  # Until the service is up. Loading makes millions of objects, and no garbage.
     loaded = load_file(file)
-    from p4mpls.loops import run_until_stopped
+    from p4mpls.rest.main import run_service
     from p4mpls.rest.server import Tls
-    from p4mpls.service.main import run_service
+    from p4mpls.system.loops import run_until_stopped
 
     log_progress()
     tls = Tls(tls_cert, tls_key) if tls_cert and tls_key else None
@@ -171,8 +171,8 @@ def switch(
     require_pair(tls_cert, tls_key)
     if tls_ca and not tls_cert:
         raise P4mplsError("--tls-ca needs --tls-cert and --tls-key")
-    from p4mpls.loops import run_until_stopped
-    from p4mpls.pem import read_pem
+    from p4mpls.system.loops import run_until_stopped
+    from p4mpls.system.pem import read_pem
     from p4mpls_switch.switch import Tls, serve_for_ever
 
     log_progress()

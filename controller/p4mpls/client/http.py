@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 from p4mpls.errors import P4mplsError
-from p4mpls.pem import read_pem
+from p4mpls.system.pem import read_pem
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 PATIENCE_SECONDS = 600

@@ -10,12 +10,12 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from p4mpls import counters
 from p4mpls.check.load import NetworkFile
 from p4mpls.demo.report import NAMES, TUNNELS, Report, host
 from p4mpls.lab.isolation import inside
 from p4mpls.lab.network import RunningLab, running_lab
-from p4mpls.loops import run_in_background
+from p4mpls.service import counters
+from p4mpls.system.loops import run_in_background
 from p4mpls.trace.decode import layers
 
 TRANSFER_BYTES = 1 << 20

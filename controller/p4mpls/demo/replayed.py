@@ -8,10 +8,11 @@ from p4mpls.check.load import NetworkFile
 from p4mpls.demo.report import TUNNELS, Report, host
 from p4mpls.model.links import Link, make_link
 from p4mpls.model.network import Interface
+from p4mpls.packet import packets
+from p4mpls.packet.frames import payload
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record, read_capture
 from p4mpls.replay.command import replay
-from p4mpls.slowpath import discovery, packets
-from p4mpls.slowpath.frames import payload
+from p4mpls.slowpath import discovery
 from p4mpls.trace.decode import layers
 
 FLOWS = 200

@@ -3,17 +3,17 @@
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from p4mpls.codes import Reason
 from p4mpls.entries import labels
 from p4mpls.entries.names import Numbering
 from p4mpls.entries.sharing import Sharing
 from p4mpls.model.links import PEER, Link
 from p4mpls.model.network import LabelEntry
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.p4runtime.tables import Call, call
 from p4mpls.rib.hops import NO_MTU, Hop, RecursiveHop
 from p4mpls.rib.path_lists import Entry, PathList, Resolution
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import LabelSlot, Slot
-from p4mpls.tables import Call, call
 
 DELIVER, CONNECTED = call("deliver"), call("connected")
 _DROPS = {

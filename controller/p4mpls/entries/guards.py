@@ -6,9 +6,9 @@ from p4mpls.entries.names import Names
 from p4mpls.entries.tunnels import port_entries
 from p4mpls.model.network import Tunnel
 from p4mpls.model.values import Address, Subnet
+from p4mpls.p4runtime.tables import Entries, Key, call, key
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import BITS, Slot, prefix_of
-from p4mpls.tables import Entries, Key, call, key
 
 # An address or prefix at which a tunnel ends, or a UDP port other than 6635 that one uses.
 Endpoint = Subnet | int

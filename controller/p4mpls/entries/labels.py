@@ -1,9 +1,9 @@
 """Entries for incoming labels."""
 
-from p4mpls.codes import Special
 from p4mpls.entries.names import Names
 from p4mpls.model.network import LabelEntry
-from p4mpls.tables import Call, Entries, Key, call, key
+from p4mpls.p4runtime.codes import Special
+from p4mpls.p4runtime.tables import Call, Entries, Key, call, key
 
 _RESERVED = {0: Special.IPV4_NULL, 1: Special.ROUTER_ALERT, 2: Special.IPV6_NULL}
 _ENTROPY_INDICATOR = 7

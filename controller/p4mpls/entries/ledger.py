@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from p4mpls.tables import Call, Entries, Key
+from p4mpls.p4runtime.tables import Call, Entries, Key
 
 
 class Ledger:

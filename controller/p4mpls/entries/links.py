@@ -7,9 +7,9 @@ from p4mpls.entries import mss
 from p4mpls.entries.names import Names
 from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import Address
+from p4mpls.p4runtime.tables import Entries, call, key
 from p4mpls.rib.hops import NO_MTU, Hop
 from p4mpls.rib.rib import Rib
-from p4mpls.tables import Entries, call, key
 
 # RFC 6164 5: both addresses of a /127 are for the link's two ends.
 _POINT_TO_POINT = 127

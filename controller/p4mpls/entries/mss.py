@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from p4mpls.entries.names import Names
 from p4mpls.model.links import Link
 from p4mpls.model.network import Interface
-from p4mpls.tables import Entries, call, key
+from p4mpls.p4runtime.tables import Entries, call, key
 
 _NO_LIMIT = 0xFFFF
 

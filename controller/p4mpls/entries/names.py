@@ -6,10 +6,10 @@ from typing import Any
 from p4mpls.entries.ids import Ids
 from p4mpls.model.links import Neighbor
 from p4mpls.model.values import DEFAULT_VRF, Address, Subnet
+from p4mpls.p4runtime.tables import Key
 from p4mpls.rib.hops import Group, Hop, Recursion, RecursiveHop
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import Slot, host_slot, slot_of
-from p4mpls.tables import Key
 
 # The label space of a tunnel that is upstream-assigned and names none. It has no labels.
 EMPTY_SPACE = ""

@@ -9,9 +9,9 @@ from p4mpls.entries.spelling import spell
 from p4mpls.entries.tunnels import encap_of
 from p4mpls.model.links import ANY_GROUP, Neighbor
 from p4mpls.model.network import MAX_PUSH
+from p4mpls.p4runtime.tables import Call, Entries, Key, call, key
 from p4mpls.rib.hops import Group, Hop, Member, Recursion, RecursiveHop
 from p4mpls.rib.rib import Rib
-from p4mpls.tables import Call, Entries, Key, call, key
 
 BUCKET_BITS = 10
 _FIELD_BITS = 16

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Protocol
 
-from p4mpls.tables import Call, Entries, Key
+from p4mpls.p4runtime.tables import Call, Entries, Key
 
 
 class Sink(Protocol):

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from ipaddress import ip_network
 from typing import NamedTuple, Self
 
-from p4mpls.codes import Reason
 from p4mpls.entries import guards, labels, links, next_hops, tunnels
 from p4mpls.entries.fib import DELIVER, Claim, Fib
 from p4mpls.entries.hosts import Hosts
@@ -15,13 +14,14 @@ from p4mpls.entries.names import EMPTY_SPACE, Numbering
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF, Subnet, broadcast_of
-from p4mpls.reconciler import Update
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.p4runtime.reconciler import Update
+from p4mpls.p4runtime.tables import NOT_TABLES, Call, Entries, Key, call, key
 from p4mpls.rib.delta import Delta
 from p4mpls.rib.hops import Group, Hop, Member, Recursion
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import LabelSlot, Slot, host_slot, slot_of
-from p4mpls.tables import NOT_TABLES, Call, Entries, Key, call, key
 
 # Every VRF has these, so that its default route does not catch them.
 RESERVED = {

@@ -8,9 +8,9 @@ from p4mpls.entries import links, next_hops
 from p4mpls.entries.ledger import Ledger
 from p4mpls.entries.names import GROUP_BIT, RECURSIVE_BIT, Names, Numbering
 from p4mpls.model.links import PEER, Neighbor
+from p4mpls.p4runtime.tables import Entries, Key
 from p4mpls.rib.hops import Group, Hop, Member, Recursion, RecursiveHop
 from p4mpls.rib.rib import Rib
-from p4mpls.tables import Entries, Key
 
 NextHop = Hop | Group | RecursiveHop
 # What a group's members depend on: a neighbour, or a tunnel by its name.

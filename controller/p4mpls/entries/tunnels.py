@@ -3,12 +3,12 @@
 import zlib
 from collections.abc import Mapping
 
-from p4mpls.codes import Encap
 from p4mpls.entries import mss
 from p4mpls.entries.names import EMPTY_SPACE, Names
 from p4mpls.model.links import Neighbor
 from p4mpls.model.network import MAX_MTU, Tunnel
-from p4mpls.tables import Entries, call, key
+from p4mpls.p4runtime.codes import Encap
+from p4mpls.p4runtime.tables import Entries, call, key
 
 # A rate limit lets through this much at once, and at least one packet of any size.
 BURST_SECONDS = 0.05

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from p4mpls.check.load import load
 from p4mpls.errors import P4mplsError
-from p4mpls.shipped import TOPOLOGIES
+from p4mpls.system.shipped import TOPOLOGIES
 
 
 def labs() -> dict[str, Path]:

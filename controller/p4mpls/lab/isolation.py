@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from p4mpls.errors import P4mplsError
-from p4mpls.processes import die_with_parent
+from p4mpls.system.processes import die_with_parent
 from p4mpls_switch.errors import SwitchError
 
 _NEW_MOUNTS, _NEW_PIDS, _NEW_NETWORK = 0x20000, 0x20000000, 0x40000000

@@ -12,18 +12,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from p4mpls.agent import Agent
 from p4mpls.check.load import NetworkFile
-from p4mpls.controller import wait_until_ready
+from p4mpls.entries.planning import plan_switch
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
-from p4mpls.loops import entered_in_background
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
 from p4mpls.model.values import Address
-from p4mpls.planning import plan_switch
-from p4mpls.processes import require_target, switch_process
+from p4mpls.service.agent import Agent
+from p4mpls.service.controller import wait_until_ready
 from p4mpls.service.startup import running_service
 from p4mpls.service.store import open_store
+from p4mpls.system.loops import entered_in_background
+from p4mpls.system.processes import require_target, switch_process
 
 FIRST_P4RUNTIME_PORT = 9559
 

@@ -13,12 +13,12 @@ from mininet.log import output
 from mininet.net import Mininet
 from mininet.node import Node
 
-from p4mpls.agent import Agent
-from p4mpls.controller import wait_until_ready
 from p4mpls.errors import P4mplsError
 from p4mpls.lab import iperf, links
 from p4mpls.lab.isolation import inside, run_tool
-from p4mpls.processes import SwitchProcess
+from p4mpls.service.agent import Agent
+from p4mpls.service.controller import wait_until_ready
+from p4mpls.system.processes import SwitchProcess
 
 PING_SECONDS = 3
 _SETTLE_SECONDS = 3

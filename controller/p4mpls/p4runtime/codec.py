@@ -7,12 +7,12 @@ from typing import NamedTuple
 from finsy.proto import p4i, p4r
 from google.protobuf import json_format
 
-from p4mpls.codes import Origin, Reason
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.mirror import as_it_arrived, without_padding
-from p4mpls.pipeline import Pipeline, short_name
-from p4mpls.slowpath.punt import PacketOut, Punt
-from p4mpls.tables import OPTIONAL_FIELDS, Call, Key, Match, key
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.p4runtime.pipeline import Pipeline, short_name
+from p4mpls.p4runtime.tables import OPTIONAL_FIELDS, Call, Key, Match, key
 
 
 def _encode(value: int) -> bytes:

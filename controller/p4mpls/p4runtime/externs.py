@@ -2,8 +2,10 @@
 
 from finsy.proto import p4r
 
-from p4mpls.punt_rates import Rate
-from p4mpls.tables import Call, Entries, Key, call, key
+from p4mpls.p4runtime.tables import Call, Entries, Key, call, key
+
+# A meter's packets a second, and its burst.
+Rate = tuple[int, int]
 
 
 def _number(where: Key) -> int:

@@ -7,9 +7,9 @@ IP header's TTL and ECN. The punt's header has what they were. Nothing has been 
 from collections.abc import Mapping
 from dataclasses import replace
 
-from p4mpls.codes import Origin
-from p4mpls.slowpath import frames, packets
-from p4mpls.slowpath.punt import Punt
+from p4mpls.p4runtime.codes import Origin
+from p4mpls.p4runtime.packet_io import Punt
+from p4mpls.packet import frames, packets
 
 
 def without_padding(fields: Mapping[str, int]) -> dict[str, int]:

@@ -13,7 +13,7 @@ import grpc
 from finsy.proto import gnmi, gnmi_grpc
 
 from p4mpls.errors import P4mplsError
-from p4mpls.tasks import is_stopping
+from p4mpls.system.tasks import is_stopping
 
 log = logging.getLogger(__name__)
 

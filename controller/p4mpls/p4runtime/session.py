@@ -15,13 +15,13 @@ from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime import externs, heartbeat, ports
 from p4mpls.p4runtime.codec import Codec
+from p4mpls.p4runtime.externs import Rate
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.p4runtime.pipeline import Pipeline
+from p4mpls.p4runtime.reconciler import Update
+from p4mpls.p4runtime.tables import RANKS, Call, Entries, Key
 from p4mpls.p4runtime.updates import Encoder
-from p4mpls.pem import read_pem
-from p4mpls.pipeline import Pipeline
-from p4mpls.punt_rates import Rate
-from p4mpls.reconciler import Update
-from p4mpls.slowpath.punt import PacketOut, Punt
-from p4mpls.tables import RANKS, Call, Entries, Key
+from p4mpls.system.pem import read_pem
 
 log = logging.getLogger(__name__)
 
@@ -46,18 +46,18 @@ class Deposed(Disconnected):
 
 
 @asynccontextmanager
-async def connect(reach: P4Runtime, codec: Codec) -> AsyncIterator["Session"]:
+async def connect(connection: P4Runtime, codec: Codec) -> AsyncIterator["Session"]:
     """If the switch falls silent, the body is interrupted, and this raises Disconnected."""
-    assert reach.address is not None
-    if reach.tls:
+    assert connection.address is not None
+    if connection.tls:
         # Read anew for each connection, so that certificates can be replaced.
-        files = (reach.tls.ca, reach.tls.key, reach.tls.cert)
+        files = (connection.tls.ca, connection.tls.key, connection.tls.cert)
         credentials = grpc.ssl_channel_credentials(*(read_pem(n) if n else None for n in files))
-        dial = partial(grpc.aio.secure_channel, reach.address, credentials, _CHANNEL_OPTIONS)
+        dial = partial(grpc.aio.secure_channel, connection.address, credentials, _CHANNEL_OPTIONS)
     else:
-        dial = partial(grpc.aio.insecure_channel, reach.address, _CHANNEL_OPTIONS)
+        dial = partial(grpc.aio.insecure_channel, connection.address, _CHANNEL_OPTIONS)
     async with dial() as channel, _watched(channel, dial):
-        session = Session(channel, reach, codec)
+        session = Session(channel, connection, codec)
         try:
             yield session
         finally:
@@ -114,16 +114,16 @@ def _calling() -> Iterator[None]:
 
 
 class Session:
-    def __init__(self, channel: grpc.aio.Channel, reach: P4Runtime, codec: Codec) -> None:
+    def __init__(self, channel: grpc.aio.Channel, connection: P4Runtime, codec: Codec) -> None:
         self._channel = channel
         self._stub: Any = p4r_grpc.P4RuntimeStub(channel)  # type: ignore[arg-type, unused-ignore]
         self._stream: Any = self._stub.StreamChannel()
         self._sending = asyncio.Lock()
-        self._device_id = reach.device_id
-        self._cpu_port = reach.punt_port
-        self._codec, self._encoder = codec, Encoder(codec, reach.punt_port)
+        self._device_id = connection.device_id
+        self._cpu_port = connection.punt_port
+        self._codec, self._encoder = codec, Encoder(codec, connection.punt_port)
         self._election_id = p4r.Uint128()
-        self._may_outbid = reach.election_id is None
+        self._may_outbid = connection.election_id is None
 
     def hang_up(self) -> None:
         self._stream.cancel()

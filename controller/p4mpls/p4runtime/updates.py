@@ -8,8 +8,8 @@ from finsy.proto import p4r
 
 from p4mpls.p4runtime import externs
 from p4mpls.p4runtime.codec import Codec
-from p4mpls.reconciler import Update
-from p4mpls.tables import NOT_TABLES
+from p4mpls.p4runtime.reconciler import Update
+from p4mpls.p4runtime.tables import NOT_TABLES
 from p4mpls_switch.p4runtime.stencil import Stencil, stencil_of
 
 # Fewer updates than this are not worth a stencil.

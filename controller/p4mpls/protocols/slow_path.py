@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from p4mpls.codes import SECURED, Reason
 from p4mpls.entries.plan import Plan
-from p4mpls.ppp.links import PppLinks
-from p4mpls.secure.keyring import Keyring
-from p4mpls.secure.tunnels import SecuredTunnels
+from p4mpls.p4runtime.codes import SECURED, Reason
+from p4mpls.protocols.keyring import Keyring
+from p4mpls.protocols.ppp.links import PppLinks
+from p4mpls.protocols.secured_tunnels import SecuredTunnels
 from p4mpls.slowpath.dispatch import Dispatcher
 
 

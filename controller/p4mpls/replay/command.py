@@ -18,19 +18,20 @@ from typing import IO, Any
 from rich.console import Console
 from rich.progress import Progress
 
-from p4mpls import counters, loops
 from p4mpls.check.load import NetworkFile
-from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
+from p4mpls.entries.planning import plan_switch
 from p4mpls.errors import P4mplsError
-from p4mpls.pipeline import Pipeline
-from p4mpls.planning import plan_switch
-from p4mpls.ppp.links import ASSUMED
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.p4runtime.pipeline import Pipeline
+from p4mpls.protocols.keyring import Keyring
+from p4mpls.protocols.ppp.links import ASSUMED
 from p4mpls.replay.capture import PCAP_HEADER, PPP_PCAP_HEADER, pcap_record
 from p4mpls.replay.inputs import SKIPPED, Input
 from p4mpls.replay.serial import to_serial
 from p4mpls.replay.targets import Bench, bench
-from p4mpls.secure.keyring import Keyring
+from p4mpls.service import counters
+from p4mpls.system import loops
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from ipaddress import ip_address
 from p4mpls.entries.links import group_mac
 from p4mpls.errors import P4mplsError
 from p4mpls.model.links import Link
-from p4mpls.ppp.links import ASSUMED
+from p4mpls.packet.frames import PPP_PROTOCOLS
+from p4mpls.packet.packets import IPV4, IPV6
+from p4mpls.protocols.ppp.links import ASSUMED
 from p4mpls.replay.link_layers import Payload
 from p4mpls.replay.serial import TAG_TYPES, from_serial
 from p4mpls.rib.rib import Rib
-from p4mpls.slowpath.frames import PPP_PROTOCOLS
-from p4mpls.slowpath.packets import IPV4, IPV6
 
 _BROADCAST = b"\xff" * 6
 _MPLS_GROUP = bytes.fromhex("01005e800000")  # RFC 5332 8.

@@ -7,12 +7,12 @@ from operator import itemgetter
 from pathlib import Path
 
 from p4mpls.errors import P4mplsError
+from p4mpls.packet.frames import PPPOE_DISCOVERY, PPPOE_SESSION
 from p4mpls.replay import capture
 from p4mpls.replay.capture import ETHERNET, LARGEST_FRAME, Record, Source, read_records
 from p4mpls.replay.ingress import Ingress
 from p4mpls.replay.link_layers import READERS, SUPPORTED, Payload
 from p4mpls.rib.rib import Rib
-from p4mpls.slowpath.frames import PPPOE_DISCOVERY, PPPOE_SESSION
 
 INCOMING, OUTGOING, LINK_PROTOCOL = "incoming", "outgoing", "link_protocol"
 # The keys of the report's `skipped`, and how the summary explains them.

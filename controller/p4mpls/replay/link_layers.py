@@ -4,9 +4,9 @@ import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
+from p4mpls.packet.packets import IPV4, IPV6, MPLS, UPSTREAM
 from p4mpls.replay.capture import PPP, PPP_IN_HDLC
 from p4mpls.replay.serial import expanded
-from p4mpls.slowpath.packets import IPV4, IPV6, MPLS, UPSTREAM
 
 FIRST_ETHERTYPE = 0x0600
 

@@ -1,8 +1,8 @@
 """Between the frames of a PPP capture (RFC 1662 3), and the PPPoE that the pipeline speaks."""
 
 from p4mpls.model.links import Link
-from p4mpls.ppp.links import ASSUMED
-from p4mpls.slowpath import frames
+from p4mpls.packet import frames
+from p4mpls.protocols.ppp.links import ASSUMED
 
 TAG_TYPES = (b"\x88\xa8", b"\x81\x00")  # An outer tag, and an inner or only one.
 _ADDRESS_AND_CONTROL = b"\xff\x03"

@@ -10,14 +10,14 @@ from typing import Any, Protocol
 import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
-from p4mpls import counters
-from p4mpls.agent import Agent
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.pipeline import Pipeline
 from p4mpls.p4runtime.session import Disconnected
-from p4mpls.pipeline import Pipeline
-from p4mpls.processes import SwitchProcess, switch_process
-from p4mpls.secure.keyring import Keyring
+from p4mpls.protocols.keyring import Keyring
+from p4mpls.service import counters
+from p4mpls.service.agent import Agent
+from p4mpls.system.processes import SwitchProcess, switch_process
 from p4mpls_switch.switch import Switch, running_switch
 
 Deliver = Callable[[int, bytes], None]
@@ -174,10 +174,10 @@ async def bench(
         folder = Path(stack.enter_context(_socket_folder()))
         address, frames = f"unix:{folder}/p4runtime", f"unix:{folder}/frames"
         settings = {"address": address, "device_id": 1, "election_id": 1}
-        reach = plan.routing.switch.p4runtime.model_copy(update=settings)
+        connection = plan.routing.switch.p4runtime.model_copy(update=settings)
         metered = metered and target == "builtin"
         agent = Agent(
-            plan, pipeline, reach, clock=lambda: made.now, metered=metered, keyring=keyring
+            plan, pipeline, connection, clock=lambda: made.now, metered=metered, keyring=keyring
         )
         if target == "builtin":
             switch = await stack.enter_async_context(running_switch(address, cpu_port=cpu_port))

@@ -14,11 +14,11 @@ from pathlib import Path
 import uvicorn
 
 from p4mpls.errors import P4mplsError
-from p4mpls.pem import read_pem
 from p4mpls.rest.app import make_app
 from p4mpls.rest.guard import is_loopback
 from p4mpls.service.breaker import Breakers
 from p4mpls.service.core import Service
+from p4mpls.system.pem import read_pem
 
 log = logging.getLogger(__name__)
 

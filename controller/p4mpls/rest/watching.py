@@ -8,7 +8,6 @@ from urllib.parse import unquote
 from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import AfterValidator, ValidationError
 
-from p4mpls.agent import Agent
 from p4mpls.check.load import explain
 from p4mpls.errors import P4mplsError
 from p4mpls.model.faults import Fault
@@ -29,6 +28,7 @@ from p4mpls.rest.replies import (
     takes,
 )
 from p4mpls.service import status
+from p4mpls.service.agent import Agent
 from p4mpls.service.breaker import set_shut
 from p4mpls.service.core import Service
 from p4mpls.service.failures import Invalid, Missing

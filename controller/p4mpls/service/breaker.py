@@ -6,11 +6,11 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import Breaker
 from p4mpls.p4runtime.session import Disconnected
 from p4mpls.rib.network import Ribs
+from p4mpls.service.agent import Agent
 from p4mpls.service.core import Service
 
 log = logging.getLogger(__name__)

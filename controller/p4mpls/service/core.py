@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from p4mpls.agent import Agent
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import Network
 from p4mpls.model.quoting import quoted
+from p4mpls.p4runtime.tables import Key
 from p4mpls.rib.network import Ribs, ribs_of
+from p4mpls.service.agent import Agent
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Failure, Missing, NotStored
 from p4mpls.service.fleet import Fleet
@@ -20,7 +21,6 @@ from p4mpls.service.objects import Changes, Objects, digest, split_network
 from p4mpls.service.paths import restore
 from p4mpls.service.proposal import Proposal, loaded, propose
 from p4mpls.service.store import Delta, IdChanges, Store
-from p4mpls.tables import Key
 
 log = logging.getLogger(__name__)
 

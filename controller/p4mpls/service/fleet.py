@@ -8,17 +8,17 @@ from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 
-from p4mpls.agent import Agent
 from p4mpls.entries.plan import Plan
+from p4mpls.entries.planning import usable_connection
 from p4mpls.model.network import P4Runtime
-from p4mpls.pipeline import Pipeline
-from p4mpls.planning import usable_reach
-from p4mpls.recovery import Memory
-from p4mpls.secure.keyring import Keyring
-from p4mpls.secure.nonces import Nonces
+from p4mpls.p4runtime.pipeline import Pipeline
+from p4mpls.protocols.esp.nonces import Nonces
+from p4mpls.protocols.keyring import Keyring
+from p4mpls.service.agent import Agent
 from p4mpls.service.failures import NotStored
+from p4mpls.service.recovery import Memory
 from p4mpls.service.store import Store
-from p4mpls.tasks import Supervisor, is_stopping
+from p4mpls.system.tasks import Supervisor, is_stopping
 from p4mpls_switch.errors import SwitchError
 from p4mpls_switch.switch import running_switch
 
@@ -42,26 +42,28 @@ class Fleet:
         # What is learned is stored in order, and off the event loop, which a commit must not stop.
         self._scribe = ThreadPoolExecutor(1, "store")
 
-    def reach(self, name: str, written: P4Runtime) -> P4Runtime:
+    def connection(self, name: str, written: P4Runtime) -> P4Runtime:
         """Raises P4mplsError if the switch cannot be reached so."""
         if name in self._given:
             return self._given[name]
         if written.address is None and written.target == "builtin" and not written.tls:
             return written
-        return usable_reach(name, written, self.file)
+        return usable_connection(name, written, self.file)
 
-    def keeps(self, name: str, reach: P4Runtime) -> bool:
+    def keeps(self, name: str, connection: P4Runtime) -> bool:
         """Whether the switch's agent can go on."""
-        return self._started_with.get(name) == reach
+        return self._started_with.get(name) == connection
 
-    async def start(self, name: str, plan: Plan, pipeline: Pipeline, reach: P4Runtime) -> None:
+    async def start(self, name: str, plan: Plan, pipeline: Pipeline, connection: P4Runtime) -> None:
         await self.stop(name)
         read = self._scribe.submit(self._store.fact, f"memory/{name}")
         memory = await asyncio.wrap_future(read) or {}
-        agent = Agent(plan, pipeline, reach, memory=memory, keyring=self._keyring)
+        agent = Agent(plan, pipeline, connection, memory=memory, keyring=self._keyring)
         agent.on_memory = partial(self._remember_soon, name)
-        self.agents[name], self._started_with[name] = agent, reach
-        self._tasks[name] = self.supervisor.start(f"the agent of {name}", self._run(agent, reach))
+        self.agents[name], self._started_with[name] = agent, connection
+        self._tasks[name] = self.supervisor.start(
+            f"the agent of {name}", self._run(agent, connection)
+        )
 
     async def stop(self, name: str) -> None:
         if task := self._tasks.pop(name, None):
@@ -82,14 +84,16 @@ class Fleet:
         except NotStored as error:
             log.error("%s: what was learned will not outlast a restart: %s", name, error)
 
-    async def _run(self, agent: Agent, reach: P4Runtime) -> None:
+    async def _run(self, agent: Agent, connection: P4Runtime) -> None:
         while True:
             try:
                 async with AsyncExitStack() as stack:
-                    if reach.address is None:
-                        made = running_switch("127.0.0.1:0", reach.device_id, None, reach.punt_port)
+                    if connection.address is None:
+                        made = running_switch(
+                            "127.0.0.1:0", connection.device_id, None, connection.punt_port
+                        )
                         address = (await stack.enter_async_context(made)).address
-                        agent.reach = reach.model_copy(update={"address": address})
+                        agent.connection = connection.model_copy(update={"address": address})
                         log.info(
                             "%s: a built-in switch with no ports is at %s", agent.name, address
                         )

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from p4mpls.agent import Agent
 from p4mpls.model.links import Neighbor
+from p4mpls.service.agent import Agent
 
 
 class Health(NamedTuple):

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from p4mpls.entries import naming
 from p4mpls.entries.plan import Plan
-from p4mpls.reconciler import Update
-from p4mpls.trace import naming
+from p4mpls.p4runtime.reconciler import Update
 
 MOST_LISTED = 1000
 

@@ -7,12 +7,12 @@ from contextlib import suppress
 
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.reconciler import Reconciler
 from p4mpls.p4runtime.session import Disconnected, Session
+from p4mpls.p4runtime.tables import Entries, Key
 from p4mpls.protocols.slow_path import SlowPath
-from p4mpls.punt_rates import punt_rates
-from p4mpls.reconciler import Reconciler
 from p4mpls.slowpath.punt import Effects
-from p4mpls.tables import Entries, Key
+from p4mpls.slowpath.punt_rates import punt_rates
 
 log = logging.getLogger(__name__)
 

@@ -11,24 +11,24 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from p4mpls.agent import Agent
 from p4mpls.check.network_rules import change_faults
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import Network, P4Runtime
-from p4mpls.pipeline import Pipeline, pipeline_for
+from p4mpls.p4runtime.pipeline import Pipeline, pipeline_for
+from p4mpls.p4runtime.tables import Key
 from p4mpls.rib.changing import endpoints_of
 from p4mpls.rib.delta import Delta, TooLarge
 from p4mpls.rib.meshes import Labels
 from p4mpls.rib.network import Change, Ribs
 from p4mpls.rib.slots import Slot
 from p4mpls.service import preview
+from p4mpls.service.agent import Agent
 from p4mpls.service.failures import Conflict, Invalid, in_use
 from p4mpls.service.fleet import Fleet
 from p4mpls.service.objects import Changes, Ref, item
 from p4mpls.service.store import IdChanges
-from p4mpls.tables import Key
 
 # A change that touches more objects than this would hold up punts for over about 30 ms.
 MOST_IN_PLACE = 150
@@ -286,7 +286,7 @@ def _plan_afresh(made: Proposal, name: str, fleet: Fleet, stored: Displaced, dry
 
 def _connection(fleet: Fleet, name: str, written: P4Runtime) -> P4Runtime:
     try:
-        return fleet.reach(name, written)
+        return fleet.connection(name, written)
     except P4mplsError as error:
         raise Invalid([Fault(("switches", name, "p4runtime"), str(error))]) from None
 

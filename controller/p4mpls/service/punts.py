@@ -5,13 +5,14 @@ import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from p4mpls import counters
-from p4mpls.codes import SECURED, Origin, Reason
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime.codes import SECURED, Origin, Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.protocols.slow_path import SlowPath
+from p4mpls.service import counters
 from p4mpls.service.programmer import Programmer
-from p4mpls.slowpath.punt import Effects, PacketOut, Punt
+from p4mpls.slowpath.punt import Effects
 
 log = logging.getLogger(__name__)
 

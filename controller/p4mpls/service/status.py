@@ -8,15 +8,14 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
-from p4mpls import counters
-from p4mpls.agent import Agent
 from p4mpls.errors import P4mplsError
 from p4mpls.model.dump import dump
 from p4mpls.model.links import PEER, Neighbor
 from p4mpls.model.section import Described
 from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.rib.network import Ribs
-from p4mpls.service import health
+from p4mpls.service import counters, health
+from p4mpls.service.agent import Agent
 from p4mpls.service.core import Service
 from p4mpls.service.objects import Ref
 
@@ -44,7 +43,7 @@ def _described(part: Described) -> Row:
 
 async def _losses(agent: Agent) -> dict[int, dict[str, int]]:
     """By port and cause. Only the built-in switch counts them."""
-    if agent.reach.target != "builtin":
+    if agent.connection.target != "builtin":
         return {}
     return await _ask(agent, Session.losses) or {}
 
@@ -58,9 +57,9 @@ def summary(agent: Agent) -> Row:
     return {
         "name": agent.name,
         **_described(agent.plan.routing.switch),
-        "address": agent.reach.address,
-        "device_id": agent.reach.device_id,
-        "target": agent.reach.target,
+        "address": agent.connection.address,
+        "device_id": agent.connection.device_id,
+        "target": agent.connection.target,
         "state": agent.state,
         "in_sync": agent.in_sync,
         "trouble": agent.trouble or "; ".join(troubles) or None,

@@ -4,11 +4,12 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
-from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
-from p4mpls.slowpath import frames
-from p4mpls.slowpath.frames import Arrival
-from p4mpls.slowpath.punt import Drop, PacketOut, Punt
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import frames
+from p4mpls.packet.frames import Arrival
+from p4mpls.slowpath.punt import Drop
 
 REMEMBERED = 32
 _LABELS_SHOWN = 16

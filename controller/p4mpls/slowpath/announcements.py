@@ -3,13 +3,14 @@
 from collections.abc import Hashable, Set
 from itertools import islice
 
-from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
 from p4mpls.model.links import Link
 from p4mpls.model.values import Address
+from p4mpls.p4runtime.codes import Origin
+from p4mpls.p4runtime.packet_io import PacketOut
 from p4mpls.slowpath import addresses, discovery
 from p4mpls.slowpath.paths import Paths
-from p4mpls.slowpath.punt import Effects, PacketOut
+from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.timers import Timers
 
 # RFC 5227 2.3. These also keep within RFC 4861 7.2.6.

@@ -1,10 +1,11 @@
 """Makes and verifies tunnels' UDP checksums, for a target that cannot sum a payload."""
 
-from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
-from p4mpls.slowpath import frames, packets
-from p4mpls.slowpath.packets import Datagram
-from p4mpls.slowpath.punt import Drop, PacketOut, Punt
+from p4mpls.p4runtime.codes import Origin, Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import frames, packets
+from p4mpls.packet.packets import Datagram
+from p4mpls.slowpath.punt import Drop
 
 _UDP_BYTES = 8
 

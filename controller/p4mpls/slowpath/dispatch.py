@@ -4,15 +4,17 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF
-from p4mpls.slowpath import checksums, discovery, frames, group_messages, mss, packets
+from p4mpls.p4runtime.codes import Origin, Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import frames, packets
+from p4mpls.packet.frames import Arrival
+from p4mpls.slowpath import checksums, discovery, group_messages, mss
 from p4mpls.slowpath.alerts import Alerts
 from p4mpls.slowpath.announcements import Announcements
 from p4mpls.slowpath.ends import Ends
-from p4mpls.slowpath.frames import Arrival
 from p4mpls.slowpath.icmp import Error, Errors
 from p4mpls.slowpath.local import REPLY_TTL as REPLY_TTL
 from p4mpls.slowpath.local import LocalDelivery, link_of, reply_on_link
@@ -20,7 +22,7 @@ from p4mpls.slowpath.membership import Membership
 from p4mpls.slowpath.neighbors import Neighbors
 from p4mpls.slowpath.oversize import Oversize
 from p4mpls.slowpath.paths import Paths
-from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
+from p4mpls.slowpath.punt import Drop, Effects
 from p4mpls.slowpath.soft_state import SoftState
 
 # The error that answers each kind of packet that is dropped for its route or its TTL.

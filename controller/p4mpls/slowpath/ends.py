@@ -2,9 +2,9 @@
 
 from p4mpls.model.network import Switch, Tunnel
 from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.packet import frames, packets
+from p4mpls.packet.packets import Datagram
 from p4mpls.rib.rib import Rib
-from p4mpls.slowpath import frames, packets
-from p4mpls.slowpath.packets import Datagram
 
 _PROTOCOLS = {
     "mpls-ip": (packets.MPLS_IN_IP,),

@@ -6,12 +6,13 @@ from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
-from p4mpls.codes import Reason
 from p4mpls.entries.links import group_mac
 from p4mpls.model.links import Link
 from p4mpls.model.values import Address
-from p4mpls.slowpath import addresses, frames, packets
-from p4mpls.slowpath.packets import Datagram
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.packet import frames, packets
+from p4mpls.packet.packets import Datagram
+from p4mpls.slowpath import addresses
 from p4mpls.slowpath.punt import Drop
 
 IGMP = 2

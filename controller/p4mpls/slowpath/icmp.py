@@ -7,15 +7,15 @@ from enum import Enum
 from ipaddress import IPv6Address
 from typing import NamedTuple
 
-from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
 from p4mpls.model.links import Link
 from p4mpls.model.values import DEFAULT_VRF, Address, is_host
-from p4mpls.slowpath import frames, packets
+from p4mpls.p4runtime.codes import Origin
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import frames, packets
+from p4mpls.packet.frames import Arrival
+from p4mpls.packet.packets import Datagram
 from p4mpls.slowpath.budget import Budget
-from p4mpls.slowpath.frames import Arrival
-from p4mpls.slowpath.packets import Datagram
-from p4mpls.slowpath.punt import PacketOut, Punt
 
 ERROR_TTL = 255
 # RFC 1812 4.3.2.5: precedence 6, internetwork control.

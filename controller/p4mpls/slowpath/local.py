@@ -4,17 +4,19 @@ from collections import Counter
 from dataclasses import replace
 from ipaddress import IPv6Address
 
-from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.links import Link
 from p4mpls.model.values import DEFAULT_VRF, Address, is_host
-from p4mpls.slowpath import addresses, frames, packets
+from p4mpls.p4runtime.codes import Origin, Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import frames, packets
+from p4mpls.packet.frames import Arrival
+from p4mpls.packet.packets import Datagram
+from p4mpls.slowpath import addresses
 from p4mpls.slowpath.ends import Ends, without_options
-from p4mpls.slowpath.frames import Arrival
 from p4mpls.slowpath.icmp import Error, Errors, own_packet
 from p4mpls.slowpath.oversize import Oversize
-from p4mpls.slowpath.packets import Datagram
-from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
+from p4mpls.slowpath.punt import Drop, Effects
 from p4mpls.slowpath.reassembly import Reassembly
 from p4mpls.slowpath.soft_state import SoftState
 from p4mpls.slowpath.tunnel_errors import TunnelErrors, news_in

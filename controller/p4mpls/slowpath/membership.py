@@ -5,15 +5,16 @@ from collections.abc import Hashable, Iterator, Set
 from ipaddress import ip_address
 from itertools import islice
 
-from p4mpls.codes import Origin
 from p4mpls.entries.plan import Plan
 from p4mpls.model.links import Link
 from p4mpls.model.values import Address
+from p4mpls.p4runtime.codes import Origin
+from p4mpls.p4runtime.packet_io import PacketOut
+from p4mpls.packet.packets import Datagram
 from p4mpls.slowpath import addresses, group_messages
 from p4mpls.slowpath.group_messages import Kind, Query, Record, Version
-from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.paths import Paths
-from p4mpls.slowpath.punt import Effects, PacketOut
+from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.timers import Timers
 
 # RFC 3376 8: how often a change is reported, the most time between those reports, and how long an

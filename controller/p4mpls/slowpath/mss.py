@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from p4mpls.slowpath import frames, packets
-from p4mpls.slowpath.frames import Arrival
-from p4mpls.slowpath.punt import PacketOut, Punt
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import frames, packets
+from p4mpls.packet.frames import Arrival
 
 _TCP, _TCP_BYTES, _CHECKSUM_AT = 6, 20, 16
 _END_OF_OPTIONS, _NO_OPERATION, _MSS = 0, 1, 2

@@ -2,15 +2,16 @@
 
 from ipaddress import IPv6Address
 
-from p4mpls.codes import Origin, Reason
 from p4mpls.entries.overlay import Overlay
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import is_host
+from p4mpls.p4runtime.codes import Origin, Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.rib.hops import Hop
 from p4mpls.slowpath import addresses, discovery
 from p4mpls.slowpath.paths import Paths
-from p4mpls.slowpath.punt import Drop, Effects, PacketOut, Punt
+from p4mpls.slowpath.punt import Drop, Effects
 from p4mpls.slowpath.timers import Timers
 
 MAX_HELD = 16  # Packets for one neighbour.

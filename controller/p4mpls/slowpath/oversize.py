@@ -5,16 +5,18 @@ from dataclasses import replace
 from ipaddress import IPv6Address
 
 from p4mpls.check.black_holes import LEAST_IPV6_MTU
-from p4mpls.codes import Origin, Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.network import MAX_MTU, Tunnel
 from p4mpls.model.values import DEFAULT_VRF, Address
+from p4mpls.p4runtime.codes import Origin, Reason
+from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.packet import fragments, frames, packets
+from p4mpls.packet.frames import Arrival
+from p4mpls.packet.packets import Datagram
 from p4mpls.rib.hops import Hop, RecursiveHop
-from p4mpls.slowpath import checksums, fragments, frames, packets
+from p4mpls.slowpath import checksums
 from p4mpls.slowpath.ends import Ends
-from p4mpls.slowpath.frames import Arrival
-from p4mpls.slowpath.packets import Datagram
-from p4mpls.slowpath.punt import Drop, PacketOut, Punt
+from p4mpls.slowpath.punt import Drop
 
 _LARGEST_PACKET = 65535
 _ALERT_BYTES = 4

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Set
 from p4mpls.entries.overlay import Overlay
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.model.links import Neighbor
+from p4mpls.p4runtime.tables import Call, Key, key
 from p4mpls.rib.hops import Group
 from p4mpls.slowpath.punt import Effects
-from p4mpls.tables import Call, Key, key
 
 
 class Paths:

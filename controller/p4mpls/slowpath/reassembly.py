@@ -5,11 +5,12 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from p4mpls.model.values import DEFAULT_VRF, Address
-from p4mpls.slowpath import fragments, packets
+from p4mpls.p4runtime.packet_io import Punt
+from p4mpls.packet import fragments, packets
+from p4mpls.packet.fragments import Piece
+from p4mpls.packet.packets import Datagram
 from p4mpls.slowpath.ends import Ends, could_be_of, protocols_of
-from p4mpls.slowpath.fragments import Piece
-from p4mpls.slowpath.packets import Datagram
-from p4mpls.slowpath.punt import Drop, Punt
+from p4mpls.slowpath.punt import Drop
 
 # When one of the first two is reached, the packet that has waited longest makes room.
 MAX_PACKETS = 1024

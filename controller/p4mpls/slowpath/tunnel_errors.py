@@ -3,14 +3,14 @@
 from enum import Enum, auto
 
 from p4mpls.check.black_holes import LEAST_IPV6_MTU
-from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.model.network import Tunnel
 from p4mpls.model.values import DEFAULT_VRF
-from p4mpls.slowpath import frames, packets
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.packet import frames, packets
+from p4mpls.packet.packets import Datagram
 from p4mpls.slowpath.ends import Ends, could_be_of
 from p4mpls.slowpath.icmp import Error, Errors
-from p4mpls.slowpath.packets import Datagram
 from p4mpls.slowpath.punt import Drop, Effects
 from p4mpls.slowpath.soft_state import CONGESTED, TTL_EXCEEDED, SoftState
 

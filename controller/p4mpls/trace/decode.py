@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Container, Iterator
 
-from p4mpls.slowpath import frames, packets
-from p4mpls.slowpath.packets import Datagram
+from p4mpls.packet import frames, packets
+from p4mpls.packet.packets import Datagram
 
 _IP_IN_IP = (4, 41)
 _SERVICE_TAG = b"\x88\xa8"

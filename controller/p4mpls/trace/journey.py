@@ -6,19 +6,20 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Any
 
+from p4mpls.entries import naming
 from p4mpls.entries.plan import Plan
+from p4mpls.entries.planning import endpoints
 from p4mpls.errors import P4mplsError
 from p4mpls.model.lab import Lab
 from p4mpls.model.links import PEER, Neighbor
-from p4mpls.pipeline import read_pipeline
-from p4mpls.planning import endpoints
-from p4mpls.ppp.links import ASSUMED, Agreed
+from p4mpls.p4runtime.packet_io import Punt
+from p4mpls.p4runtime.pipeline import read_pipeline
+from p4mpls.packet import frames, packets
+from p4mpls.protocols.ppp.links import ASSUMED, Agreed
 from p4mpls.rib.rib import Rib
-from p4mpls.shipped import PREBUILT
-from p4mpls.slowpath import frames, packets
 from p4mpls.slowpath.icmp import Error
-from p4mpls.slowpath.punt import Effects, Punt
-from p4mpls.trace import naming
+from p4mpls.slowpath.punt import Effects
+from p4mpls.system.shipped import PREBUILT
 from p4mpls.trace.decode import layers
 from p4mpls.trace.pretence import NoKeys, Pretence
 from p4mpls.trace.probe import Probe

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from p4mpls.model.network import Tunnel
 from p4mpls.model.security import Framing
-from p4mpls.secure.keyring import Keyring
-from p4mpls.secure.protection import Protection
+from p4mpls.protocols.keyring import Keyring
+from p4mpls.protocols.protection import Protection
 from p4mpls.slowpath.ends import clear_protocols
 from p4mpls.slowpath.punt import Drop
 

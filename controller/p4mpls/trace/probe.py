@@ -21,7 +21,7 @@ from p4mpls.model.values import (
     read_address,
     text_of,
 )
-from p4mpls.slowpath import frames, packets
+from p4mpls.packet import frames, packets
 
 AnyAddress = Annotated[Address, text_of(read_address, "198.51.100.1")]
 

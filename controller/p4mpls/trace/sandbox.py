@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 from finsy.proto import p4r
 
-from p4mpls.codes import Reason
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.p4runtime.codec import codec_for
+from p4mpls.p4runtime.codes import Reason
+from p4mpls.p4runtime.packet_io import Punt
+from p4mpls.p4runtime.pipeline import Pipeline, short_name
+from p4mpls.p4runtime.reconciler import Update
 from p4mpls.p4runtime.session import CPU_CLONE_SESSION
+from p4mpls.p4runtime.tables import Call, Entries, Key
 from p4mpls.p4runtime.updates import fill_update
-from p4mpls.pipeline import Pipeline, short_name
+from p4mpls.protocols.keyring import Keyring
 from p4mpls.protocols.slow_path import SlowPath
-from p4mpls.reconciler import Update
-from p4mpls.secure.keyring import Keyring
-from p4mpls.slowpath.punt import Effects, Punt
-from p4mpls.tables import Call, Entries, Key
+from p4mpls.slowpath.punt import Effects
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.p4runtime.pipeline import Pipeline as LoadedPipeline
 

@@ -8,8 +8,8 @@ from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.network import Switch
 from p4mpls.model.peers import Peers
 from p4mpls.model.values import DEFAULT_VRF
+from p4mpls.packet import frames, packets
 from p4mpls.rib.rib import Rib
-from p4mpls.slowpath import frames, packets
 
 UNKNOWN_MAC = bytes.fromhex("020000000000")
 

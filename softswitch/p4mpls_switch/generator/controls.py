@@ -1,7 +1,7 @@
 """Ingress and egress: tables, their actions, and the conditions between them.
 
 A control may return before its end, and go on from `resume` when it is called again. It does so
-only for a packet that is `in_company`: see runtime/v1model.h.
+only for a packet that is `in_batch`: see runtime/v1model.h.
 """
 
 from collections.abc import Container, Iterator
@@ -58,7 +58,7 @@ class Controls:
             yield f"{self._labels[name]}: __attribute__((unused)); {{"
             if name in ordered:
                 stop = f"p->resume = {stops[name]}; return NEEDS_TURN;"
-                yield f"if (may_stop && p->in_company) {{ {stop} }}"
+                yield f"if (may_stop && p->in_batch) {{ {stop} }}"
             if name in tables:
                 yield from self._table(tables[name], stops.get(name, 0))
             else:
@@ -118,7 +118,7 @@ class Controls:
         words = ", ".join(word for word, _ in pack(parts)) or "0"
         yield f"const uint64_t key[] = {{{words}}};"
         yield f"struct table *table = &engine->tables[{shape.index}];"
-        yield "if (may_stop && p->in_company && table->count > MANY_ENTRIES) {"
+        yield "if (may_stop && p->in_batch && table->count > MANY_ENTRIES) {"
         yield "if (p->prefetched < 2) {"
         yield f"table_prefetch(table, key, {shape.key_words}, p->prefetched++);"
         yield f"p->resume = {stop}; return WAITING; }}"

@@ -108,7 +108,7 @@ class Layout:
         yield "struct span payload;"
         yield "uint32_t ingress_length, packet_length;"
         yield "uint32_t clone_session, clone_list, recirculate_list;"
-        yield "uint32_t resume; uint16_t port; uint8_t prefetched, phase; bool in_company;"
+        yield "uint32_t resume; uint16_t port; uint8_t prefetched, phase; bool in_batch;"
         yield "struct owed owed;"
         yield "};"
         yield "#define STD(p, field) (p)->STD_##field"

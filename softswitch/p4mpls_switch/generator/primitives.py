@@ -79,7 +79,7 @@ class Primitives:
 
     def _op_count(self, array: Json, index: Json) -> str:
         statement = (
-            "add_count(&CELL, p->ingress_length, may_stop && p->in_company ? &p->owed : NULL);"
+            "add_count(&CELL, p->ingress_length, may_stop && p->in_batch ? &p->owed : NULL);"
         )
         return self._cell("counters", self._layout.counters[array["value"]], index, statement)
 

@@ -112,12 +112,12 @@ static void run_ingress(struct engine *engine, struct batch *out, struct phv *p,
     end_ingress(engine, out, p, generation);
 }
 
-/* With large tables, most of a packet's time would go in waiting for memory. So packets go in
- * company: one asks the cache for what its lookup needs, and the others run meanwhile. Whatever
+/* With large tables, most of a packet's time would go in waiting for memory. So packets go in a
+ * batch: one asks the cache for what its lookup needs, and the others run meanwhile. Whatever
  * depends on their order, which is registers and all output, is done afterwards, each in its turn. */
 enum { IN_INGRESS, PAST_INGRESS, IN_EGRESS, PAST_EGRESS };
 
-#define COMPANY 16
+#define BATCH_SIZE 16
 
 static __attribute__((noinline)) enum progress advance(struct engine *engine, struct phv *p)
 {
@@ -138,13 +138,13 @@ static __attribute__((noinline)) enum progress advance(struct engine *engine, st
     return progress;
 }
 
-static void run_company(struct engine *engine, struct batch *out, const struct arrival *arrivals,
-                        uint32_t count)
+static void run_together(struct engine *engine, struct batch *out, const struct arrival *arrivals,
+                         uint32_t count)
 {
-    struct phv all[COMPANY], *waiting[COMPANY];
+    struct phv all[BATCH_SIZE], *waiting[BATCH_SIZE];
     for (uint32_t i = 0; i < count; i++) {
         struct phv *p = waiting[i] = &all[i];
-        *p = (struct phv){.in_company = true};
+        *p = (struct phv){.in_batch = true};
         STD(p, ingress_port) = (uint16_t)arrivals[i].port;
         start_ingress(p, (struct span){arrivals[i].frame, arrivals[i].length});
     }
@@ -155,7 +155,7 @@ static void run_company(struct engine *engine, struct batch *out, const struct a
                 waiting[still++] = waiting[i];
     }
     for (struct phv *p = all; p < all + count; p++) {
-        p->in_company = false;
+        p->in_batch = false;
         for (uint32_t i = 0; i < p->owed.count; i++)
             add_count(p->owed.cells[i], p->ingress_length, NULL);
         advance(engine, p);
@@ -172,8 +172,8 @@ void program(struct engine *engine, struct batch *out, const struct arrival *arr
     bool is_large = false;
     for (uint32_t i = 0; count > 1 && i < engine->table_count; i++)
         is_large |= engine->tables[i].count > MANY_ENTRIES;
-    for (uint32_t i = 0; is_large && i < count; i += COMPANY)
-        run_company(engine, out, arrivals + i, count - i < COMPANY ? count - i : COMPANY);
+    for (uint32_t i = 0; is_large && i < count; i += BATCH_SIZE)
+        run_together(engine, out, arrivals + i, count - i < BATCH_SIZE ? count - i : BATCH_SIZE);
     for (uint32_t i = 0; !is_large && i < count; i++) {
         struct phv p = {0};
         STD(&p, ingress_port) = (uint16_t)arrivals[i].port;

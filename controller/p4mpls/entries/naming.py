@@ -1,0 +1,43 @@
+"""Shows table entries with names and addresses in place of numbers."""
+
+from collections.abc import Iterable
+from ipaddress import IPv4Address, IPv6Address
+from typing import Any
+
+from p4mpls.entries.names import Names
+from p4mpls.p4runtime.codes import Encap, Reason, Special
+from p4mpls.p4runtime.tables import Call, Match
+from p4mpls.rib.hops import NO_MTU
+
+_ADDRESSES = ("prefix", "local", "remote", "address")
+_MACS = ("mac", "src", "dst", "peer")
+
+
+def fields(names: Names, owner: str, items: Iterable[tuple[str, Match]]) -> dict[str, Any]:
+    """`owner` is the table or the action that they belong to."""
+    given = dict(items)
+    is_v4 = owner.endswith("v4") or bool(given.get("ipv4"))
+    return {name: _value(names, name, value, is_v4) for name, value in given.items()}
+
+
+def action(names: Names, call: Call | None) -> dict[str, Any] | None:
+    return call and {"name": call.action, "arguments": fields(names, *call)}
+
+
+def _value(names: Names, name: str, value: Match, is_v4: bool) -> Any:
+    if isinstance(value, tuple):
+        length = value[1] - 96 * (name == "address" and is_v4)
+        return f"{_value(names, name, value[0], is_v4)}/{length}"
+    if name in _ADDRESSES:
+        return str(IPv4Address(value) if is_v4 else IPv6Address(value))
+    if name in _MACS:
+        return value.to_bytes(6).hex(":")
+    if name == "neighbor" and (neighbor := names.neighbors.key(value)):
+        return str(neighbor)
+    if name in ("vrf", "space", "interface", "tunnel", "source"):
+        return names.kinds["interface" if name == "source" else name].key(value) or value
+    if kind := {"encap": Encap, "reason": Reason, "special": Special}.get(name):
+        return kind(value).name.lower()
+    if name == "vlan" and value >> 12:
+        return [value & 0xFFF, value >> 12]
+    return None if name in ("mtu", "mss") and value == NO_MTU else int(value)

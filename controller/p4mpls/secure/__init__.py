@@ -1,1 +1,0 @@
-"""The cryptography of secured tunnels: ESP and DTLS."""

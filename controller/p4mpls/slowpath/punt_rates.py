@@ -1,0 +1,33 @@
+"""How many packets a second the pipeline may punt."""
+
+from p4mpls.p4runtime.codes import ANSWERED, PUNTS, SECURED, Reason
+from p4mpls.p4runtime.externs import Rate
+from p4mpls.rib.rib import Rib
+
+# For each kind that is not answered by an ICMP error.
+PUNT_RATE = 1000
+DISCOVERY_RATE_A_PORT = 300
+# One of these may cost a second punt and three packets.
+FRAGMENTATION_RATE = 400
+# SYNs whose MSS the pipeline cannot reach. One beyond this is dropped, and its sender tries again.
+MSS_CLAMP_RATE = 400
+# Secured packets come in the same stream as other punts, which wait behind a burst of them.
+SECURED_BURST = 256
+
+
+def punt_rates(routing: Rib) -> dict[tuple[str, int], Rate | None]:
+    """By meter and cell. None is no limit."""
+    errors, secured = routing.switch.icmp.rate, routing.switch.secured_rate
+    by_reason: dict[Reason, Rate | None] = dict.fromkeys(PUNTS, (PUNT_RATE, PUNT_RATE))
+    for reason in (*ANSWERED, Reason.TUNNEL_WARNING):
+        by_reason[reason] = None if errors == "unlimited" else (max(errors, 1), max(errors, 1))
+    by_reason[Reason.FRAGMENTATION] = FRAGMENTATION_RATE, FRAGMENTATION_RATE
+    by_reason[Reason.MSS_CLAMP] = MSS_CLAMP_RATE, MSS_CLAMP_RATE
+    by_reason |= dict.fromkeys(SECURED, (secured, min(secured, SECURED_BURST)))
+    rates: dict[tuple[str, int], Rate | None] = {
+        (meter, reason): rate
+        for meter in ("ingress_punts", "egress_punts")
+        for reason, rate in by_reason.items()
+    }
+    a_port = DISCOVERY_RATE_A_PORT, DISCOVERY_RATE_A_PORT
+    return rates | {("discovery_punts", port): a_port for port in routing.ports()}

@@ -1,0 +1,1 @@
+"""What the controller needs of its machine: files, processes, event loops and tasks."""

@@ -1,0 +1,49 @@
+"""The committed compiler output belongs to the committed source, and to the controller."""
+
+import base64
+import json
+import shutil
+
+import pytest
+
+import pipeline as script
+from p4mpls.p4runtime.codes import Encap, Origin, Reason
+from p4mpls.p4runtime.pipeline import read_pipeline
+from p4mpls.p4runtime.tables import NOT_TABLES, RANKS
+from p4mpls.system.shipped import PREBUILT
+
+V1MODEL = PREBUILT / "v1model"
+
+
+def test_it_is_not_stale():
+    recorded = json.loads((V1MODEL / "build.json").read_text())["source_sha256"]
+    assert recorded == script.source_hash("v1model"), "run make pipeline"
+
+
+@pytest.mark.skipif(not shutil.which(script.COMPILER), reason="needs p4c-bm2-ss on PATH")
+def test_p4c_makes_the_same(tmp_path):
+    script.compile_v1model(tmp_path)
+    made, kept = (json.loads((each / "build.json").read_text()) for each in (tmp_path, V1MODEL))
+    if made["compiler"] != kept["compiler"]:
+        pytest.skip(f"it compiles, but {made['compiler']} is not {kept['compiler']}")
+    for name in ("bmv2.json", "p4info.json"):
+        assert (tmp_path / name).read_bytes() == (V1MODEL / name).read_bytes()
+
+
+def test_it_names_no_source_and_no_path():
+    for path in PREBUILT.glob("*/*"):
+        assert "source_info" not in path.read_text() and '"/' not in path.read_text()
+
+
+@pytest.mark.parametrize("codes", [Encap, Origin, Reason])
+def test_the_controller_has_the_same_codes(codes):
+    enums = json.loads((V1MODEL / "p4info.json").read_text())["typeInfo"]["serializableEnums"]
+    members = enums[codes.__name__]["members"]
+    theirs = {each["name"]: int.from_bytes(base64.b64decode(each["value"])) for each in members}
+    assert {code.name: code.value for code in codes} == theirs
+
+
+def test_the_reconciler_looks_after_every_table():
+    assert {table for rank in RANKS for table in rank} - NOT_TABLES == set(
+        read_pipeline(V1MODEL, "bmv2").sizes
+    ) - NOT_TABLES
