@@ -1,1 +1,5 @@
 """MPLS across networks that only speak IP."""
+
+from p4mpls import compat
+
+compat.install()
