@@ -15,6 +15,7 @@ from with_pppd import ppp
 _LINUX_CANNOT = {
     r"mpls-.* guest-core-mtu": "Linux does not pass a tunnel's path MTU on to a labelled route",
     r".*-over-6 fragments-in": "Linux does not fragment a tunnel's outer IPv6 packet",
+    r"gre .-over-6 keepalive": "Linux's ip6gre sends no packet whose source is its far end",
 }
 
 

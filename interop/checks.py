@@ -24,6 +24,7 @@ from probes import (
 from shell import Failure, Shell
 from testbed import (
     GUEST,
+    GUEST_FAR,
     HOST,
     LINK_MTU,
     ROUTER_FAR,
@@ -213,10 +214,47 @@ def fragments_in(bed: Testbed, way: Encapsulation, inner: int) -> str:
     return f"the switch reassembled {split}"
 
 
+def keepalive(bed: Testbed, way: Encapsulation, inner: int) -> str:
+    """GRE from the switch's end to Linux's, sent inside the tunnel, comes back outside it.
+
+    Linux sends no keepalives. So a second GRE device builds such packets, in a namespace that has
+    the tunnel as its only link.
+    """
+    ours, theirs, guest = SWITCH_LOOPBACK[way.outer], GUEST_FAR[way.outer], bed.guest
+    device = way.device + " encaplimit none" * (way.outer == 6)
+    inside = [
+        f"link set {DEVICE} up",
+        f"address add {ours} dev {DEVICE}",
+        f"route add {theirs} dev {DEVICE}",
+        f"link add name asker up type {device} local {ours} remote {theirs}",
+        f"address add {GUEST[inner]} dev asker",
+        f"route add {HOST[inner]} dev asker",
+    ]
+    setup = [
+        "netns add asking",
+        f"link add name {DEVICE} type {way.device} local {theirs} remote {ours}",
+        f"link set {DEVICE} netns asking",
+    ]
+    guest.run("busybox mkdir -p /var/run /run")
+    with bed.programmed(way.switch(inner)), _changed(guest, setup, ["netns del asking"]):
+        try:
+            guest.run(*(f"ip -n asking {line}" for line in inside))
+            # No one answers these. Only the tunnel's counter shows that they came back.
+            guest.attempt(f"ip netns exec asking ping -n -c {PINGS} -l {PINGS} -W 2 {HOST[inner]}")
+            counter = f"/sys/class/net/{DEVICE}/statistics/rx_packets"
+            came = int(guest.run(f'ip netns exec asking "$BUSYBOX" cat {counter}'))
+        finally:
+            guest.run(f"ip -n asking link del {DEVICE}")
+    require(came >= PINGS, f"{came} of {PINGS} packets came back")
+    return f"{came} came back"
+
+
 def checks_for(way: Encapsulation) -> list[Check]:
     checks: list[Check] = [traffic, host_mtu]
     if not way.variant:
         checks.append(guest_mtu)
         if way.tunnel:
             checks += [core_mtu, guest_core_mtu, fragments_out, fragments_in]
+        if way.tunnel.get("type") == "gre":
+            checks.append(keepalive)
     return checks

@@ -53,7 +53,7 @@ class Encapsulation:
 
     @property
     def labelled(self) -> bool:
-        return self.tunnel.get("type") != "ipip"
+        return self.tunnel.get("type") not in ("ipip", "gre")
 
     def switch(self, inner: int) -> dict[str, Any]:
         switch = plain_switch()
@@ -109,6 +109,16 @@ def _gre(outer: int, *fields: str, variant: bool = False) -> Encapsulation:
     )
 
 
+def _bare_gre(outer: int, *fields: str, variant: bool = False) -> Encapsulation:
+    labelled = _gre(outer, *fields, variant=variant)
+    return replace(
+        labelled,
+        name=labelled.name.removeprefix("mpls-"),
+        overhead=labelled.overhead - _LABEL,
+        tunnel=labelled.tunnel | {"type": "gre", "vrf": VRF},
+    )
+
+
 def _udp(outer: int, device: str, *, checksum: bool) -> Encapsulation:
     listener = "port 6635" + " -6" * (outer == 6)
     return Encapsulation(
@@ -124,7 +134,7 @@ def _udp(outer: int, device: str, *, checksum: bool) -> Encapsulation:
 
 def _esp(clear: Encapsulation, cipher: str, overhead: int) -> Encapsulation:
     """`overhead` is ESP's, for a packet that fills the link. It depends on the padding."""
-    protocol = 47 if clear.tunnel["type"] == "mpls-gre" else 137
+    protocol = 47 if clear.tunnel["type"] in ("mpls-gre", "gre") else 137
     ours, theirs = SWITCH_LOOPBACK[clear.outer], GUEST_FAR[clear.outer]
     keys, setup = {}, []
     for title, spi, way, src, dst in (
@@ -171,6 +181,9 @@ def _over(outer: int) -> Iterator[Encapsulation]:
     yield _udp(outer, for_mpls, checksum=False)
     yield _udp(outer, for_mpls, checksum=True)
     yield Encapsulation("ipip", outer, _IP_HEADER[outer], {"type": "ipip", "vrf": VRF}, *for_ip)
+    yield _bare_gre(outer)
+    yield _bare_gre(outer, "key", "checksum", "sequence", variant=True)
+    yield _esp(_bare_gre(outer), "aes-gcm", 34)
 
 
 ENCAPSULATIONS = [each for outer in VERSIONS for each in _over(outer)]
