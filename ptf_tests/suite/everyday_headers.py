@@ -9,6 +9,7 @@ from scapy.packet import Raw
 from base import NO_ROOM, SwitchTest, rows
 from fragment_rig import pieces
 from icmp_rig import PORT_UNREACHABLE, TIME_EXCEEDED, TOO_BIG, error
+from multicast import GROUP, ip_multicast
 from neighbors import answer, question
 from rig import (
     CORE,
@@ -44,6 +45,7 @@ from rig import (
     peer_mac,
     switch,
     to_remote,
+    tunnel,
 )
 
 NULL = {4: 0, 6: 2}
@@ -234,6 +236,20 @@ class E8TwoTunnelsBetweenTheSameEnds(SwitchTest):
             payload = labelled([TRANSIT], 9, inbound())
             arrives = ip(REMOTE[4], LOCAL[4], tos=0xA0) / UDP(dport=port) / payload
             self.expect(CORE, arrives, EAST, labelled([SWAPPED], 8, inbound(), tc))
+
+
+@rows("E8", "C5")
+class E8FromAGroup(SwitchTest):
+    lacking = NO_ROOM
+
+    def runTest(self):
+        for outer in FAMILIES:
+            config, keys = switch(), {"type": "mpls-udp", "upstream": False, "udp_port": PORT}
+            config["tunnels"]["in"] = keys | {"local": GROUP[outer], "remote": REMOTE[outer]}
+            self.configure(config)
+            packet = tunnel("mpls-udp", REMOTE[outer], GROUP[outer], labelled([OURS], 9, inbound()))
+            self.expect_drop(CORE, ip_multicast(CORE, packet), "not_unicast")
+            self.expect(CORE, ip_multicast(CORE, to_port(packet)), SITE, inbound(ttl=8))
 
 
 @rows("E8", "G2", "I10")

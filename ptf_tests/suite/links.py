@@ -64,7 +64,9 @@ class L12LabelsUnderATag(SwitchTest):
                 self.expect(WEST, arrives, EAST, leaves)
         self.expect_drop(WEST, tagged(frame, 8), "mpls_disabled")
         self.expect_drop(WEST, tagged(frame, 9), "unknown_interface")
-        self.expect_drop(WEST, tagged(tagged(frame, 7), 7), "unknown_ethertype")
+        # No interface has these two tags, and Tofino does not read the second.
+        reason = "unknown_ethertype" if self.lacks(NO_ROOM) else "unknown_interface"
+        self.expect_drop(WEST, tagged(tagged(frame, 7), 7), reason)
 
 
 @rows("L12", "M1")
