@@ -44,6 +44,8 @@ def _options(
 
 
 class Target(StrEnum):
+    """A software switch that a command can start."""
+
     builtin = "builtin"
     bmv2 = "bmv2"
 

@@ -27,18 +27,24 @@ from p4mpls.system.shipped import TOPOLOGIES
 
 
 class Direction(StrEnum):
+    """Which frames `replay` takes, as the capturing machine saw them."""
+
     incoming = "in"
     outgoing = "out"
     both = "inout"
 
 
 class Shell(StrEnum):
+    """A shell that has completion."""
+
     bash = "bash"
     zsh = "zsh"
     fish = "fish"
 
 
 class Side(StrEnum):
+    """Which of the file and the store `run` prefers when both have changed."""
+
     file = "file"
     store = "store"
 

@@ -40,6 +40,8 @@ def live_demo(file: NetworkFile, target: str, folder: Path) -> int:
 
 
 class _Demo:
+    """The steps of the demo, in a running lab."""
+
     def __init__(self, lab: RunningLab, report: Report) -> None:
         self._lab, self._report = lab, report
 

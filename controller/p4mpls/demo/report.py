@@ -12,6 +12,8 @@ def host(site: int, kind: str, version: int) -> str:
 
 
 class Report:
+    """Prints the demo's steps, and remembers whether each check held."""
+
     def __init__(self) -> None:
         self.passed = self.failed = 0
 

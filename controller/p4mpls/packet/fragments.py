@@ -13,7 +13,10 @@ _LAST_BYTE = 65535
 
 @dataclass(frozen=True, slots=True)
 class Piece:
-    """`header` is that of the whole packet, if this is the first piece, but for its length."""
+    """One fragment of an IP packet.
+
+    `header` is that of the whole packet, if this is the first piece, but for its length.
+    """
 
     header: bytes
     identification: int

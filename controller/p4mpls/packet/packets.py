@@ -27,6 +27,8 @@ def pseudo_header(src: Address, dst: Address, protocol: int, length: int) -> byt
 
 @dataclass(frozen=True, slots=True)
 class Datagram:
+    """An IPv4 or IPv6 packet, with its header read."""
+
     data: bytes
     src: Address
     dst: Address

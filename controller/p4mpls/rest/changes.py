@@ -61,6 +61,8 @@ _EXAMPLES = {"switch": "pe1", "n": "100", "vrf": "red", "address": "203.0.113.0"
 
 
 class Change(Section):
+    """One PUT or DELETE of a batch."""
+
     op: Annotated[str, keyword("put", "delete")]
     path: Text
     body: Any = None
@@ -68,6 +70,8 @@ class Change(Section):
 
 
 class Batch(Section):
+    """Changes that are made together, or not at all."""
+
     changes: list[Change]
 
 
@@ -89,6 +93,8 @@ def _ref(request: Request) -> Ref:
 
 
 class Routes:
+    """The HTTP handlers for a network's objects and revisions."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
 

@@ -33,6 +33,8 @@ def require_target(target: str) -> None:
 
 @dataclass(frozen=True)
 class SwitchProcess:
+    """A switch that runs as a child process, and the file that has its output."""
+
     process: subprocess.Popen[bytes]
     log: Path
     name: str | None = None
