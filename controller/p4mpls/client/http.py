@@ -3,10 +3,10 @@
 import json
 import os
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode, urlsplit
 
 from p4mpls.errors import P4mplsError
@@ -16,10 +16,34 @@ DEFAULT_URL = "http://127.0.0.1:8080"
 PATIENCE_SECONDS = 600
 
 
-class Client:
-    """It follows no redirect and uses no proxy, so the token goes nowhere else."""
+class RestError(P4mplsError):
+    """A controller's refusal of a request, with the HTTP status and what the reply names."""
 
-    def __init__(self, url: str, ca: Path | None = None) -> None:
+    def __init__(self, status: int, reply: Any) -> None:
+        super().__init__(_failure(status, reply))
+        details = reply if isinstance(reply, dict) else {}
+        self.status = status
+        self.faults: list[dict[str, str]] = details.get("faults", [])
+        self.users: list[str] = details.get("users", [])
+
+
+class Response(NamedTuple):
+    """The reply to a request that succeeded."""
+
+    body: Any
+    etag: str | None
+
+
+class Client:
+    """Sends requests to one controller, with `token` or else that of P4MPLS_TOKEN.
+
+    It follows no redirect and uses no proxy, so the token goes nowhere else.
+    """
+
+    # How messages spell the name of an option.
+    option = "--{}"
+
+    def __init__(self, url: str, ca: Path | None = None, token: str | None = None) -> None:
         try:
             self._url = urlsplit(url if "://" in url else f"http://{url}")
             is_valid = (
@@ -28,20 +52,25 @@ class Client:
         except ValueError:
             is_valid = False
         if not is_valid or self._url.username:
-            raise P4mplsError(f"--url is not of the form {DEFAULT_URL}")
-        self._ca = ca
+            raise P4mplsError(f"{self.option.format('url')} is not of the form {DEFAULT_URL}")
+        self._ca, self._token = ca, token
 
     def call(self, method: str, path: str, body: Any = None, **query: Any) -> Any:
+        return self.request(method, path, body, query, {}).body
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: Any,
+        query: Mapping[str, Any],
+        headers: Mapping[str, str],
+    ) -> Response:
+        """Raises RestError if the controller refuses."""
         target = (
             self._url.path.rstrip("/") + quote(path, "/%") + f"?{urlencode(query)}" * bool(query)
         )
-        headers = {"Content-Type": "application/json"}
-        if token := os.environ.get("P4MPLS_TOKEN", "").strip():
-            if not all("!" <= letter <= "~" for letter in token):
-                raise P4mplsError(
-                    "P4MPLS_TOKEN may have only ASCII letters, digits and punctuation"
-                )
-            headers["Authorization"] = f"Bearer {token}"
+        headers = {"Content-Type": "application/json", **self._authorization(), **headers}
         where, connection = f"{self._url.scheme}://{self._url.netloc}", None
         try:
             connection = self._connect()
@@ -49,11 +78,12 @@ class Client:
             response = connection.getresponse()
             status, reply = response.status, json.loads(response.read())
         except ssl.SSLCertVerificationError as error:
-            cause = f"{error.verify_message}; name its authority with --ca"
+            cause = f"{error.verify_message}; name its authority with {self.option.format('ca')}"
             raise P4mplsError(f"cannot trust {where}: {cause}") from None
         except (OSError, HTTPException) as error:
             cause = getattr(error, "strerror", None) or str(error)
-            hint = "is `p4mpls run` running there? Name it with --url or P4MPLS_URL"
+            url = self.option.format("url")
+            hint = f"is `p4mpls run` running there? Name it with {url} or P4MPLS_URL"
             raise P4mplsError(f"cannot reach {where}: {cause}; {hint}") from None
         except ValueError:
             raise P4mplsError(f"what answers at {where} is no p4mpls controller") from None
@@ -61,8 +91,8 @@ class Client:
             if connection:
                 connection.close()
         if status >= 300:
-            raise P4mplsError(_failure(status, reply))
-        return reply
+            raise RestError(status, reply)
+        return Response(reply, response.getheader("ETag"))
 
     def items(self, path: str) -> Iterator[Any]:
         query: dict[str, Any] = {"limit": 5000}
@@ -72,6 +102,14 @@ class Client:
             if page["next_cursor"] is None:
                 return
             query["cursor"] = page["next_cursor"]
+
+    def _authorization(self) -> dict[str, str]:
+        name, token = "the token", self._token
+        if token is None:
+            name, token = "P4MPLS_TOKEN", os.environ.get("P4MPLS_TOKEN", "")
+        if not all("!" <= letter <= "~" for letter in token.strip()):
+            raise P4mplsError(f"{name} may have only ASCII letters, digits and punctuation")
+        return {"Authorization": f"Bearer {token.strip()}"} if token.strip() else {}
 
     def _connect(self) -> HTTPConnection:
         if self._url.scheme == "http":
