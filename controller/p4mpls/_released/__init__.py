@@ -1,0 +1,1 @@
+"""Wrappers for the released names whose mechanism is gone. Only compat.py imports them."""
