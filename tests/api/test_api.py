@@ -200,6 +200,10 @@ def test_objects_batches_and_conditions(network):
         assert client.rollback(1).revision == client.status()["revision"] == 6
         assert [row["revision"] for row in client.revisions()] == [6, 5, 4, 3, 2, 1]
         assert client.diff(with_switch(SWITCH)).changes == 0
+        with pytest.raises(P4mplsError, match="/v1/switches/s is not a list"):
+            next(client.items("switches/s"))
+        with pytest.raises(P4mplsError, match="is not the etag"):
+            client.delete(ROUTE, if_match=f"{first.etag}\n")
         with pytest.raises(FaultyNetwork):
             client.apply({"version": 2})
     with pytest.raises(P4mplsError, match=r"cannot reach .* url= or P4MPLS_URL"):

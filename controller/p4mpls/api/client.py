@@ -11,6 +11,7 @@ from p4mpls.api import tracing
 from p4mpls.api.common import FileName, plain, require_choice
 from p4mpls.api.network import Network, load
 from p4mpls.client import changes, http, show
+from p4mpls.errors import P4mplsError
 
 Kind = Literal[
     "switches", "ports", "tunnels", "labels", "routes", "neighbors", "ppp", "drops", "losses"
@@ -171,6 +172,8 @@ class Client:
         dry_run: bool,
         create_only: bool = False,
     ) -> Change:
+        if if_match is not None and not (if_match.isascii() and if_match.isprintable()):
+            raise P4mplsError(f"if_match: {if_match!r:.80} is not the etag of an object")
         headers = {} if if_match is None else {"If-Match": if_match}
         if create_only:
             headers["If-None-Match"] = "*"

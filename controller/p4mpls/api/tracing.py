@@ -1,7 +1,7 @@
 """Traces a packet through a network that is not running, and holds the result of any trace."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, Literal, Required, TypedDict
 
@@ -32,9 +32,12 @@ class Packet(TypedDict, total=False):
 class Trace:
     """What became of a packet, and of the ICMP errors that it caused. `str` gives it in words."""
 
-    hops: list[dict[str, Any]] = field(repr=False)
+    hops: list[dict[str, Any]]
     # False if the trace gave up, as in a loop.
     complete: bool
+
+    def __repr__(self) -> str:
+        return f"<Trace path={self.path} exits={self.exits} drops={self.drops}>"
 
     def __str__(self) -> str:
         return describe({"hops": self.hops, "complete": self.complete})

@@ -98,6 +98,8 @@ class Client:
         query: dict[str, Any] = {"limit": 5000}
         while True:
             page = self.call("GET", path, **query)
+            if "next_cursor" not in page:
+                raise P4mplsError(f"{path} is not a list")
             yield from page["items"]
             if page["next_cursor"] is None:
                 return
