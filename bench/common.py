@@ -6,10 +6,12 @@ import re
 import subprocess
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from threading import Thread
 from typing import Any, NamedTuple
 
 from networks import CORE, SITE
@@ -73,6 +75,8 @@ def controller(file: Path) -> Iterator[Running]:
                     raise P4mplsError(f"the controller failed: {log}")
                 if "ready, with" in line:
                     seconds = time.monotonic() - start
+            # A log that nothing read would fill its pipe, and stop the controller.
+            Thread(target=deque, args=(process.stderr, 0), daemon=True).start()
             yield Running(process.pid, re.findall(r"are at (\S+)", log)[0], seconds)
 
 

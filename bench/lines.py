@@ -6,6 +6,7 @@ from statistics import median
 from typing import NamedTuple
 from xml.sax.saxutils import escape
 
+from changes import KINDS_OF_CHANGE
 from common import Samples
 from networks import KINDS
 
@@ -30,7 +31,7 @@ class Line(NamedTuple):
         return self.most and self.most / max(self.value(samples), 1e-9)
 
 
-def _lines() -> Iterator[Line]:
+def _lines(samples: Samples) -> Iterator[Line]:
     for case in ("head", "tail"):
         ours, title = f"wire.builtin.{case}", f"MPLS-in-UDP {case} over veths"
         yield Line(f"{title} / bare forwarder", "frames/s", ours, f"wire.ring.{case}", 0.8)
@@ -51,9 +52,11 @@ def _lines() -> Iterator[Line]:
     yield Line(
         "Loading the built-in switch / BMv2", "s", "load.builtin.json", "load.bmv2.json", most=1
     )
-    yield Line(
-        "One route by REST: large / 100 routes", "ms", "change.large", "change.small", most=2
-    )
+    yield Line("Loading 200,000 / 20,000 routes", "s", "load.200000", "load.20000", most=12)
+    yield Line("Their peak memory", "MB", "controller.200000", "controller.20000", most=12)
+    yield from _changes(samples)
+    yield Line("Moving the route beneath 100,000 others", "writes", "recursion.writes", most=10)
+    yield Line("The time that it takes", "ms", "recursion.ms")
     for name, title in (("mac", "MAC address"), ("mtu", "path MTU")):
         names = f"writes.{name}.10000", f"writes.{name}.10"
         yield Line(f"A new {title}: 10,000 / 10 routes", "writes", *names, most=1)
@@ -62,6 +65,8 @@ def _lines() -> Iterator[Line]:
         yield Line(f"ICMP errors / finsy echo, on {title}", "a second", ours, echo, 0.7)
         for name, words in (("median", "median"), ("p99", "99th percentile")):
             yield Line(f"Their delay on {title}, {words}", "ms", f"{ours}.{name}", f"{echo}.{name}")
+    for name, words in (("load", "a load and an audit"), ("change", "a change of 20,000 routes")):
+        yield Line(f"The slowest ARP reply in {words}", "ms", f"busy.{name}", most=100)
     for kind in ("aes-gcm", "aes-cbc", "dtls"):
         title = f"A secured tunnel, {kind} / finsy echo"
         yield Line(title, "packets/s", f"secured.{kind}", "echo.builtin")
@@ -73,11 +78,33 @@ def _lines() -> Iterator[Line]:
     yield Line("replay of one frame / imports", "s", "replay.1", "replay.import", most=2)
     yield Line("An idle switch's memory", "MB", "idle.memory", most=100)
     yield Line("An idle switch's CPU", "%", "idle.cpu", most=0.1)
-    yield Line("The controller's peak, large network", "MB", "controller.builtin.json", most=1000)
+    yield Line("The controller's peak, large network", "MB", "controller.builtin.json", most=600)
+
+
+def _changes(samples: Samples) -> Iterator[Line]:
+    """Of adding and deleting each kind, the one with the higher ratio. The worst comes first."""
+    lines = []
+    for kind in KINDS_OF_CHANGE:
+        titles = (f"{verb} {kind.title}" for verb in ("Adding", "Deleting"))
+        both = [
+            Line(
+                f"{each}: large / small network",
+                "ms",
+                f"change.large.{each}",
+                f"change.small.{each}",
+                most=3,
+            )
+            for each in titles
+            if f"change.large.{each}" in samples
+        ]
+        lines += sorted(both, key=lambda line: line.value(samples))[-1:]
+    return iter(sorted(lines, key=lambda line: -line.value(samples)))
 
 
 def measured(samples: Samples) -> list[Line]:
-    return [line for line in _lines() if {line.ours, line.beside or line.ours} <= samples.keys()]
+    return [
+        line for line in _lines(samples) if {line.ours, line.beside or line.ours} <= samples.keys()
+    ]
 
 
 def _number(value: float) -> str:

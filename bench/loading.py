@@ -1,19 +1,16 @@
-"""A carrier's tables: the time to load them, the memory that they take, and one change to them."""
+"""A carrier's tables: the time to load them, and the memory that they take."""
 
-import json
 import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from http.client import HTTPConnection
 from pathlib import Path
-from statistics import median
 
 import finsy
 from finsy.proto import p4r
 
-from common import ADDRESS, REPEATS, Samples, at_address, controller, megabytes, require_equal
-from networks import KINDS, LARGE, Shape, write
+from common import ADDRESS, REPEATS, Samples, at_address, controller, megabytes
+from networks import LARGE, Shape, write
 from p4mpls.check.load import load
 from p4mpls.entries.planning import plan_switch
 from p4mpls.lab.isolation import run_tool
@@ -25,8 +22,6 @@ from p4mpls.p4runtime.session import connect
 from p4mpls.p4runtime.updates import fill_update
 from p4mpls.system import loops
 from p4mpls.system.processes import BMV2, switch_process
-
-CHANGES = 50
 
 
 def measure(folder: Path) -> Samples:
@@ -68,25 +63,32 @@ def _ours(folder: Path, target: str, form: str) -> Iterator[dict[str, float]]:
     while True:
         with _empty_switch(folder, target), controller(file) as running:
             figures = {f"load.{target}.{form}": running.seconds}
-            if target == "builtin":
-                figures["change.large"] = _change(running.url)
             figures[f"controller.{target}.{form}"] = megabytes(running.pid)
         yield figures
 
 
-def small(folder: Path) -> Samples:
-    file = write(folder / "n.json", s=at_address(Shape(100, 0, 4, KINDS).switch(), "builtin"))
-    with _empty_switch(folder, "builtin"), controller(file) as running:
-        return {"change.small": [_change(running.url) for _ in range(REPEATS)]}
+def tenfold(folder: Path) -> Samples:
+    """Routes alone, each with a label of its own, into the built-in switch."""
+    samples, files = Samples(), {}
+    for count in (20_000, 200_000):
+        switch = at_address(Shape(count).switch(), "builtin")
+        for label, route in enumerate(switch["routes"][1:], 16):
+            route["push"] = [label]
+        files[count] = write(folder / f"{count}.json", s=switch)
+    for count in [*files] * REPEATS:
+        with _empty_switch(folder, "builtin"), controller(files[count]) as running:
+            samples.setdefault(f"load.{count}", []).append(running.seconds)
+            samples.setdefault(f"controller.{count}", []).append(megabytes(running.pid))
+    return samples
 
 
 @contextmanager
 def _empty_switch(folder: Path, target: str) -> Iterator[None]:
     """It has the pipeline, and no entries."""
-    pipeline = pipeline_for(reach := P4Runtime(address=ADDRESS), folder)
+    pipeline = pipeline_for(connection := P4Runtime(address=ADDRESS), folder)
 
     async def set_pipeline() -> None:
-        async with connect(reach, codec_for(pipeline)) as session:
+        async with connect(connection, codec_for(pipeline)) as session:
             await session.bid(1)
             await session.election()
             await session.ensure_pipeline(pipeline)
@@ -97,20 +99,3 @@ def _empty_switch(folder: Path, target: str) -> Iterator[None]:
             time.sleep(0.02)
         loops.run(set_pipeline())
         yield
-
-
-def _change(url: str) -> float:
-    """The median, in milliseconds, of moving one route to another tunnel and label."""
-    connection, times = HTTPConnection(url.partition("//")[2]), []
-    for number in range(CHANGES):
-        body, start = (
-            json.dumps({"push": [16 + number], "tunnel": f"t{number % 2}"}),
-            time.monotonic(),
-        )
-        connection.request("PUT", "/v1/switches/s/vrfs/red/routes/11.0.7.0/24", body)
-        reply = json.load(connection.getresponse())
-        times.append(1000 * (time.monotonic() - start))
-        require_equal(
-            "the change", (reply["changes"], reply["switches"]["s"]["in_sync"]), (1, True)
-        )
-    return median(times)

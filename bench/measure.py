@@ -19,6 +19,8 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 import answering
+import busy
+import changes
 import fleets
 import footprint
 import in_memory
@@ -44,9 +46,12 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     "memory": in_memory.measure,
     **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2")},
     "load.large": loading.measure,
-    "load.small": loading.small,
-    "writes": learning.measure,
+    "load.small": loading.tenfold,
+    "changes": changes.measure,
+    "writes.recursion": changes.recursion,
+    "writes.learning": learning.measure,
     **{f"punts.{n}": partial(answering.measure, target=n) for n in ("builtin", "bmv2")},
+    "punts.busy": busy.measure,
     "punts.secured": secured.measure,
     "fleet": fleets.measure,
     "replay": footprint.replay,

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -142,4 +143,5 @@ def _sample(case: Case, folder: Path) -> list[bytes]:
     with _sending(case, folder, 0), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap:
         tap.bind((case.way_out, 3))
         tap.settimeout(5)
-        return [tap.recv(2048) for _ in range(SAMPLE)]
+        frames = iter(lambda: tap.recv(2048), None)  # Those to a group are announcements.
+        return list(islice((frame for frame in frames if not frame[0] & 1), SAMPLE))
