@@ -8,6 +8,7 @@ from p4mpls.p4runtime.tables import Call, Entries, Key, call, key
 _RESERVED = {0: Special.IPV4_NULL, 1: Special.ROUTER_ALERT, 2: Special.IPV6_NULL}
 _ENTROPY_INDICATOR = 7
 _PLACES = ("first", "second")
+_FLAGS = [[(("opaque", a), ("secured", b)) for b in (False, True)] for a in (False, True)]
 
 
 def reserved_label_entries(names: Names, space: str | None) -> Entries:
@@ -35,11 +36,12 @@ def label_keys(names: Names, space: str | None, label: int) -> list[Key]:
 def label_entries(
     names: Names, space: str | None, label: int, entry: LabelEntry, next_hop: int
 ) -> Entries:
-    match = {"space": names.spaces.of(space), "label": label}
-    marks = {"opaque": entry.payload == "opaque", "secured": entry.secured}
-    if not entry.ends_here:
-        action = "switch_label" if entry.labels else "pop_onward"
-        return {key("label", **match): Call(action, (("next_hop", next_hop), *marks.items()))}
+    number, flags = names.spaces.of(space), _FLAGS[entry.payload == "opaque"][entry.secured]
+    if not entry.ends_here:  # Most labels are of this kind, so it is made with care for speed.
+        where = (("label", label), ("space", number)) if number else (("label", label),)
+        action = "switch_label" if entry.labels else "pop_onward", (("next_hop", next_hop), *flags)
+        return {tuple.__new__(Key, ("label", where)): tuple.__new__(Call, action)}
+    match, marks = {"space": number, "label": label}, dict(flags)
     if entry.space:
         verb, then = "pass", {"space": names.spaces.of(entry.space)}
     else:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence, Set
+from functools import lru_cache
 from itertools import accumulate, groupby
 
 from p4mpls.entries.names import RECURSIVE_BIT, Names
@@ -15,25 +16,38 @@ from p4mpls.rib.rib import Rib
 
 BUCKET_BITS = 10
 _FIELD_BITS = 16
+# Next hops that differ only in their labels' values share an action, which saves much memory.
+_SHARED_ACTIONS = 32768
+_new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 _LABELS = tuple(f"label{count + 1}" for count in range(MAX_PUSH))
 _PUSH_UNDER = tuple(f"push_under{count + 1}" for count in range(MAX_PUSH))
 _PUSH = tuple(f"push{count + 1}" for count in range(MAX_PUSH))
 
 
 def hop_entries(names: Names, hop: Hop) -> Entries:
-    number, (way, labels, mtu) = names.next_hops.of(hop), hop
-    where, sizes = (("next_hop", number),), (("label_bytes", 4 * len(labels)), ("mtu", mtu))
-    # A large network has a next hop for each label, so these are put in order by hand.
-    if isinstance(way, Neighbor):
-        action = Call("via_neighbor", (*sizes, ("neighbor", names.neighbors.of(way))))
-    else:
+    """A large network has a next hop for each label, so these are made with care for speed."""
+    where, (way, labels, mtu) = (("next_hop", names.next_hops.of(hop)),), hop
+    if isinstance(way, str):
         encap = encap_of(names.routing.switch.tunnels[way])
-        action = Call("via_tunnel", (("encap", encap), *sizes, ("tunnel", names.tunnels.of(way))))
-    entries = {Key("next_hop", where): action}
+        action = _via_tunnel(names.tunnels.of(way), encap, len(labels), mtu)
+    else:
+        action = _via_neighbor(names.neighbors.of(way), len(labels), mtu)
+    entries = {_new(Key, ("next_hop", where)): action}
     if labels:
-        pushed = tuple(zip(_LABELS, labels, strict=False))
-        entries[Key("next_hop_labels", where)] = Call(_PUSH[len(labels) - 1], pushed)
+        pushed = _PUSH[len(labels) - 1], tuple(zip(_LABELS, labels, strict=False))
+        entries[_new(Key, ("next_hop_labels", where))] = _new(Call, pushed)
     return entries
+
+
+@lru_cache(maxsize=_SHARED_ACTIONS)
+def _via_tunnel(tunnel: int, encap: int, labels: int, mtu: int) -> Call:
+    sizes = ("label_bytes", 4 * labels), ("mtu", mtu)
+    return _new(Call, ("via_tunnel", (("encap", encap), *sizes, ("tunnel", tunnel))))
+
+
+@lru_cache(maxsize=_SHARED_ACTIONS)
+def _via_neighbor(neighbor: int, labels: int, mtu: int) -> Call:
+    return call("via_neighbor", neighbor=neighbor, label_bytes=4 * labels, mtu=mtu)
 
 
 def hop_keys(names: Names, hop: Hop) -> list[Key]:

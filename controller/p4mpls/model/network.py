@@ -17,7 +17,7 @@ from pydantic import (
 from p4mpls.model import spellings, values
 from p4mpls.model.lab import Lab
 from p4mpls.model.quoting import quoted
-from p4mpls.model.section import Described, keyed_by
+from p4mpls.model.section import Described, keyed_by, read_in_bulk
 from p4mpls.model.security import Dtls, Esp, Framing, as_esp, written_out
 from p4mpls.model.values import (
     DEFAULT_VRF,
@@ -415,6 +415,8 @@ class LabelEntry(Swapping):
         has_hop = self.tunnel or self.via or self.interface or self.recursive
         return not (has_hop or self.paths or self.replicate)
 
+
+read_in_bulk(Route, LabelEntry)
 
 LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(read_incoming_label)]
 

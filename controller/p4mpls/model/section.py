@@ -16,11 +16,13 @@ from pydantic import (
 )
 from pydantic_core import InitErrorDetails
 
+from p4mpls.model.plain_entries import PlainReader
 from p4mpls.model.quoting import quoted
 from p4mpls.model.values import Description
 
 # Sections with the same keys share one set of them, which would be a quarter of a route's memory.
 _KEY_SETS: dict[tuple[type, tuple[str, ...]], set[str]] = {}
+_PLAIN_READERS: dict[type, PlainReader[Any]] = {}
 _set_keys = BaseModel.__dict__["__pydantic_fields_set__"].__set__
 
 
@@ -53,6 +55,8 @@ class Section(BaseModel):
         data = {} if data is None else data
         if not isinstance(data, dict):
             return handler(data)
+        if (reader := _PLAIN_READERS.get(cls)) and (made := reader.read(data)) is not None:
+            return made
         causes: dict[Any, str] = {}
         if (keys := _KEY_SETS.get(shape := (cls, tuple(data)))) is None:
             data = cls._known_keys(data, causes)
@@ -101,6 +105,11 @@ class Described(Section):
 
     def __hash__(self) -> int:
         return hash(_meaning(type(self))(self.__dict__))
+
+
+def read_in_bulk(*sections: type[Section]) -> None:
+    """Let the plain spellings of these sections take the quick way."""
+    _PLAIN_READERS.update((section, PlainReader(section)) for section in sections)
 
 
 @cache

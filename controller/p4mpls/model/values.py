@@ -33,6 +33,7 @@ ROUTER_ALERT = 1
 
 T = TypeVar("T")
 
+_NETMASKS = [IPv4Network((0, length)).netmask for length in range(33)]
 _INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,40}|[0-9]{1,40})(\.0+)?")
 _DIGITS = re.compile(r"[0-9]{1,18}")
 _OCTET = "(?:25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"
@@ -138,7 +139,7 @@ def read_name(value: Any) -> str:
     return _name(value if type(value) is str else _text(value))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=65536)
 def _name(written: str) -> str:
     if _NAME.fullmatch(text := written.strip()):
         return intern(text)
@@ -199,6 +200,8 @@ def read_host(value: Any) -> Address:
 
 
 def read_address(value: Any) -> Address:
+    if type(value) is str and (plain := _PLAIN_PREFIX.fullmatch(value)) and not plain[2]:
+        return IPv4Address(inet_aton(value))
     return _read_ip(ip_address, value, "an IPv4 or IPv6 address")
 
 
@@ -250,6 +253,15 @@ class _Prefix(IPv4Network):
         super().__init__(address, strict)
         self._text, self._hash = text or super().__str__(), super().__hash__()
 
+    @classmethod
+    def of(cls, start: int, length: int, text: str) -> "_Prefix":
+        """From parts that are known to be right, without the checks."""
+        made, mask = object.__new__(cls), _NETMASKS[length]
+        made.network_address, made.netmask = IPv4Address(start), mask
+        made._prefixlen = length  # type: ignore[attr-defined]
+        made._text, made._hash = text, IPv4Network.__hash__(made)
+        return made
+
     def __str__(self) -> str:
         return self._text
 
@@ -261,7 +273,9 @@ def read_prefix(value: Any) -> Subnet:
     if type(value) is str and (plain := _PLAIN_PREFIX.fullmatch(value)):
         start, length = int.from_bytes(inet_aton(plain[1])), int(plain[2] or 32)
         if not start << length & 0xFFFFFFFF:
-            return _Prefix((start, length), True, value if plain[2] else "")
+            if length < 31:  # `ipaddress` gives the longer ones another `hosts`.
+                return _Prefix.of(start, length, value)
+            return _Prefix((start, length), True, value if plain[2] else f"{value}/32")
     own = _read_masked(value, "a prefix such as 203.0.113.0/24", is_prefix=True)
     if own.ip != own.network.network_address:
         raise ValueError(f"{quoted(_text(value))} has host bits set; the prefix is {own.network}")

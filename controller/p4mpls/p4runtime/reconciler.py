@@ -1,9 +1,9 @@
 """Makes a switch's tables equal to the wanted entries, with as few writes as it can."""
 
 import asyncio
-from collections import defaultdict, deque
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator, Sequence
+from itertools import chain, filterfalse, islice
 from typing import NamedTuple, Protocol
 
 from p4mpls.p4runtime.tables import RANKS, Call, Entries, Key
@@ -23,6 +23,10 @@ class Update(NamedTuple):
     key: Key
     old: Call | None
     new: Call | None
+
+
+Batches = Generator[list[Update], None, None]
+_Step = tuple[list[Key], list[Call | None]]
 
 
 class Tables(Protocol):
@@ -45,11 +49,7 @@ def batches(updates: Iterable[Update]) -> Iterator[list[Update]]:
     for update in updates:
         groups[_step(update)].append(update)
     for _, group in sorted(groups.items()):
-        yield from _in_batches(group)
-
-
-def _in_batches(updates: list[Update]) -> Iterator[list[Update]]:
-    return (updates[start : start + BATCH] for start in range(0, len(updates), BATCH))
+        yield from (group[start : start + BATCH] for start in range(0, len(group), BATCH))
 
 
 class Reconciler:
@@ -130,8 +130,8 @@ class Reconciler:
         return await self.write(tables, self.want(put, remove))
 
     def _all_keys(self) -> Iterator[Key]:
-        """A key that is in both comes twice."""
-        return chain(list(self.wanted), list(self._installed))
+        wanted = self.wanted
+        return chain(list(wanted), filterfalse(wanted.__contains__, list(self._installed)))
 
     async def _read(self, tables: Tables) -> None:
         """The new copy shares its objects with `wanted`, so it takes little memory."""
@@ -168,17 +168,16 @@ class Reconciler:
             self._overtaken = set(self._passing)
         refusals: list[str] = []
         grace = 0.0
-        for updates in await self._by_step(keys):
-            waiting = deque(_in_batches(updates))
-            if (first := updates[0]).new or _RANK[first.key.table] >= _FIRST_USER:
+        for step, entries in await self._by_step(keys):
+            waiting = self._in_batches(*entries)
+            if step < len(RANKS) or 2 * len(RANKS) - step >= _FIRST_USER:
                 grace = self._grace
             elif grace:
                 await asyncio.sleep(grace)
                 grace = 0
 
-            async def send(waiting: deque[list[Update]] = waiting) -> None:
-                while waiting and not (refusals and whole):
-                    batch = waiting.popleft()
+            async def send(waiting: Batches = waiting) -> None:
+                for batch in waiting:
                     if is_overtaking or self._overtaken.isdisjoint(
                         _keys_of(batch, self._overtaken)
                     ):
@@ -186,29 +185,40 @@ class Reconciler:
                     else:
                         async with self._overtaking:
                             refusals.extend(await self._send(tables, self._anew(batch)))
+                    if refusals and whole:
+                        waiting.close()
 
             # While the switch works on one batch, the next is made ready.
-            senders = (send() for _ in range(min(len(waiting), 2)))
+            senders = (send() for _ in range(1 + (len(entries[0]) > BATCH)))
             for failure in filter(None, await asyncio.gather(*senders, return_exceptions=True)):
                 raise failure
             if refusals and whole:
                 break
         return refusals
 
-    async def _by_step(self, keys: Iterable[Key]) -> list[list[Update]]:
-        steps: dict[int, dict[Key, Update]] = defaultdict(dict)
-        waiting, new_update = iter(keys), tuple.__new__
+    async def _by_step(self, keys: Iterable[Key]) -> list[tuple[int, _Step]]:
+        """The keys that differ, each with what is wanted of it now."""
+        steps: dict[int, _Step] = defaultdict(lambda: ([], []))
+        waiting = iter(keys)
         while some := list(islice(waiting, KEYS_BETWEEN_BREAKS)):
             installed, wanted, refused = self._installed, self.wanted, self.refused
             for key in some:
                 if refused:
                     refused.pop(key, None)
-                if (old := installed.get(key) if installed else None) != (new := wanted.get(key)):
-                    update = new_update(Update, (key, old, new))
-                    steps[_step(update)][key] = update
+                if (new := wanted.get(key)) != (installed.get(key) if installed else None):
+                    step = steps[_RANK[key[0]] if new else 2 * len(RANKS) - _RANK[key[0]]]
+                    step[0].append(key)
+                    step[1].append(new)
             if len(some) == KEYS_BETWEEN_BREAKS:
                 await asyncio.sleep(0)
-        return [list(updates.values()) for _, updates in sorted(steps.items())]
+        return sorted(steps.items())
+
+    def _in_batches(self, keys: list[Key], calls: list[Call | None]) -> Batches:
+        """Each is made only when it is needed, since a large load's would take much memory."""
+        for start in range(0, len(keys), BATCH):
+            some = dict(zip(keys[start : start + BATCH], calls[start : start + BATCH], strict=True))
+            found = zip(some, map(self._installed.get, some), some.values(), strict=True)
+            yield [tuple.__new__(Update, each) for each in found if each[1] != each[2]]
 
     def _anew(self, batch: list[Update]) -> list[Update]:
         """What is left to do of a batch, some of whose keys have been written meanwhile."""

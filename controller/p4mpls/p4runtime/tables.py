@@ -25,6 +25,13 @@ Entries = dict[Key, Call]
 OPTIONAL_FIELDS = frozenset(("space", "gre", "underlay"))
 
 _new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
+# Arguments that the entries of many tunnels have alike are kept in memory only once.
+_FLAGS = "dscp inherit_dscp entropy udp_checksum may_fragment secured zero_checksum space"
+_COMMON = {
+    pair: pair
+    for name in (*_FLAGS.split(), "inherit_ttl", "uniform_qos", "ttl", "vrf")
+    for pair in ((name, 0), (name, 1), (name, 64))
+}
 
 
 def key(table: str, /, **match: Match) -> Key:
@@ -35,7 +42,8 @@ def key(table: str, /, **match: Match) -> Key:
 
 
 def call(action: str, /, **arguments: int) -> Call:
-    return _new(Call, (action, tuple(sorted(arguments.items()))))
+    pairs = sorted(arguments.items())
+    return _new(Call, (action, tuple(map(_COMMON.get, pairs, pairs))))
 
 
 # Entries refer only to tables of an earlier rank, and never to their own.

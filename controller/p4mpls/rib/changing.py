@@ -16,6 +16,7 @@ from p4mpls.rib.slots import LabelSlot, Slot, host_slot, slot_of
 from p4mpls.rib.table import Candidate, Lengths, Source, Table
 
 _PARTS: dict[str, Any] = {"routes": (), "labels": {}}
+_new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 _COPIED = (
     *("route_table", "label_table", "lengths", "dependents", "resolutions", "underlays"),
     *("pushed", "by_ends", "receivers", "endpoints", "vrfs", "_path_lists"),
@@ -109,7 +110,7 @@ class Changing:
             self._note(self.put_route, slot, old and old.entry, source)
         new = None
         if route:
-            new = Candidate(source, route, self._use(route_key(route, slot), route, slot))
+            new = _new(Candidate, (source, route, self._use(route_key(route, slot), route, slot)))
             self._count_pushed(new, 1)
         table.put(slot, source, new)
         if old:
@@ -125,7 +126,9 @@ class Changing:
         old = self.label_table.get(slot, source)
         if self._journal is not None:
             self._note(self.put_label, slot, old and old.entry, source)
-        new = Candidate(source, entry, self._use(label_key(entry), entry, slot)) if entry else None
+        new = None
+        if entry:
+            new = _new(Candidate, (source, entry, self._use(label_key(entry), entry, slot)))
         self.label_table.put(slot, source, new)
         if old:
             self._leave(old.paths, slot)

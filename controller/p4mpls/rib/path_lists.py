@@ -88,7 +88,8 @@ class Resolution(NamedTuple):
         """Only for an entry that has paths to take."""
         if not (entry.paths or entry.replicate) and len(beneath := self.paths[0]) == 1:
             way, above, mtu = beneath[0][0]
-            return Hop(way, above + entry.labels, min(mtu, entry.mtu) if entry.mtu else mtu)
+            mtu = min(mtu, entry.mtu) if entry.mtu else mtu
+            return tuple.__new__(Hop, (way, above + entry.labels, mtu))  # For speed.
         members = tuple(self.members(entry))
         return Group(members, bool(entry.replicate), getattr(entry, "source", None))
 

@@ -45,10 +45,11 @@ class Table(Generic[K]):
         return None
 
     def put(self, slot: K, source: Source, new: Candidate | None) -> None:
-        others = [each for each in self.slots.get(slot, ()) if each.source is not source]
-        if new and not others:
+        if new and slot not in self.slots:
             self.slots[slot] = (new,)
-        elif new or others:
+            return
+        others = [each for each in self.slots.get(slot, ()) if each.source is not source]
+        if new or others:
             self.slots[slot] = tuple(sorted([*others, new] if new else others, key=_preference))
         else:
             self.slots.pop(slot, None)

@@ -17,7 +17,7 @@ from p4mpls.service.agent import Agent
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Failure, Missing, NotStored
 from p4mpls.service.fleet import Fleet
-from p4mpls.service.objects import Changes, Objects, digest, split_network
+from p4mpls.service.objects import Changes, Item, Objects, digest_in_order, split_network
 from p4mpls.service.paths import restore
 from p4mpls.service.proposal import Proposal, loaded, propose
 from p4mpls.service.store import Delta, IdChanges, Store
@@ -105,11 +105,7 @@ class Service:
 
         def store() -> None:
             self.objects.change(proposal.changes)
-            for ref, each in split_network(network):
-                self.objects.groups.setdefault(ref.switch, {})[ref] = each
-            deltas = [Delta(ref.path, None, each.text) for ref, each in self.objects.all()]
-            texts = ((path, text or "") for path, _, text in deltas)
-            self.store.commit(note, deltas, proposal.ids, {fact: digest(texts)})
+            self.store.seed(note, self._take_in(network), proposal.ids, fact, digest_in_order)
 
         await asyncio.to_thread(store) if entries > LARGE else store()
 
@@ -206,6 +202,13 @@ class Service:
             draft.set(restore(*each) for each in self.store.as_of(revision).items())
 
         return await self.change(stage, f"back to revision {revision}", dry_run)
+
+    def _take_in(self, network: Network) -> Iterator[tuple[str, str]]:
+        """Add a network's objects to those that there are. Yield the path and text of each."""
+        yield from [(ref.path, each.text) for ref, each in self.objects.all()]
+        for ref, each in split_network(network):
+            self.objects.groups.setdefault(ref.switch, {})[ref] = Item(each.model)
+            yield ref.path, each.text
 
     def _deltas(self, proposal: Proposal) -> list[Delta]:
         pairs = ((ref, self.objects.get(ref), new) for ref, new in proposal.changes.items())

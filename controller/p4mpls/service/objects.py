@@ -81,9 +81,26 @@ class Ref(NamedTuple):
         return f"switches/{switch}/{kind}s/{encoded(name)}"
 
 
-class Item(NamedTuple):
-    model: Any
-    text: str  # Its one spelling, in JSON.
+class Item:
+    """An object's model, and its one spelling in JSON.
+
+    Without a `text`, that is worked out each time, which spares a large network's memory.
+    """
+
+    __slots__ = ("_text", "model")
+
+    def __init__(self, model: Any, text: str | None = None) -> None:
+        self.model, self._text = model, text
+
+    @property
+    def text(self) -> str:
+        return self._text or _compact(dump(self.model))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.model, self.text))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Item | tuple) and tuple(self) == tuple(other)
 
 
 _compact = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
@@ -137,8 +154,16 @@ def split_switch(name: str, switch: Switch, at: KeyPath = ()) -> Iterator[tuple[
 
 def digest(texts: Iterable[tuple[str, str]]) -> str:
     """Of paths and their texts: the same for two networks that mean the same."""
-    lines = sorted(f"{path} {text}" for path, text in texts if not path.startswith("allocations/"))
-    return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+    return digest_in_order(sorted(texts))
+
+
+def digest_in_order(texts: Iterable[tuple[str, str]]) -> str:
+    """The same, if they come in the order of their paths."""
+    lines = (f"{path} {text}" for path, text in texts if not path.startswith("allocations/"))
+    made = hashlib.sha256(next(lines, "").encode())
+    for line in lines:
+        made.update(f"\n{line}".encode())
+    return made.hexdigest()
 
 
 class Objects:
@@ -175,7 +200,8 @@ class Objects:
 
     def switch(self, name: str) -> Switch:
         parts: dict[str, Any] = {key: {} for key in _EMPTIED} | {"routes": []}
-        for (kind, _, title), (model, _) in self.groups[name].items():
+        for (kind, _, title), each in self.groups[name].items():
+            model = each.model
             if kind == "route":
                 parts["routes"].append(model)
             elif kind == "space":

@@ -7,7 +7,7 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,8 +34,12 @@ MIGRATIONS = [
     """,
 ]
 
+_IN_ORDER = "SELECT path, body FROM objects ORDER BY path"
+
 # By switch, kind and name. None deletes.
 IdChanges = dict[tuple[str, str, str], int | None]
+# Objects' paths and texts.
+Rows = Iterable[tuple[str, str]]
 
 
 class Delta(NamedTuple):
@@ -155,6 +159,24 @@ class Store:
         self.revision = number
         return earlier
 
+    def seed(
+        self, note: str, bodies: Rows, ids: IdChanges, fact: str, digest: Callable[[Rows], str]
+    ) -> None:
+        """A commit into a store with no objects, which never holds all of them in memory.
+
+        The `fact` gets their `digest`, which is given them in the order of their paths.
+        """
+        with self._transaction():
+            count = self._db.executemany("INSERT INTO objects VALUES (?, ?)", bodies).rowcount
+            query = "INSERT INTO revisions (time, note, changes) VALUES (?, ?, ?)"
+            number = self._db.execute(query, (time.time(), note, count)).lastrowid
+            query = "INSERT INTO deltas SELECT ?, path, NULL, body FROM objects ORDER BY path"
+            self._db.execute(query, (number,))
+            self._set_facts({fact: digest(self._db.execute(_IN_ORDER))})
+            self._set_ids(ids)
+        assert number is not None
+        self.revision = number
+
     def retract(self, ids: IdChanges) -> None:
         """Take the last revision back. Its number is not used again."""
         with self._transaction():
@@ -223,7 +245,7 @@ class Store:
                 f"{self.name} has format {version}, and this p4mpls knows formats up to"
                 f" {len(MIGRATIONS)}; use a newer one"
             )
-        for setting in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -32000"):
+        for setting in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -8000"):
             self._db.execute(f"PRAGMA {setting}")
         for number, steps in enumerate(MIGRATIONS[version:], version + 1):
             marks = f"PRAGMA user_version = {number}; PRAGMA application_id = {_APPLICATION};"
