@@ -54,7 +54,8 @@ def install() -> None:
 
 def main() -> None:
     install()
-    chosen = sys.argv[1:] or [f"tests/test_{name}.py" for name in TESTS]
+    usual = [str(next(ROOT.glob(f"tests/*/test_{name}.py"))) for name in TESTS]
+    chosen = sys.argv[1:] or usual
     sys.exit(subprocess.run([ENVIRONMENT / "bin/pytest", *chosen], cwd=ROOT).returncode)
 
 

@@ -112,7 +112,6 @@ FAULTY = [
     ("10:20:30:40:50:59", "11:20:30:40:50:59", 6, "not a unicast MAC"),
     ("192.0.2.1/24", "192.0.2.1", 10, "needs a prefix length"),
     ("192.0.2.1/24", "192.0.2.255/24", 10, "broadcast"),
-    ("{192.0.2.2:", "{192.0.3.2:", 11, "'192.0.3.2'"),
     ("mpls-gre", "vxlan", 13, "'vxlan' is not one of mpls-ip, mpls-gre, mpls-udp, ipip"),
     ("local: 10.255.0.1", "local: 10.1.0.254", 13, "'10.1.0.254' is no routable address"),
     (TUNNEL, "remote: '2001:db8::2'", 13, "IPv6, but local is IPv4"),
@@ -131,7 +130,6 @@ FAULTY = [
     ),
     ("0.0.0.0/0, via: 192.0.2.2", "0.0.0.0/0, push: 20, tunnel: t", 13, "itself: t > t"),
     ("0.0.0.0/0, via: 192.0.2.2", "0.0.0.0/0", 15, "needs a next hop"),
-    ("0.0.0.0/0", "192.0.2.0/24", 15, "subnet of interface 'core'"),
     ("0.0.0.0/0", "127.1.0.0/16", 15, "reserved"),
     ("0.0.0.0/0, via", "10.2.0.0/24, vrf: red, interface: core, via", 16, "already has a route"),
     ("via: 192.0.2.2}", "via: 10.9.9.9}", 15, "'10.9.9.9' is on no connected subnet"),
@@ -258,6 +256,12 @@ def test_a_file_that_is_no_network(read, content, words):
             TUNNEL,
             TUNNEL + ", mtu: 1283}\n    label_spaces: {a: {16: {swap: 17, tunnel: t}}",
             "1279 bytes",
+        ),
+        ("{192.0.2.2:", "{192.0.3.2:", "'192.0.3.2'"),
+        (
+            "    routes:",
+            "    routes:\n      - {prefix: 192.0.2.0/24, via: 192.0.2.2}",
+            "subnet of interface 'core'",
         ),
         ("0.0.0.0/0", "10.8.0.0/16", "no route to '10.255.0.2'"),
         (

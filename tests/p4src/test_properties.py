@@ -136,7 +136,8 @@ def test_nothing_leaves_above_its_mtu(seed, mtus):
     assert len(sent) > 5
     for port, frame in sent:
         is_discovery = frame[20:21] == b"\x3a" and frame[21] == 255 and frame[54] in (135, 136)
-        assert is_discovery or len(frame) - (18 if frame[12] == 0x81 else 14) <= mtus[port - 1]
+        tags = {b"\x81\0": 1, b"\x88\xa8": 2}.get(frame[12:14], 0)
+        assert is_discovery or len(frame) - 14 - 4 * tags <= mtus[port - 1]
 
 
 @given(

@@ -1,6 +1,5 @@
 """The subcommands that need no running controller."""
 
-import gc
 import json
 import logging
 import re
@@ -101,7 +100,9 @@ def run(
     """Program every switch, and serve them and the REST API until stopped."""
     require_pair(tls_cert, tls_key)
     host, port = host_and_port(listen) if listen else ("", 0)
-    gc.disable()  # Until the service is up. Loading makes millions of objects, and no garbage.
+    from p4mpls.system import tuning
+
+    tuning.before_loading()
     loaded = load_file(file)
     from p4mpls.rest.main import run_service
     from p4mpls.rest.server import Tls

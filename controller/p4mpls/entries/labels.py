@@ -1,6 +1,6 @@
 """Entries for incoming labels."""
 
-from p4mpls.entries.names import Names
+from p4mpls.entries.names import Names, next_hop_pair
 from p4mpls.model.network import LabelEntry
 from p4mpls.p4runtime.codes import Special
 from p4mpls.p4runtime.tables import Call, Entries, Key, call, key
@@ -39,7 +39,7 @@ def label_entries(
     number, flags = names.spaces.of(space), _FLAGS[entry.payload == "opaque"][entry.secured]
     if not entry.ends_here:  # Most labels are of this kind, so it is made with care for speed.
         where = (("label", label), ("space", number)) if number else (("label", label),)
-        action = "switch_label" if entry.labels else "pop_onward", (("next_hop", next_hop), *flags)
+        action = "switch_label" if entry.labels else "pop_onward", (next_hop_pair(next_hop), *flags)
         return {tuple.__new__(Key, ("label", where)): tuple.__new__(Call, action)}
     match, marks = {"space": number, "label": label}, dict(flags)
     if entry.space:

@@ -1,6 +1,7 @@
 """The numbers by which one switch's pipeline knows its objects."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from p4mpls.entries.ids import Ids
@@ -87,3 +88,9 @@ class Names:
         for name in _KINDS.values():
             setattr(self, name, ids := getattr(self, name).copy())
             ids.may_reclaim = True
+
+
+@lru_cache(maxsize=16)
+def next_hop_pair(number: int) -> tuple[str, int]:
+    """A new next hop's entries, and that of the label which leads to it, share this in memory."""
+    return "next_hop", number

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence, Set
 from functools import lru_cache
 from itertools import accumulate, groupby
 
-from p4mpls.entries.names import RECURSIVE_BIT, Names
+from p4mpls.entries.names import RECURSIVE_BIT, Names, next_hop_pair
 from p4mpls.entries.spelling import spell
 from p4mpls.entries.tunnels import encap_of
 from p4mpls.model.links import ANY_GROUP, Neighbor
@@ -26,7 +26,7 @@ _PUSH = tuple(f"push{count + 1}" for count in range(MAX_PUSH))
 
 def hop_entries(names: Names, hop: Hop) -> Entries:
     """A large network has a next hop for each label, so these are made with care for speed."""
-    where, (way, labels, mtu) = (("next_hop", names.next_hops.of(hop)),), hop
+    where, (way, labels, mtu) = (next_hop_pair(names.next_hops.of(hop)),), hop
     if isinstance(way, str):
         encap = encap_of(names.routing.switch.tunnels[way])
         action = _via_tunnel(names.tunnels.of(way), encap, len(labels), mtu)

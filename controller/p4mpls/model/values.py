@@ -13,7 +13,7 @@ from ipaddress import (
     ip_address,
     ip_interface,
 )
-from socket import inet_aton
+from socket import inet_aton, inet_ntoa
 from sys import intern
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -247,23 +247,23 @@ def broadcast_of(subnet: Subnet) -> Address | None:
 
 
 class _Prefix(IPv4Network):
-    """Knows its text and its hash, which a large network asks for again and again."""
+    """Knows its hash, which a large network asks for again and again."""
 
-    def __init__(self, address: Any, strict: bool = True, text: str = "") -> None:
+    def __init__(self, address: Any, strict: bool = True) -> None:
         super().__init__(address, strict)
-        self._text, self._hash = text or super().__str__(), super().__hash__()
+        self._hash = super().__hash__()
 
     @classmethod
-    def of(cls, start: int, length: int, text: str) -> "_Prefix":
+    def of(cls, start: int, length: int) -> "_Prefix":
         """From parts that are known to be right, without the checks."""
         made, mask = object.__new__(cls), _NETMASKS[length]
         made.network_address, made.netmask = IPv4Address(start), mask
         made._prefixlen = length  # type: ignore[attr-defined]
-        made._text, made._hash = text, IPv4Network.__hash__(made)
+        made._hash = IPv4Network.__hash__(made)
         return made
 
     def __str__(self) -> str:
-        return self._text
+        return f"{inet_ntoa(self.network_address.packed)}/{self.prefixlen}"
 
     def __hash__(self) -> int:
         return self._hash
@@ -274,8 +274,8 @@ def read_prefix(value: Any) -> Subnet:
         start, length = int.from_bytes(inet_aton(plain[1])), int(plain[2] or 32)
         if not start << length & 0xFFFFFFFF:
             if length < 31:  # `ipaddress` gives the longer ones another `hosts`.
-                return _Prefix.of(start, length, value)
-            return _Prefix((start, length), True, value if plain[2] else f"{value}/32")
+                return _Prefix.of(start, length)
+            return _Prefix((start, length))
     own = _read_masked(value, "a prefix such as 203.0.113.0/24", is_prefix=True)
     if own.ip != own.network.network_address:
         raise ValueError(f"{quoted(_text(value))} has host bits set; the prefix is {own.network}")

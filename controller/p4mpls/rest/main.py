@@ -1,7 +1,6 @@
 """`p4mpls run`."""
 
 import asyncio
-import gc
 import logging
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from p4mpls.rest import server
 from p4mpls.rest.guard import is_loopback
 from p4mpls.service.startup import running_service
 from p4mpls.service.store import default_folder, open_store
+from p4mpls.system import tuning
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +31,7 @@ async def run_service(
             running_service(file, store, prefer) as service,
             server.serving(service, [listener], tls),
         ):
-            gc.freeze()  # What is there now stays, or goes when its last reference does.
-            gc.enable()
+            tuning.after_loading()
             log.info("REST and the web page are at %s", server.url_of(listener, tls))
             if token and not tls and not is_loopback(listener.getsockname()[0]):
                 log.warning("the token crosses the network in clear; see --tls-cert")

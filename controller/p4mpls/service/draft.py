@@ -8,6 +8,7 @@ from typing import Any
 from p4mpls.check.load import validate_form
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault
+from p4mpls.model.json_text import in_parts
 from p4mpls.model.spellings import bare, vias
 from p4mpls.service.failures import Invalid, Missing, Stale
 from p4mpls.service.objects import (
@@ -22,6 +23,8 @@ from p4mpls.service.objects import (
     split_switch,
 )
 
+_SORTED = json.JSONEncoder(sort_keys=True)
+
 
 def document(objects: Objects, ref: Ref) -> Any:
     """The object as the network file would have it."""
@@ -35,7 +38,10 @@ def document(objects: Objects, ref: Ref) -> Any:
 
 
 def etag(data: Any) -> str:
-    return f'"{hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:24]}"'
+    made = hashlib.sha256()
+    for part in in_parts(data, _SORTED):
+        made.update(part.encode())
+    return f'"{made.hexdigest()[:24]}"'
 
 
 class Draft:

@@ -245,7 +245,7 @@ class Store:
                 f"{self.name} has format {version}, and this p4mpls knows formats up to"
                 f" {len(MIGRATIONS)}; use a newer one"
             )
-        for setting in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -8000"):
+        for setting in ("journal_mode = WAL", "synchronous = FULL", "cache_size = -2000"):
             self._db.execute(f"PRAGMA {setting}")
         for number, steps in enumerate(MIGRATIONS[version:], version + 1):
             marks = f"PRAGMA user_version = {number}; PRAGMA application_id = {_APPLICATION};"
