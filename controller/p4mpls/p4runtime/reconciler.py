@@ -3,7 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator, Sequence
-from itertools import chain, filterfalse, islice
+from itertools import chain, islice
 from typing import NamedTuple, Protocol
 
 from p4mpls.p4runtime.tables import RANKS, Call, Entries, Key
@@ -26,6 +26,7 @@ class Update(NamedTuple):
 
 
 Batches = Generator[list[Update], None, None]
+_Lots = Iterable[list[Key]]
 _Step = tuple[list[Key], list[Call | None]]
 
 
@@ -67,6 +68,8 @@ class Reconciler:
         self.writes = 0
         # How many entries the last audit found other than they had been written.
         self.surprises = 0
+        # While `on_read` runs: the entries that the switch has, and that are not wanted so.
+        self.unwanted: Entries = {}
         # The entries that the switch would not take as they are wanted, each with its cause.
         self.refused: dict[Key, str] = {}
         self._grace = grace
@@ -92,18 +95,19 @@ class Reconciler:
         self, tables: Tables, on_read: Callable[[Entries], None] = lambda found: None
     ) -> list[str]:
         """Read the switch and repair it. Return what it refused."""
-        await self._read(tables)
+        self.unwanted = await self._read(tables)
         on_read(self._installed)
+        self.unwanted = {}
         async with self._lock:
             self.refused.clear()
             refusals = await self._write(tables, self._all_keys())
             # Deletions come last, and may have made the room that was lacking.
-            return await self._write(tables, list(self.refused)) if refusals else []
+            return await self._write(tables, _in_lots(list(self.refused))) if refusals else []
 
     async def write(self, tables: Tables, keys: Iterable[Key], whole: bool = False) -> list[str]:
         """With `whole`, a refusal stops the rest, which may depend on what was refused."""
         async with self._lock:
-            return await self._write(tables, keys, whole)
+            return await self._write(tables, _in_lots(keys), whole)
 
     async def write_now(self, tables: Tables, keys: Iterable[Key]) -> list[str]:
         """Write a few keys that depend on nothing that is still to be written."""
@@ -115,7 +119,7 @@ class Reconciler:
                     for done, batch in list(self._flying.items()):
                         if any(update.key in passing for update in batch):
                             await asyncio.shield(done)
-                return await self._write(tables, passing, is_overtaking=True)
+                return await self._write(tables, _in_lots(passing), is_overtaking=True)
             finally:
                 self._passing = set()
 
@@ -129,12 +133,13 @@ class Reconciler:
     async def change(self, tables: Tables, put: Entries, remove: Iterable[Key] = ()) -> list[str]:
         return await self.write(tables, self.want(put, remove))
 
-    def _all_keys(self) -> Iterator[Key]:
-        wanted = self.wanted
-        return chain(list(wanted), filterfalse(wanted.__contains__, list(self._installed)))
+    def _all_keys(self) -> Iterator[list[Key]]:
+        yield from _in_lots(list(self.wanted))
+        for lot in _in_lots(list(self._installed)):
+            yield [key for key in lot if key not in self.wanted]
 
-    async def _read(self, tables: Tables) -> None:
-        """The new copy shares its objects with `wanted`, so it takes little memory."""
+    async def _read(self, tables: Tables) -> Entries:
+        """Return what differs. The new copy shares objects with `wanted`, to spare memory."""
         flying = (update.key for batch in self._flying.values() for update in batch)
         self._unread = written = set(flying)
         try:
@@ -160,9 +165,10 @@ class Reconciler:
         self.surprises = sum(believed.get(key) != found.get(key) for key in odd)
         self.surprises += 0 if found else len(believed)
         self._installed = found
+        return differing
 
     async def _write(
-        self, tables: Tables, keys: Iterable[Key], whole: bool = False, is_overtaking: bool = False
+        self, tables: Tables, keys: _Lots, whole: bool = False, is_overtaking: bool = False
     ) -> list[str]:
         if not is_overtaking:
             self._overtaken = set(self._passing)
@@ -196,11 +202,12 @@ class Reconciler:
                 break
         return refusals
 
-    async def _by_step(self, keys: Iterable[Key]) -> list[tuple[int, _Step]]:
+    async def _by_step(self, keys: _Lots) -> list[tuple[int, _Step]]:
         """The keys that differ, each with what is wanted of it now."""
         steps: dict[int, _Step] = defaultdict(lambda: ([], []))
-        waiting = iter(keys)
-        while some := list(islice(waiting, KEYS_BETWEEN_BREAKS)):
+        for count, some in enumerate(keys):
+            if count > 1:
+                await asyncio.sleep(0)
             installed, wanted, refused = self._installed, self.wanted, self.refused
             for key in some:
                 if refused:
@@ -209,8 +216,6 @@ class Reconciler:
                     step = steps[_RANK[key[0]] if new else 2 * len(RANKS) - _RANK[key[0]]]
                     step[0].append(key)
                     step[1].append(new)
-            if len(some) == KEYS_BETWEEN_BREAKS:
-                await asyncio.sleep(0)
         return sorted(steps.items())
 
     def _in_batches(self, keys: list[Key], calls: list[Call | None]) -> Batches:
@@ -247,6 +252,11 @@ class Reconciler:
             else:
                 installed.pop(key, None)
         return [f"{batch[index].key}: {cause}" for index, cause in causes.items()]
+
+
+def _in_lots(keys: Iterable[Key]) -> Iterator[list[Key]]:
+    waiting = iter(keys)
+    return iter(lambda: list(islice(waiting, KEYS_BETWEEN_BREAKS)), [])
 
 
 def _keys_of(batch: list[Update], among: set[Key]) -> Iterator[Key]:

@@ -63,7 +63,7 @@ class Changing:
         """Take all of a switch but its interfaces, tunnels, label spaces, routes and labels."""
         kept = {key: getattr(self.switch, key) for key in ("interfaces", "tunnels", "label_spaces")}
         self._attach(switch.model_copy(update=_PARTS | kept))
-        self.delta.settings = True
+        self._mark_settings()
 
     def put_interfaces(self, changes: Mapping[str, Interface | None]) -> None:
         merged = {**self.switch.interfaces, **changes}
@@ -211,6 +211,10 @@ class Changing:
         made.switch = self.switch.model_copy(update=own)
         made.delta, made._direct, made._indirect = Delta(), {}, {}
         return made
+
+    def _mark_settings(self) -> None:
+        self._note(self._mark_settings)
+        self.delta.settings = True
 
     def _attach(self, switch: Switch) -> None:
         old, new = self.attached, Attached(self.name, switch, self.attached.configured)
