@@ -187,7 +187,8 @@ _WRAPPERS = "p4mpls._released"
 
 def install() -> None:
     """Have `import` know the released names. It imports nothing itself."""
-    sys.meta_path.insert(0, _Finder())
+    others = [finder for finder in sys.meta_path if type(finder).__module__ != __name__]
+    sys.meta_path[:] = [_Finder(), *others]
 
 
 def successor(key: str) -> str:
@@ -225,7 +226,7 @@ def _warn(key: str) -> None:
         frame = frame.f_back
     old = f"assigning to {_full(key[:-1])}" if key.endswith("=") else _full(key)
     new = successor(key)
-    advice = "it will be read-only" if "._" in new else f"use {new}"
+    advice = "it will be read-only" if key.endswith("=") and "._" in new else f"use {new}"
     warnings.warn_explicit(
         f"{old} is deprecated: {advice}",
         DeprecationWarning,
@@ -314,7 +315,7 @@ class _Wrapped:
 def _follow_subclasses(key: str, owner: Any, old: str, new: str) -> None:
     """A subclass may override a renamed method by either name."""
 
-    def hook(subclass: type, **options: Any) -> None:
+    def hook(subclass: type, /, **options: Any) -> None:
         super(owner, subclass).__init_subclass__(**options)
         own = vars(subclass)
         if old in own and new not in own:
@@ -391,13 +392,12 @@ class _Finder:
         if package != "p4mpls" or not (short in RELEASED or short in self._keys):
             return None
         keys = self._keys.get(short, [])
-        loader: Any
         if short in RELEASED:
-            loader = _OldModule(short, keys)
+            loader: Any = _OldModule(short, keys)
             return ModuleSpec(name, loader, is_package=not keys)
         for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
-            if spec := finder.find_spec(name, path, target):
-                spec.loader = loader = _Attaching(spec.loader, keys)  # type: ignore[assignment]
+            if hasattr(finder, "find_spec") and (spec := finder.find_spec(name, path, target)):
+                spec.loader = _Attaching(spec.loader, keys)  # type: ignore[assignment]
                 return spec
         return None
 
@@ -430,5 +430,7 @@ class _Attaching:
         return getattr(self._loader, name)
 
     def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self._loader
         self._loader.exec_module(module)
         _attach(module, self._keys)
