@@ -379,6 +379,14 @@ def test_single_rules():
     assert (seen, check.used_tunnels) == ([1, 2], {"t"})
 
 
+def test_an_item_is_still_like_a_named_tuple():
+    model, text = made = item(LabelEntry(pop=True))
+    with warns_once("Item.__getitem__"):
+        assert made[0] is model
+    assert made._asdict() == {"model": model, "text": text}
+    assert made._replace(text="{}") == (model, "{}")
+
+
 def serving(work):
     """Run `work(service, name)` on three sites. `name` is the first switch's."""
 

@@ -152,6 +152,10 @@ RELEASED: dict[str, str | Gone] = {
         "check.security_rules:far_end_fault", "rules:far_end_faults"
     ),
     "model.tofino_rules:tofino_faults": Gone("check.load:switch_faults", "rules:tofino_faults"),
+    # What was a named tuple.
+    "service.objects:Item.__getitem__": Gone("service.objects:Item.model", "items:get"),
+    "service.objects:Item._asdict": Gone("service.objects:Item.model", "items:as_dict"),
+    "service.objects:Item._replace": Gone("service.objects:Item", "items:replace"),
     # The two planners.
     "entries.edits:Edits": Gone("entries.plan:Plan.update", "entries:Edits"),
     "entries.edits:Place": Gone("model.places", "entries:Place"),
@@ -300,7 +304,7 @@ class _Wrapped:
 
     def __get__(self, instance: object, kind: type | None = None) -> Any:
         _warn(self._key)
-        if instance is not None and self._name in vars(instance):
+        if self._name in getattr(instance, "__dict__", ()):
             return vars(instance)[self._name]
         return getattr(*_stand_in(self._key)).__get__(instance, kind)
 
