@@ -115,10 +115,14 @@ def test_the_page_says_why_a_tunnel_is_down_and_gives_both_sizes(browser, tmp_pa
     config = switch(description="Circuit <b>4711</b>") | {"description": "Rack <i>7</i>"}
     config["interfaces"]["core"] |= {"neighbors": {}, "description": "<img src=x> uplink"}
     config["interfaces"]["ge-0/0/0.100"] = config["interfaces"].pop("core")
+    config["interfaces"]["west"]["enabled"] = False
+    config["tunnels"]["off"] = config["tunnels"]["t"] | {"remote": "10.255.0.8", "enabled": False}
     file = write_switches(tmp_path / "n.json", **{"oslo/pe:1": config})
     with Controller(file) as api:
         browser.call("Page.navigate", url=api.url)
         browser.shows("#tunnels", "down: gateway 172.16.2.2 on ge-0/0/0.100 is unresolved")
+        browser.shows("#tunnels", "10.255.0.8disabled")
+        browser.shows("#ports", "west (disabled)")
         titles, cells = browser.value(
             "[...document.querySelectorAll('#tunnels tr.bad, #tunnels tr:first-child')]"
             ".map(row => row.innerText).join('|')"

@@ -5,16 +5,31 @@ import re
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from p4mpls.errors import P4mplsError
+from p4mpls.model.quoting import quoted, shortened
 
 if TYPE_CHECKING:
     from p4mpls.check.load import NetworkFile
 
+
+class _Commands(TyperGroup):
+    """The subcommands. Their errors quote only the start of a long faulty argument."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except typer.BadParameter as error:
+            error.message = re.sub(r"\S{81,}", lambda word: shortened(word[0]), error.message)
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="MPLS across networks that only speak IP.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -75,7 +90,7 @@ def host_and_port(text: str) -> tuple[str, int]:
     """The host is 127.0.0.1 unless it is given, and keeps its brackets."""
     found = re.fullmatch(r"(?:(\[[^\]]+\]|[^:]*):)?([0-9]{1,5})", text)
     if not found or int(found[2]) > 65535:
-        raise P4mplsError(f"--listen {text!r} is not HOST:PORT, with a port from 0 to 65535")
+        raise P4mplsError(f"--listen {quoted(text)} is not HOST:PORT, with a port from 0 to 65535")
     return found[1] or "127.0.0.1", int(found[2])
 
 

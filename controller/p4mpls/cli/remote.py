@@ -95,10 +95,18 @@ def show_list(
     as_json: Json = False,
     url: Url = DEFAULT_URL,
     ca: Authority = None,
+    vrf: Annotated[str | None, typer.Option(metavar="NAME", help="Only this VRF's routes.")] = None,
+    address: Annotated[
+        str | None,
+        typer.Argument(metavar="[ADDRESS]", help="Only the routes that this address takes."),
+    ] = None,
 ) -> None:
     """List what the running network has, with its state and counters."""
-    rows = show.rows(Client(url, ca), kind, switch)
-    print(json.dumps(rows, indent=1) if as_json else show.table(kind, rows))
+    rows = show.rows(Client(url, ca), kind, switch, vrf, address)
+    if address is not None and not (rows or as_json):
+        print(f"There is no route to {address} in the VRF {vrf or 'default'}")
+    else:
+        print(json.dumps(rows, indent=1) if as_json else show.table(kind, rows))
 
 
 @app.command()

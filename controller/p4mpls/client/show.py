@@ -1,10 +1,13 @@
 """`p4mpls show`: the controller's lists, as tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 from urllib.parse import quote
 
 from p4mpls.client.http import Client
+from p4mpls.errors import P4mplsError
+from p4mpls.model.quoting import quoted
+from p4mpls.trace.text import resolution
 
 Row = dict[str, Any]
 
@@ -13,21 +16,59 @@ def _path(switch: str) -> str:
     return f"/v1/switches/{quote(switch, safe='', errors='replace')}"
 
 
-def rows(client: Client, kind: str, switch: str | None) -> list[Row]:
+def rows(
+    client: Client,
+    kind: str,
+    switch: str | None,
+    vrf: str | None = None,
+    address: str | None = None,
+) -> list[Row]:
+    """Routes may be only those of a `vrf`, or those that an `address` takes."""
+    query = {key: value for key, value in (("vrf", vrf), ("address", address)) if value is not None}
+    if query and kind != "routes":
+        raise P4mplsError(f"--vrf and an address apply only to routes, and not to {kind}")
     if kind == "revisions":
         return list(client.items("/v1/revisions"))
     names = [switch] if switch else [each["name"] for each in client.items("/v1/switches")]
     if kind == "switches":
         return [client.call("GET", f"{_path(name)}/status", tunnels=0) for name in names]
-    lists = ((name, client.items(f"{_path(name)}/status/{kind}")) for name in names)
+    if vrf is not None and not switch:
+        names = _having(client, names, vrf)
+    lists = ((name, _items(client, f"{_path(name)}/status/{kind}", query)) for name in names)
     return [{"switch": name, **row} for name, items in lists for row in items]
+
+
+def _having(client: Client, switches: list[str], vrf: str) -> list[str]:
+    from p4mpls.model.values import read_vrf
+
+    try:
+        vrf = read_vrf(vrf)
+    except ValueError as error:
+        raise P4mplsError(f"vrf: {error}") from None
+    statuses = (client.call("GET", f"{_path(name)}/status", tunnels=0) for name in switches)
+    if found := [each["name"] for each in statuses if vrf in each["vrfs"]]:
+        return found
+    raise P4mplsError(f"no switch has a VRF named {quoted(vrf)}")
+
+
+def _items(client: Client, path: str, query: dict[str, str]) -> Iterator[Row]:
+    while True:
+        page = client.call("GET", path, limit=5000, **query)
+        yield from page["items"]
+        if page["next_cursor"] is None:
+            return
+        query = query | {"cursor": page["next_cursor"]}
 
 
 def _hop(hop: Row) -> str:
     words = [f"{key} {_cell(hop[key])}" for key in ("push", "swap") if key in hop]
     words += ["pop"] * bool(hop.get("pop"))
-    keys = ["tunnel", "via", "interface", "space", "mtu", "weight", "upstream", "payload"]
-    keys += ["secured", "from"]
+    if beneath := hop.get("recursive"):
+        words.append(
+            f"recursive {' in '.join(beneath[k] for k in ('address', 'vrf') if k in beneath)}"
+        )
+    keys = ["tunnel", "via", "interface", "onlink", "drop", "lookup", "space", "mtu", "weight"]
+    keys += ["backup", "upstream", "payload", "secured", "from"]
     words += [f"{key} {_cell(hop[key])}" for key in keys if key in hop]
     for key in ("paths", "replicate"):
         words += [f"{key}: {' | '.join(map(_path_hop, hop[key]))}"] if key in hop else []
@@ -43,6 +84,15 @@ def _label(row: Row) -> str:
     return _hop(entry) + (f", vrf {entry['vrf']}" if "vrf" in entry else "")
 
 
+def _state(row: Row) -> str:
+    return _cell(row["state"] + (f": {row['reason']}" if row.get("reason") else ""))
+
+
+def _interfaces(row: Row) -> str:
+    disabled = row.get("disabled", ())
+    return _cell([name + "(disabled)" * (name in disabled) for name in row["interfaces"]])
+
+
 def _description(row: Row) -> str:
     """A label's is in its entry, and a port has those of its interfaces."""
     texts = row.get("descriptions", {})
@@ -55,8 +105,8 @@ _COLUMNS = {
     "switches": "name state in_sync address entries gnmi trouble",
     "ports": "switch port interfaces up received sent lost",
     "tunnels": "switch name type local remote path_mtu tunnel_mtu health received sent",
-    "labels": "switch space label action packets",
-    "routes": "switch vrf prefix next_hop",
+    "labels": "switch space label action packets source status resolution",
+    "routes": "switch vrf prefix next_hop source status resolution",
     "neighbors": "switch interface address mac state",
     "ppp": "switch interface lcp mpls ipv4 ipv6 session peer mtu",
     "drops": "switch reason packets",
@@ -67,7 +117,10 @@ _WORKED_OUT: dict[str, Callable[[Row], str]] = {
     "tunnel_mtu": lambda row: _cell(row.get("mtu")),
     "description": _description,
     "action": _label,
-    "next_hop": _hop,
+    "next_hop": lambda row: _hop(row) or "-",
+    "interfaces": _interfaces,
+    "status": lambda row: _state(row) if "state" in row else "-",
+    "resolution": lambda row: _cell(resolution(row) if "resolution" in row else None),
 }
 
 
@@ -86,7 +139,9 @@ def table(kind: str, found: list[Row]) -> str:
     """Nothing is cut or wrapped, so that a line can be searched for."""
     if not found:
         return f"There are no {kind}"
-    names = _COLUMNS[kind].split() + ["description"] * any(map(_description, found))
+    names = _COLUMNS[kind].split()
+    names += ["underlay"] * any(row.get("underlay", "default") != "default" for row in found)
+    names += ["description"] * any(map(_description, found))
     lines = [[name.replace("_", " ").upper() for name in names]]
     lines += [
         [_WORKED_OUT[n](row) if n in _WORKED_OUT else _cell(row.get(n)) for n in names]

@@ -4,20 +4,26 @@ from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
-from p4mpls.entries.names import Names
+from p4mpls.entries.names import GROUP_BIT, RECURSIVE_BIT, Names
 from p4mpls.p4runtime.codes import Encap, Reason, Special
 from p4mpls.p4runtime.tables import Call, Match
-from p4mpls.rib.hops import NO_MTU
+from p4mpls.rib.hops import NO_MTU, Hop, Recursion
 
 _ADDRESSES = ("prefix", "local", "remote", "address")
 _MACS = ("mac", "src", "dst", "peer")
+# The kind of object that each field names.
+_KINDS = {name: name for name in ("vrf", "space", "interface", "tunnel")}
+_KINDS |= {"source": "interface", "underlay": "vrf"}
 
 
 def fields(names: Names, owner: str, items: Iterable[tuple[str, Match]]) -> dict[str, Any]:
     """`owner` is the table or the action that they belong to."""
     given = dict(items)
     is_v4 = owner.endswith("v4") or bool(given.get("ipv4"))
-    return {name: _value(names, name, value, is_v4) for name, value in given.items()}
+    made = {name: _value(names, name, value, is_v4) for name, value in given.items()}
+    if owner == "resolve_to":
+        made["next_hop"] = _resolved(names, made["next_hop"])
+    return made
 
 
 def action(names: Names, call: Call | None) -> dict[str, Any] | None:
@@ -34,10 +40,34 @@ def _value(names: Names, name: str, value: Match, is_v4: bool) -> Any:
         return value.to_bytes(6).hex(":")
     if name == "neighbor" and (neighbor := names.neighbors.key(value)):
         return str(neighbor)
-    if name in ("vrf", "space", "interface", "tunnel", "source"):
-        return names.kinds["interface" if name == "source" else name].key(value) or value
+    if name in _KINDS:
+        return names.kinds[_KINDS[name]].key(value) or value
+    if name == "recursion" and (recursion := names.recursions.key(value)):
+        return _recursion(recursion)
+    if name == "next_hop" and (hop := names.recursive_hops.key(value ^ RECURSIVE_BIT)):
+        return f"({_recursion(hop.recursion)}{_pushes(hop.labels)})"
     if kind := {"encap": Encap, "reason": Reason, "special": Special}.get(name):
         return kind(value).name.lower()
     if name == "vlan" and value >> 12:
         return [value & 0xFFF, value >> 12]
     return None if name in ("mtu", "mss") and value == NO_MTU else int(value)
+
+
+def _recursion(recursion: Recursion) -> str:
+    return f"{recursion.address} in {recursion.vrf}"
+
+
+def _resolved(names: Names, number: int) -> int | str:
+    """With its id, by which the tables that follow know it."""
+    if number & GROUP_BIT and (group := names.groups.key(number ^ GROUP_BIT)):
+        paths = (_hop(member.hop) + ", backup" * member.backup for member in group.members)
+        return f"{number} ({' | '.join(paths)})"
+    return f"{number} ({_hop(hop)})" if (hop := names.next_hops.key(number)) else number
+
+
+def _hop(hop: Hop) -> str:
+    return f"{'tunnel ' * isinstance(hop.way, str)}{hop.way}{_pushes(hop.labels)}"
+
+
+def _pushes(labels: tuple[int, ...]) -> str:
+    return f", push {' '.join(map(str, labels))}" if labels else ""

@@ -24,12 +24,14 @@ _METRICS = {
     "icmp_errors": ("counter", "ICMP errors, by what became of them"),
     "drops": ("counter", "Dropped packets"),
     "port_up": ("gauge", "1 if the port is up"),
+    "interface_enabled": ("gauge", "0 if the interface has enabled: false"),
     "port_packets": ("counter", "Frames by port"),
     "port_losses": ("counter", "Frames that the built-in switch lost outside its pipeline"),
     "tunnel_packets": ("counter", "Packets by tunnel"),
     "tunnel_zero_checksums": ("counter", "Packets received with no UDP checksum over IPv6"),
     "tunnel_path_mtu_bytes": ("gauge", "The tunnel's path MTU"),
     "tunnel_mtu_bytes": ("gauge", "The largest packet that fits inside the tunnel"),
+    "tunnel_enabled": ("gauge", "0 if the tunnel has enabled: false"),
     "tunnel_usable": ("gauge", "0 if it can send nothing, whatever the cause"),
     "tunnel_reachable": ("gauge", "0 if its far end seems out of reach"),
     "tunnel_shut": ("gauge", "1 if its circuit breaker has shut it"),
@@ -55,6 +57,10 @@ def _of_switch(switch: dict[str, Any]) -> Iterator[Sample]:
     # While the switch's part is missing, the sum would seem to have started again.
     for row in switch["drops"] if all(port["sent"] is not None for port in switch["ports"]) else ():
         yield "drops", {"reason": row["reason"]}, row["packets"]
+    for row in switch["ports"]:
+        disabled = set(row.get("disabled", ()))
+        for name in row["interfaces"]:
+            yield "interface_enabled", {"interface": name}, name not in disabled
     for kind, key in (("port", "port"), ("tunnel", "name")):
         for row in switch[f"{kind}s"]:
             labels = {kind: str(row[key])}
@@ -70,6 +76,7 @@ _DETAILS = {
         "tunnel_zero_checksums": "zero_checksum",
         "tunnel_path_mtu_bytes": "path_mtu",
         "tunnel_mtu_bytes": "mtu",
+        "tunnel_enabled": "enabled",
         "tunnel_usable": "usable",
         "tunnel_reachable": "reachable",
         "tunnel_shut": "shut",

@@ -1,11 +1,13 @@
 """What all routes share: reading bodies, paging, and the form of replies."""
 
+import asyncio
 import base64
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated, Any
 
-from fastapi import Query, Request
+from fastapi import Query, Request, Response
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ConfigDict
 
@@ -20,6 +22,7 @@ Limit = Annotated[int, Query(ge=1, le=10_000, description="The most items in the
 Cursor = Annotated[str | None, Query(max_length=1000, description="`next_cursor` of the last page")]
 DryRun = Annotated[bool, Query(description="Change nothing, and return the table changes")]
 DEFAULT_LIMIT = 1000
+_ITEMS_IN_A_STEP = 100
 
 
 class Reply(JSONResponse):
@@ -101,8 +104,42 @@ def parsed(body: bytes) -> Any:
 
 def page(items: Sequence[Any], limit: int, position: str) -> Reply:
     """`items` has one more than `limit` if there is a next page, which starts at `position`."""
-    cursor = base64.urlsafe_b64encode(position.encode()).decode().rstrip("=")
-    return Reply({"items": items[:limit], "next_cursor": cursor if len(items) > limit else None})
+    return Reply({"items": items[:limit], "next_cursor": _cursor(items, limit, position)})
+
+
+async def page_in_steps(items: list[Any], limit: int, position: str) -> Response:
+    """The same as `page`, but the event loop goes on meanwhile. It uses `items` up."""
+    cursor, parts = _cursor(items, limit, position), []
+    del items[limit:]
+    while items:
+        parts.append(json.dumps(items[:_ITEMS_IN_A_STEP])[1:-1].encode())
+        del items[:_ITEMS_IN_A_STEP]
+        await asyncio.sleep(0)
+    body = b'{"items": [%b], "next_cursor": %b}\n' % (
+        b", ".join(parts),
+        json.dumps(cursor).encode(),
+    )
+    return Response(body, media_type=Reply.media_type)
+
+
+def _cursor(items: Sequence[Any], limit: int, position: str) -> str | None:
+    text = base64.urlsafe_b64encode(position.encode()).decode().rstrip("=")
+    return text if len(items) > limit else None
+
+
+def key_in(cursor: str | None, *kinds: type) -> tuple[Any, ...]:
+    """A position that is a JSON list with these types. It is empty for the first page."""
+    if not cursor:
+        return ()
+    with suppress(ValueError, RecursionError):
+        found = json.loads(position_in(cursor))
+        if isinstance(found, list) and tuple(map(type, found)) == kinds:
+            return tuple(found)
+    raise _foreign(cursor)
+
+
+def _foreign(cursor: str | None) -> Invalid:
+    return Invalid([Fault(("cursor",), f"{quoted(cursor)} is not one that this list gave")])
 
 
 def position_in(cursor: str | None, is_number: bool = False) -> str:
@@ -114,4 +151,4 @@ def position_in(cursor: str | None, is_number: bool = False) -> str:
             return text
     except ValueError:
         pass
-    raise Invalid([Fault(("cursor",), f"{quoted(cursor)} is not one that this list gave")])
+    raise _foreign(cursor)

@@ -1,8 +1,10 @@
 """The routes that show what the network is doing."""
 
 import asyncio
+import json
+from collections.abc import Callable
 from enum import StrEnum
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 from urllib.parse import unquote
 
 from fastapi import APIRouter, Path, Query, Request, Response
@@ -12,6 +14,7 @@ from p4mpls.check.load import explain
 from p4mpls.errors import P4mplsError
 from p4mpls.model.faults import Fault
 from p4mpls.model.quoting import quoted
+from p4mpls.model.values import DEFAULT_VRF, read_prefix, read_vrf
 from p4mpls.rest import metrics
 from p4mpls.rest.replies import (
     DEFAULT_LIMIT,
@@ -21,13 +24,14 @@ from p4mpls.rest.replies import (
     Page,
     Reply,
     errors,
-    page,
+    key_in,
+    page_in_steps,
     parsed,
     position_in,
     raw_body,
     takes,
 )
-from p4mpls.service import status
+from p4mpls.service import route_lists, status
 from p4mpls.service.agent import Agent
 from p4mpls.service.breaker import set_shut
 from p4mpls.service.core import Service
@@ -36,10 +40,17 @@ from p4mpls.service.objects import Ref
 from p4mpls.trace.journey import Learned, trace
 from p4mpls.trace.probe import Probe
 
+T = TypeVar("T")
+
 _DECODED = AfterValidator(lambda step: unquote(step))
 Switch = Annotated[str, Path(examples=["pe1"]), _DECODED]
 Name = Annotated[str, Path(), _DECODED]
 Tunnels = Annotated[int, Query(ge=0, le=100_000, description="The most tunnels of each switch")]
+Vrf = Annotated[str | None, Query(description="For routes: only those of this VRF")]
+Address = Annotated[
+    str | None,
+    Query(description="For routes: the longest match for this address or prefix, in `vrf`"),
+]
 
 
 class Kind(StrEnum):
@@ -68,6 +79,37 @@ def _learned(agent: Agent) -> Learned:
     )
 
 
+def _read(key: str, read: Callable[[str], T], text: str | None) -> T | None:
+    try:
+        return None if text is None else read(text)
+    except ValueError as error:
+        raise Invalid([Fault((key,), str(error))]) from None
+
+
+async def _listed(
+    agent: Agent, kind: Kind, limit: int, cursor: str | None, vrf: str | None
+) -> Response:
+    """A page of routes or of labels."""
+    if kind is Kind.routes:
+        after = key_in(cursor, str, int, int, int, int)
+        found = await route_lists.routes(agent, limit + 1, after, vrf)
+    else:
+        found = await route_lists.labels(agent, limit + 1, key_in(cursor, str, int, int))
+        await status.count_labels(agent, [row for _, row in found])
+    position, items = json.dumps(found[:limit][-1][0] if found else ()), [row for _, row in found]
+    found.clear()
+    return await page_in_steps(items, limit, position)
+
+
+async def _trace(service: Service, probe: Probe) -> dict[str, Any]:
+    """The thread reads the running RIBs, which change only under the lock."""
+    async with service.lock:
+        agents, lab = service.fleet.agents, service.objects.get(Ref("lab"))
+        routings = {name: agent.plan.routing for name, agent in agents.items()}
+        learned = {name: _learned(agent) for name, agent in agents.items()}
+        return await asyncio.to_thread(trace, probe, routings, lab and lab.model, learned)
+
+
 def router(service: Service) -> APIRouter:
     made = APIRouter(tags=["Status"])
     anything: dict[int | str, dict[str, Any]] = {200: {"model": Open}, **errors(404)}
@@ -80,7 +122,7 @@ def router(service: Service) -> APIRouter:
         "/metrics", summary="Counters, for Prometheus", response_class=Response, responses=errors()
     )
     async def get_metrics() -> Response:
-        text = metrics.exposition(await status.of_network(service, None))
+        text = await asyncio.to_thread(metrics.exposition, await status.of_network(service, None))
         return Response(text, media_type=metrics.MEDIA_TYPE)
 
     @made.get("/v1/status", summary="The state and counters of every switch", responses=anything)
@@ -97,12 +139,27 @@ def router(service: Service) -> APIRouter:
         responses={200: {"model": Page}, **errors(404)},
     )
     async def get_list(
-        switch: Switch, kind: Kind, limit: Limit = DEFAULT_LIMIT, cursor: Cursor = None
-    ) -> Reply:
+        switch: Switch,
+        kind: Kind,
+        limit: Limit = DEFAULT_LIMIT,
+        cursor: Cursor = None,
+        vrf: Vrf = None,
+        address: Address = None,
+    ) -> Response:
+        agent = service.agent(switch)
+        if kind is not Kind.routes and (vrf, address) != (None, None):
+            key = "address" if vrf is None else "vrf"
+            raise Invalid([Fault((key,), f"it applies only to routes, and not to {kind}")])
+        vrf, wanted = _read("vrf", read_vrf, vrf), _read("address", read_prefix, address)
+        if kind in (Kind.routes, Kind.labels) and wanted is None:
+            return await _listed(agent, kind, limit, cursor, vrf)
         start = int(position_in(cursor, is_number=True) or 0)
         rows = slice(start, start + limit + 1)
-        items = await status.LISTS[kind](service.agent(switch), service.ribs, rows)
-        return page(items, limit, str(start + limit))
+        if wanted is None:
+            items = await status.LISTS[kind](agent, service.ribs, rows)
+        else:
+            items = route_lists.lookup(agent, vrf or DEFAULT_VRF, wanted)[rows]
+        return await page_in_steps(items, limit, str(start + limit))
 
     @made.post(
         "/v1/switches/{switch}/tunnels/{name}/reset",
@@ -128,16 +185,11 @@ def router(service: Service) -> APIRouter:
             probe = Probe.model_validate(await asyncio.to_thread(parsed, await raw_body(request)))
         except ValidationError as error:
             raise Invalid(map(explain, error.errors())) from None
-        async with service.lock:
-            agents, lab = service.fleet.agents, service.objects.get(Ref("lab"))
-            routings = {name: agent.plan.routing for name, agent in agents.items()}
-            learned = {name: _learned(agent) for name, agent in agents.items()}
-            try:
-                return Reply(
-                    await asyncio.to_thread(trace, probe, routings, lab and lab.model, learned)
-                )
-            except P4mplsError as error:
-                key, _, cause = str(error).partition(": ")
-                raise Invalid([Fault((key,), cause) if cause else Fault((), key)]) from None
+        try:
+            # A thread cannot be cancelled, so the lock must outlast a request that is.
+            return Reply(await asyncio.shield(_trace(service, probe)))
+        except P4mplsError as error:
+            key, _, cause = str(error).partition(": ")
+            raise Invalid([Fault((key,), cause) if cause else Fault((), key)]) from None
 
     return made

@@ -1,10 +1,12 @@
 """What each switch is doing. A counter that cannot be read just now is None."""
 
 import asyncio
+import sys
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -14,7 +16,7 @@ from p4mpls.model.links import PEER, Neighbor
 from p4mpls.model.section import Described
 from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.rib.network import Ribs
-from p4mpls.service import counters, health
+from p4mpls.service import counters, health, route_lists
 from p4mpls.service.agent import Agent
 from p4mpls.service.core import Service
 from p4mpls.service.objects import Ref
@@ -23,6 +25,8 @@ T = TypeVar("T")
 Row = dict[str, Any]
 
 PATIENCE_SECONDS = 2.0
+# So many tunnels or labels are looked at before the event loop gets its turn.
+_TUNNELS_IN_A_STEP, _LABELS_IN_A_STEP = 10, 100
 _NO_COUNTS = {"received": None, "sent": None}
 
 
@@ -65,6 +69,7 @@ def summary(agent: Agent) -> Row:
         "trouble": agent.trouble or "; ".join(troubles) or None,
         "gnmi": follower and follower.state,
         "refused": refused,
+        "vrfs": sorted(agent.plan.routing.vrfs),
         "entries": len(agent.reconciler.wanted),
         "writes": agent.reconciler.writes,
         "punts": agent.punts_served,
@@ -95,16 +100,18 @@ def recent(agent: Agent) -> Row:
 async def ports(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     routing = agent.plan.routing
     numbers = _part(routing.ports(), rows)
-    counts, lost = await asyncio.gather(
-        _ask(agent, lambda session: counters.of_ports(session, numbers)), _losses(agent)
-    )
     on_port: dict[int, dict[str, str]] = {}
     for link in routing.attached.configured.values():
         on_port.setdefault(link.config.port, {})[link.name] = link.config.description
+    enabled = routing.links
+    counts, lost = await asyncio.gather(
+        _ask(agent, lambda session: counters.of_ports(session, numbers)), _losses(agent)
+    )
     return [
         {
             "port": port,
             "interfaces": list(on_port[port]),
+            "disabled": [name for name in on_port[port] if name not in enabled],
             "descriptions": {name: text for name, text in on_port[port].items() if text},
             "up": agent.slow_path.paths.ports.get(port),
             **(counts or {}).get(port, _NO_COUNTS),
@@ -115,44 +122,51 @@ async def ports(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
 
 
 async def tunnels(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
-    plan, slow_path, made = agent.plan, agent.slow_path, {}
-    for name, tunnel in _part(plan.routing.switch.tunnels.items(), rows):
-        written, far_end = dump(tunnel), peers.far_end(tunnel)
-        made[name] = {"name": name, **{key: written[key] for key in ("type", "local", "remote")}}
-        if tunnel.destination:
-            made[name] |= slow_path.of_tunnel(name) | {"shut": name in slow_path.paths.shut}
-        made[name]["far_end"] = far_end and {"switch": far_end[0], "tunnel": far_end[1]}
-        made[name] |= health.of_tunnel(agent, name) | _described(tunnel)
-    counts = await _ask(agent, lambda session: counters.of_tunnels(session, plan, made)) or {}
+    made = {}
+    for count, name in enumerate(_part(agent.plan.routing.switch.tunnels, rows), 1):
+        if name in agent.plan.routing.switch.tunnels:
+            made[name] = _tunnel(agent, peers, name)
+        if not count % _TUNNELS_IN_A_STEP:
+            await asyncio.sleep(0)
+    plan = agent.plan
+    names = [name for name in made if name in plan.routing.switch.tunnels]
+    counts = await _ask(agent, lambda session: counters.of_tunnels(session, plan, names)) or {}
     return [row | counts.get(name, _NO_COUNTS) for name, row in made.items()]
 
 
+def _tunnel(agent: Agent, peers: Ribs, name: str) -> Row:
+    tunnel, slow_path = agent.plan.routing.switch.tunnels[name], agent.slow_path
+    written, far_end = dump(tunnel), peers.far_end(tunnel)
+    made = {"name": name, **{key: written[key] for key in ("type", "local", "remote")}}
+    made |= {"enabled": tunnel.enabled, "underlay": tunnel.underlay}
+    if tunnel.destination and tunnel.enabled:
+        made |= slow_path.of_tunnel(name) | {"shut": name in slow_path.paths.shut}
+    made["far_end"] = far_end and {"switch": far_end[0], "tunnel": far_end[1]}
+    return made | health.of_tunnel(agent, name) | _described(tunnel)
+
+
+async def count_labels(agent: Agent, rows: list[Row]) -> None:
+    """Give each row its `packets`. An entry that is not installed has none."""
+    answers = True
+    for start in range(0, len(rows), _LABELS_IN_A_STEP):
+        some, plan, counts = rows[start : start + _LABELS_IN_A_STEP], agent.plan, None
+        slots = {(row["space"], row["label"]) for row in some if row["space"] in plan.spaces}
+        if answers:
+            counts = await _ask(agent, partial(counters.of_labels, plan=plan, only=slots))
+            answers = counts is not None
+        for row in some:
+            slot = row["space"], row["label"]
+            row["packets"] = None if counts is None else counts[slot] * row["installed"]
+
+
 async def labels(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
-    plan = agent.plan
-    entries = dict(_part(plan.routing.labels.items(), rows))
-    counts = await _ask(agent, lambda session: counters.of_labels(session, plan, entries))
-    return [
-        {
-            "space": space,
-            "label": label,
-            "entry": dump(entry),
-            "packets": None if counts is None else counts[space, label],
-        }
-        for (space, label), entry in entries.items()
-    ]
+    found = [row for _, row in await route_lists.labels(agent, rows.stop or sys.maxsize)][rows]
+    await count_labels(agent, found)
+    return found
 
 
 async def routes(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
-    routing = agent.plan.routing
-    connected = [
-        {"vrf": link.config.vrf, "prefix": str(own.network), "interface": link.name}
-        | _described(link.config)
-        for link in routing.links.values()
-        for own in link.addresses
-        if not own.is_link_local
-    ]
-    chosen = _part((route for each in (connected, routing.routes()) for route in each), rows)
-    return [each if isinstance(each, dict) else {"vrf": each.vrf, **dump(each)} for each in chosen]
+    return [row for _, row in await route_lists.routes(agent, rows.stop or sys.maxsize)][rows]
 
 
 async def neighbors(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
@@ -167,6 +181,7 @@ async def neighbors(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
         found |= {
             Neighbor(link.name, a): ("static", mac) for a, mac in link.config.neighbors.items()
         }
+    found |= {n: ("disabled", None) for n in found if n.interface not in plan.routing.links}
     ordered = sorted(found, key=lambda each: (each.interface, each.address.version, each.address))
     return [
         {

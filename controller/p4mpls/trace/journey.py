@@ -1,14 +1,14 @@
 """Runs a probe through one switch after another, and notes all that happens to it."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Any
 
 from p4mpls.entries import naming
 from p4mpls.entries.plan import Plan
-from p4mpls.entries.planning import endpoints
+from p4mpls.entries.route_status import RouteStatus
 from p4mpls.errors import P4mplsError
 from p4mpls.model.lab import Lab
 from p4mpls.model.links import PEER, Neighbor
@@ -16,11 +16,14 @@ from p4mpls.p4runtime.packet_io import Punt
 from p4mpls.p4runtime.pipeline import read_pipeline
 from p4mpls.packet import frames, packets
 from p4mpls.protocols.ppp.links import ASSUMED, Agreed
+from p4mpls.rib.network import Endpoints
 from p4mpls.rib.rib import Rib
+from p4mpls.rib.slots import BITS
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects
 from p4mpls.system.shipped import PREBUILT
 from p4mpls.trace.decode import layers
+from p4mpls.trace.excerpt import Excerpt
 from p4mpls.trace.pretence import NoKeys, Pretence
 from p4mpls.trace.probe import Probe
 from p4mpls.trace.sandbox import Lookup, Sandbox
@@ -29,6 +32,8 @@ from p4mpls.trace.wiring import Arrival, Wiring
 MOST_HOPS = 100
 # A miss in any other table is no news.
 _TELLING_MISSES = ("interface", "label", "route_v4", "route_v6", "tunnel_path", "neighbor_port")
+_ROUTE_TABLES = {"route_v4": 4, "route_v6": 6}
+_LABEL_TABLES = ("first_pop", "second_pop", "label")
 
 Hop = dict[str, Any]
 
@@ -57,41 +62,79 @@ def trace(
         raise P4mplsError(
             f"switch: there is none named {probe.switch!r}; there are {', '.join(routings)}"
         )
-    links = routings[probe.switch].links
+    links = routings[probe.switch].attached.configured
     if (link := links.get(probe.interface)) is None:
         names = ", ".join(links) or "none"
         cause = f"{probe.switch} has none named {probe.interface!r}; it has {names}"
         raise P4mplsError(f"interface: {cause}")
+    if not link.config.enabled:
+        cause = f"{probe.interface!r} of {probe.switch} is disabled, and takes no packets"
+        raise P4mplsError(f"interface: {cause}")
     waiting: deque[tuple[Arrival, int | None]] = deque(
         [(Arrival(probe.switch, link, probe.frame(link)), None)]
     )
-    wiring, hops, visits = Wiring(routings, lab), list[Hop](), dict[str, _Visited]()
+    wiring, hops, visits = Wiring(routings, lab), list[Hop](), dict[str, _Switch]()
     ports = {t.udp_port for each in routings.values() for t in each.switch.tunnels.values()}
     ports.add(packets.MPLS_PORT)
     with ExitStack() as stack:
         while waiting and len(hops) < MOST_HOPS:
             arrival, sender = waiting.popleft()
             if (name := arrival.switch) not in visits:
-                sandbox = stack.enter_context(closing(_sandbox(name, routings)))
-                visits[name] = _Visited(sandbox, learned.get(name, Learned()), wiring, ports)
-            hops.append(hop := {"number": len(hops) + 1, "from": sender})
-            hop |= visits[name].receive(arrival, lambda each: waiting.append((each, len(hops))))
+                made = _Switch(routings, name, learned.get(name, Learned()), wiring, ports)
+                visits[name] = stack.enter_context(closing(made))
+            hop, onward = visits[name].receive(arrival)
+            hops.append({"number": len(hops) + 1, "from": sender} | hop)
+            waiting += ((each, len(hops)) for each in onward)
     return {"hops": hops, "complete": not waiting}
 
 
-def _sandbox(name: str, routings: Mapping[str, Rib]) -> Sandbox:
-    """The shipped v1model pipeline stands in for every target's."""
-    pipeline = read_pipeline(PREBUILT / "v1model", "builtin")
-    everywhere = endpoints({title: routing.switch for title, routing in routings.items()})
-    plan = Plan(routings[name], pipeline.sizes, everywhere)
-    sandbox = Sandbox(pipeline)
-    sandbox.load(plan, NoKeys())
-    return sandbox
+class _Switch:
+    """One switch on the way. It starts afresh whenever a packet needs more of its RIB."""
+
+    def __init__(
+        self,
+        routings: Mapping[str, Rib],
+        name: str,
+        learned: Learned,
+        wiring: Wiring,
+        ports: set[int],
+    ) -> None:
+        self._excerpt, self._endpoints = Excerpt(routings[name]), Endpoints(routings)
+        self._surroundings = learned, wiring, ports
+        self._earlier: list[Arrival] = []
+        self._visited: _Visited | None = None
+        self._stack = ExitStack()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def receive(self, arrival: Arrival) -> tuple[Hop, list[Arrival]]:
+        while True:
+            onward: list[Arrival] = []
+            self._visited = self._visited or self._start()
+            hop = self._visited.receive(arrival, onward.append)
+            if not self._excerpt.has_grown:
+                self._earlier.append(arrival)
+                return hop, onward
+            self._visited = None
+
+    def _start(self) -> "_Visited":
+        """The shipped v1model pipeline stands in for every target's."""
+        self._stack.close()
+        pipeline = read_pipeline(PREBUILT / "v1model", "builtin")
+        sandbox = self._stack.enter_context(closing(Sandbox(pipeline)))
+        sandbox.load(Plan(self._excerpt, pipeline.sizes, self._endpoints), NoKeys())
+        visited = _Visited(sandbox, self._excerpt, *self._surroundings)
+        for arrival in self._earlier:
+            visited.receive(arrival, lambda each: None)
+        return visited
 
 
 class _Visited:
-    def __init__(self, sandbox: Sandbox, learned: Learned, wiring: Wiring, ports: set[int]) -> None:
-        self._udp_ports = ports
+    def __init__(
+        self, sandbox: Sandbox, excerpt: Excerpt, learned: Learned, wiring: Wiring, ports: set[int]
+    ) -> None:
+        self._excerpt, self._udp_ports = excerpt, ports
         self._sandbox, self._plan, self._wiring = sandbox, sandbox.plan, wiring
         self._events: list[dict[str, Any]] = []
         slow_path, effects = sandbox.slow_path, Effects()
@@ -147,18 +190,36 @@ class _Visited:
             "assumed": arrival.is_assumed,
             "headers": _headers(arrival.frame, self._udp_ports),
             "events": self._events,
+            "notes": list(_notes(routing, arrival)),
             "drops": dict(self._sandbox.drops() - before),
             "sent": sent,
         }
 
     def _on_lookup(self, lookup: Lookup) -> None:
         table, plan = lookup.table, self._plan
+        from_rib = self._from_rib(lookup)
         if lookup.hit or table in _TELLING_MISSES:
             key = naming.fields(
                 plan, table, lookup.hit[0].match if lookup.hit else lookup.key.items()
             )
             action = naming.action(plan, lookup.hit and lookup.hit[1])
-            self._events.append({"table": table, "key": key, "action": action})
+            self._events.append({"table": table, "key": key, "action": action} | from_rib)
+
+    def _from_rib(self, lookup: Lookup) -> dict[str, Any]:
+        """What the RIB has for the address or the label that was looked up."""
+        plan, key = self._plan, lookup.key
+        status = RouteStatus(self._excerpt, self._sandbox.slow_path.paths)
+        if (version := _ROUTE_TABLES.get(lookup.table)) and (vrf := plan.vrfs.key(key["vrf"])):
+            self._excerpt.ask_for_address(slot := (vrf, version, key["prefix"], BITS[version]))
+            return status.match(slot)._asdict()
+        if lookup.table in _LABEL_TABLES:
+            self._excerpt.ask_for_label(place := (plan.spaces.key(key["space"]), key["label"]))
+            rows = status.labels(place) if lookup.table == "label" else []
+            return {
+                "route": next((row for row in rows if row["installed"]), None),
+                "passed_over": [row for row in rows if not row["installed"]],
+            }
+        return {}
 
     def _on_punt(self, punt: Punt, effects: Effects) -> None:
         """A neighbour that is not known yet is taken to answer."""
@@ -172,6 +233,20 @@ class _Visited:
             neighbors.learn(
                 neighbor, self._wiring.mac_of(self._plan.routing.name, neighbor), 0, effects
             )
+
+
+def _notes(routing: Rib, arrival: Arrival) -> Iterator[str]:
+    """What is disabled has no entries, so the tables alone would not tell of it."""
+    link, frame = arrival.link, arrival.frame
+    if not link.config.enabled:
+        yield f"interface {link.name!r} is disabled, and takes no packets"
+    elif frames.ethertype(frame) in (packets.IPV4, packets.IPV6) and (
+        packet := packets.read_ip(frames.payload(frame))
+    ):
+        for name, tunnel in routing.switch.tunnels.items():
+            is_between = tunnel.local == packet.dst and packet.src in tunnel.remote
+            if is_between and not tunnel.enabled and tunnel.underlay == link.config.vrf:
+                yield f"tunnel {name!r} has this packet's addresses, and is disabled"
 
 
 def _headers(frame: bytes, udp_ports: set[int]) -> list[dict[str, str]]:

@@ -20,6 +20,49 @@ def call(action: dict[str, Any] | None) -> str:
     return f"{action['name']} {pairs(action['arguments'])}".rstrip() if action else "miss"
 
 
+def resolution(row: dict[str, Any]) -> str:
+    """Where a route or a label leads in the end, and the routes that it rests on."""
+    found = row["resolution"]
+    words = {
+        "local": "the switch itself",
+        "reserved": "not routed",
+        "drop": f"drop {found.get('drop')}",
+        "lookup": f"look up in {found.get('vrf')}",
+        "pop": "pop and look again",
+    }
+    hops = found["next_hops"]
+    text = words.get(found["action"]) or " | ".join(_next_hop(hop) for hop in hops)
+    text = {"connected": "directly ", "replicate": "copies: "}.get(found["action"], "") + text
+    return "; ".join(filter(None, (text, *map(_rests_on, found["rests_on"]))))
+
+
+def _next_hop(hop: dict[str, Any]) -> str:
+    if "tunnel" in hop:
+        text = f"tunnel {hop['tunnel']}"
+    else:
+        text = f"{hop.get('via', '')} on {hop['interface']}".lstrip()
+    text += f", labels {' '.join(map(str, hop['labels']))}" * bool(hop["labels"])
+    role = hop["backup"] and ("backup, in use" if hop["active"] else "backup")
+    notes = ", ".join(filter(None, (role, hop["trouble"])))
+    return f"{text} ({notes})" if notes else text
+
+
+def _rests_on(step: dict[str, Any]) -> str:
+    if (route := step["route"]) is None:
+        return f"{step['address']} is unresolved in {step['vrf']}"
+    return f"{step['address']} by {route['source']} {route['prefix']} in {route['vrf']}"
+
+
+def _explanation(event: dict[str, Any]) -> Iterator[str]:
+    def title(row: dict[str, Any]) -> str:
+        return f"{row['source']} {row.get('prefix') or row['label']}"
+
+    if route := event.get("route"):
+        yield f"{title(route)}: {resolution(route)}"
+    for row in event.get("passed_over", ()):
+        yield f"{title(row)} is not installed: {row['reason']}"
+
+
 def _hop(hop: dict[str, Any]) -> Iterator[str]:
     origin = f", from hop {hop['from']}" if hop["from"] else ""
     across = ", if the IP network between them delivers it" * hop["assumed"]
@@ -34,9 +77,11 @@ def _hop(hop: dict[str, Any]) -> Iterator[str]:
         repeats = "assumed" in event
         if "table" in event:
             yield f"   {event['table']:16}{pairs(event['key'])}  ->  {call(event['action'])}"
+            yield from (f"   {'':16}{line}" for line in _explanation(event))
         else:
             assumed = f" (assumed: {event['assumed']})" if "assumed" in event else ""
             yield f"   {'to controller':16}{event['punt']}{assumed}"
+    yield from (f"   NOTE: {note}" for note in hop.get("notes", ()))
     for reason, count in hop["drops"].items():
         yield f"   DROPPED: {reason}" + f", {count} times" * (count > 1)
     for sent in hop["sent"]:

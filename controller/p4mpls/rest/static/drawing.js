@@ -34,7 +34,7 @@ function curve(link, from, to, offset, withNote) {
     return sizes.length && `${title} ${Math.min(...sizes)}`;
   };
   const trouble = link.tunnels.map(each => each.trouble).find(Boolean);
-  const note = [link.tunnels[0].name, least("path MTU", "path_mtu"), least("tunnel MTU", "mtu"), `${Math.round(rate).toLocaleString("en")} pkt/s`, trouble]
+  const note = [link.tunnels[0].name, least("path MTU", "path_mtu"), least("tunnel MTU", "mtu"), `${Math.round(rate).toLocaleString("en")} pkt/s`, trouble, link.tunnels.some(each => !each.enabled) && "disabled"]
     .filter(Boolean).join(" · ");
   return make("g", {class: trouble ? "bad" : rate ? "busy" : ""},
     make("title", {}, note),

@@ -12,6 +12,8 @@ const number = value => value == null ? null : Math.round(value).toLocaleString(
 const words = name => name.replaceAll("_", " ");
 const row = (isBad, ...cells) => Object.assign(cells, {bad: isBad});
 const fill = (id, ...content) => document.getElementById(id).replaceChildren(table(...content));
+// A port is not missed if all its interfaces are disabled.
+const isDown = port => port.up === false && port.disabled.length < port.interfaces.length;
 
 const GNMI = {following: "followed by gNMI", absent: "unknown: the switch has no gNMI", failing: "unknown: gNMI fails", asking: "asking"};
 
@@ -38,25 +40,27 @@ function show(status) {
   const total = (ports, name) => ports.some(port => port[name] == null) ? null : ports.reduce((sum, port) => sum + port[name], 0);
 
   const tunnels = each("tunnels").map(it => ({
-    ...it, trouble: it.troubles.join(", "),
+    ...it, trouble: it.enabled ? it.troubles.join(", ") : "",
     sentRate: rate(it.sent, it.switch, it.name, "sent"), receivedRate: rate(it.received, it.switch, it.name, "received"),
   }));
   draw(document.getElementById("drawing"), status.switches, tunnels);
   fill("tunnels", ...described(
     ["Switch", "Tunnel", "Type", "Local", "Remote", "State", "Sent pkt/s", "Received pkt/s", "Path MTU (outer packet)", "Tunnel MTU (fits inside)"],
     tunnels,
-    it => row(it.trouble, it.switch, it.name, it.type, it.local, it.remote, it.health, number(it.sentRate), number(it.receivedRate), it.path_mtu || null, it.mtu || null),
+    it => row(it.trouble, it.switch, it.name, it.type, it.local, it.remote + (it.underlay === "default" ? "" : ` in ${it.underlay}`),
+      it.health, number(it.sentRate), number(it.receivedRate), it.path_mtu || null, it.mtu || null),
     "There are no tunnels."));
   fill("switches", ...described(["Switch", "Address", "State", "Entries", "In pkt/s", "Out pkt/s", "Ports down", "Port state"],
     status.switches,
     it => row(!it.in_sync || it.trouble, it.name, it.address,
       [it.in_sync ? "in sync" : it.state === "ready" ? "out of sync" : it.state, it.trouble].filter(Boolean).join(": "),
       number(it.entries), ...["received", "sent"].map(name => number(rate(total(it.ports, name), it.name, name))),
-      it.ports.filter(port => port.up === false).map(port => port.port).join(", ") || null, GNMI[it.gnmi])));
+      it.ports.filter(isDown).map(port => port.port).join(", ") || null, GNMI[it.gnmi])));
   const ports = each("ports");
   fill("ports", ...described(["Switch", "Port", "Interfaces", "State", "Received", "Sent", "Lost"],
     ports.slice(0, MOST_PORTS).map(it => ({...it, description: portDescription(it)})),
-    it => row(it.up === false, it.switch, it.port, it.interfaces.join(", "), it.up == null ? null : it.up ? "up" : "down", number(it.received), number(it.sent), number(it.lost)),
+    it => row(isDown(it), it.switch, it.port, it.interfaces.map(name => it.disabled.includes(name) ? `${name} (disabled)` : name).join(", "),
+      it.up == null ? null : it.up ? "up" : "down", number(it.received), number(it.sent), number(it.lost)),
     "There are no ports."));
   const losses = each("losses").map(it => ({...it, reason: `port ${it.port}: ${it.cause.replaceAll("-", " ")}`}));
   const drops = [...each("drops"), ...losses].map(it => ({...it, rate: rate(it.packets, it.switch, "drop", it.reason, "")}));
