@@ -123,7 +123,7 @@ async def ports(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
 
 async def tunnels(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     made = {}
-    for count, name in enumerate(_part(agent.plan.routing.switch.tunnels, rows), 1):
+    for count, name in enumerate(_part(sorted(agent.plan.routing.switch.tunnels), rows), 1):
         if name in agent.plan.routing.switch.tunnels:
             made[name] = _tunnel(agent, peers, name)
         if not count % _TUNNELS_IN_A_STEP:
