@@ -128,7 +128,7 @@ def by_edits(
         if agent and ref.kind in ("route", "label") and not is_offered:
             step = steps.setdefault(ref.switch, Edited(agent, agent.plan, Edits(agent.plan)))
             made.steps = [*steps.values()]
-            if step.edits.make(ref.name, old and old.model, new and new.model):
+            if step.edits.make(ref.name, old.model if old else None, new.model if new else None):
                 continue
         made.discard()
         return None
