@@ -186,9 +186,12 @@ def test_a_route_is_listed_once_though_others_come_and_go_between_steps(monkeypa
             turns.append(prefix)
             await asyncio.sleep(0)
 
+    async def page(after):
+        return [each async for step in route_lists.routes(agent, 7, after) for each in step]
+
     async def main():
-        task, found = asyncio.ensure_future(churn()), await route_lists.routes(agent, 7)
-        while len(found) % 7 == 0 and (more := await route_lists.routes(agent, 7, found[-1][0])):
+        task, found = asyncio.ensure_future(churn()), await page(())
+        while len(found) % 7 == 0 and (more := await page(found[-1][0])):
             found += more
         task.cancel()
         return [row["prefix"] for _, row in found]

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict
 
 from p4mpls.model import source
 from p4mpls.model.faults import Fault
+from p4mpls.model.json_text import in_parts
 from p4mpls.model.quoting import quoted
 from p4mpls.service.failures import Failure, Invalid
 
@@ -23,12 +24,16 @@ Cursor = Annotated[str | None, Query(max_length=1000, description="`next_cursor`
 DryRun = Annotated[bool, Query(description="Change nothing, and return the table changes")]
 DEFAULT_LIMIT = 1000
 _ITEMS_IN_A_STEP = 100
+# A reply with one of these is a network or a switch, which is encoded in parts.
+_KEYS_OF_LARGE = frozenset(("version", "routes", "labels", "label_spaces"))
 
 
 class Reply(JSONResponse):
     """In ASCII, so that no text of a user's can fail to encode."""
 
     def render(self, content: Any) -> bytes:
+        if isinstance(content, dict) and not _KEYS_OF_LARGE.isdisjoint(content):
+            return "".join((*in_parts(content, json.JSONEncoder()), "\n")).encode()
         return json.dumps(content).encode() + b"\n"
 
 
@@ -107,17 +112,20 @@ def page(items: Sequence[Any], limit: int, position: str) -> Reply:
     return Reply({"items": items[:limit], "next_cursor": _cursor(items, limit, position)})
 
 
-async def page_in_steps(items: list[Any], limit: int, position: str) -> Response:
-    """The same as `page`, but the event loop goes on meanwhile. It uses `items` up."""
-    cursor, parts = _cursor(items, limit, position), []
-    del items[limit:]
-    while items:
-        parts.append(json.dumps(items[:_ITEMS_IN_A_STEP])[1:-1].encode())
-        del items[:_ITEMS_IN_A_STEP]
+async def page_in_steps(items: Sequence[Any], limit: int, position: str) -> Response:
+    """The same as `page`, but the event loop goes on meanwhile."""
+    texts: list[bytes] = []
+    for start in range(0, len(items), _ITEMS_IN_A_STEP):
+        texts += (json.dumps(item).encode() for item in items[start : start + _ITEMS_IN_A_STEP])
         await asyncio.sleep(0)
-    body = b'{"items": [%b], "next_cursor": %b}\n' % (
-        b", ".join(parts),
-        json.dumps(cursor).encode(),
+    return encoded_page(texts, limit, position)
+
+
+def encoded_page(texts: Sequence[bytes], limit: int, position: str) -> Response:
+    """The same as `page`, for items that are JSON already."""
+    cursor = json.dumps(_cursor(texts, limit, position)).encode()
+    body = b"".join(
+        (b'{"items": [', b", ".join(texts[:limit]), b'], "next_cursor": ', cursor, b"}\n")
     )
     return Response(body, media_type=Reply.media_type)
 

@@ -84,7 +84,7 @@ async def serving(
 ) -> AsyncIterator[None]:
     """Also runs the circuit breakers."""
     config = uvicorn.Config(
-        make_app(service, token()),
+        await asyncio.to_thread(make_app, service, token()),
         lifespan="off",
         ws="none",
         log_config=None,

@@ -23,6 +23,7 @@ from p4mpls.rest.replies import (
     Open,
     Page,
     Reply,
+    encoded_page,
     errors,
     key_in,
     page_in_steps,
@@ -91,14 +92,16 @@ async def _listed(
 ) -> Response:
     """A page of routes or of labels."""
     if kind is Kind.routes:
-        after = key_in(cursor, str, int, int, int, int)
-        found = await route_lists.routes(agent, limit + 1, after, vrf)
+        steps = route_lists.routes(agent, limit + 1, key_in(cursor, str, int, int, int, int), vrf)
     else:
-        found = await route_lists.labels(agent, limit + 1, key_in(cursor, str, int, int))
-        await status.count_labels(agent, [row for _, row in found])
-    position, items = json.dumps(found[:limit][-1][0] if found else ()), [row for _, row in found]
-    found.clear()
-    return await page_in_steps(items, limit, position)
+        after = key_in(cursor, str, int, int)
+        steps = status.with_packets(agent, route_lists.labels(agent, limit + 1, after))
+    texts, last = list[bytes](), route_lists.Position()
+    async for step in steps:
+        for position, row in step:
+            texts.append(json.dumps(row).encode())
+            last = position if len(texts) <= limit else last
+    return encoded_page(texts, limit, json.dumps(last))
 
 
 async def _trace(service: Service, probe: Probe) -> dict[str, Any]:
@@ -107,7 +110,7 @@ async def _trace(service: Service, probe: Probe) -> dict[str, Any]:
         agents, lab = service.fleet.agents, service.objects.get(Ref("lab"))
         routings = {name: agent.plan.routing for name, agent in agents.items()}
         learned = {name: _learned(agent) for name, agent in agents.items()}
-        return await asyncio.to_thread(trace, probe, routings, lab and lab.model, learned)
+        return await asyncio.to_thread(trace, probe, routings, lab.model if lab else None, learned)
 
 
 def router(service: Service) -> APIRouter:

@@ -6,7 +6,9 @@ route that is there throughout is listed exactly once.
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import AsyncGenerator, Callable, Iterable
+from contextlib import aclosing
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +26,8 @@ _KEYS_IN_A_STEP = 1000
 SortKey = tuple[Any, ...]
 # A row's sort key, and then its number among the rows that have that key.
 Position = tuple[Any, ...]
-Listed = list[tuple[Position, Row]]
+# The rows of each step. Whoever keeps many thousands of them makes the garbage collector slow.
+Listed = AsyncGenerator[list[tuple[Position, Row]]]
 
 
 def describer(agent: Agent) -> RouteStatus:
@@ -36,7 +39,7 @@ def lookup(agent: Agent, vrf: str, wanted: Subnet) -> list[Row]:
     return describer(agent).lookup(slot_of(vrf, wanted))
 
 
-async def routes(agent: Agent, count: int, after: Position = (), vrf: str | None = None) -> Listed:
+def routes(agent: Agent, count: int, after: Position = (), vrf: str | None = None) -> Listed:
     """By VRF, IP version, address, length and preference."""
     if vrf is not None:
         _require_vrf(agent, vrf)
@@ -46,10 +49,10 @@ async def routes(agent: Agent, count: int, after: Position = (), vrf: str | None
         after[:-1],
         count + 1,
     )
-    return await _rows(agent, keys, RouteStatus.routes, after, count)
+    return _rows(agent, keys, RouteStatus.routes, after, count)
 
 
-async def labels(agent: Agent, count: int, after: Position = ()) -> Listed:
+def labels(agent: Agent, count: int, after: Position = ()) -> Listed:
     """By label space, value and preference. The switch's own space comes first."""
     keys = _in_order(
         list(agent.plan.routing.label_table.slots),
@@ -57,7 +60,7 @@ async def labels(agent: Agent, count: int, after: Position = ()) -> Listed:
         after[:-1],
         count + 1,
     )
-    return await _rows(agent, keys, lambda of, k: of.labels((k[0] or None, k[1])), after, count)
+    return _rows(agent, keys, lambda of, k: of.labels((k[0] or None, k[1])), after, count)
 
 
 def _require_vrf(agent: Agent, vrf: str) -> None:
@@ -72,19 +75,21 @@ async def _rows(
     after: Position,
     count: int,
 ) -> Listed:
-    made: Listed = []
-    async for some in keys:
-        status, deadline = describer(agent), time.monotonic() + STEP_SECONDS
-        for key in some:
-            rows = (((*key, index), row) for index, row in enumerate(describe(status, key)))
-            made += (each for each in rows if each[0] > after)
-            if len(made) >= count:
-                await keys.aclose()
-                return made[:count]
-            if time.monotonic() > deadline:
-                await asyncio.sleep(0)
+    async with aclosing(keys):
+        async for some in keys:
+            waiting = deque(some)
+            while waiting:
+                made: list[tuple[Position, Row]] = []
                 status, deadline = describer(agent), time.monotonic() + STEP_SECONDS
-    return made
+                while waiting:
+                    rows = enumerate(describe(status, key := waiting.popleft()))
+                    made += (((*key, n), row) for n, row in rows if (*key, n) > after)
+                    if len(made) >= count or time.monotonic() > deadline:
+                        break
+                yield made[:count]
+                if (count := count - len(made)) <= 0:
+                    return
+                await asyncio.sleep(0)
 
 
 async def _in_order(

@@ -6,7 +6,6 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -145,28 +144,39 @@ def _tunnel(agent: Agent, peers: Ribs, name: str) -> Row:
     return made | health.of_tunnel(agent, name) | _described(tunnel)
 
 
-async def count_labels(agent: Agent, rows: list[Row]) -> None:
-    """Give each row its `packets`. An entry that is not installed has none."""
-    answers = True
-    for start in range(0, len(rows), _LABELS_IN_A_STEP):
-        some, plan, counts = rows[start : start + _LABELS_IN_A_STEP], agent.plan, None
-        slots = {(row["space"], row["label"]) for row in some if row["space"] in plan.spaces}
-        if answers:
-            counts = await _ask(agent, partial(counters.of_labels, plan=plan, only=slots))
-            answers = counts is not None
-        for row in some:
-            slot = row["space"], row["label"]
-            row["packets"] = None if counts is None else counts[slot] * row["installed"]
+async def with_packets(agent: Agent, steps: route_lists.Listed) -> route_lists.Listed:
+    """Labels with their `packets`. A switch that does not answer is asked only once."""
+    some, answers = list[tuple[route_lists.Position, Row]](), True
+    async for step in steps:
+        some += step
+        if len(some) >= _LABELS_IN_A_STEP:
+            answers = await _count_labels(agent, [row for _, row in some], answers)
+            yield some
+            some = []
+    await _count_labels(agent, [row for _, row in some], answers)
+    yield some
+
+
+async def _count_labels(agent: Agent, rows: list[Row], may_ask: bool) -> bool:
+    """Return whether the switch answered. An entry that is not installed has no packets."""
+    plan, counts = agent.plan, None
+    if may_ask and rows:
+        slots = {(row["space"], row["label"]) for row in rows if row["space"] in plan.spaces}
+        counts = await _ask(agent, lambda session: counters.of_labels(session, plan, slots))
+    for row in rows:
+        slot = row["space"], row["label"]
+        row["packets"] = None if counts is None else counts[slot] * row["installed"]
+    return counts is not None
 
 
 async def labels(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
-    found = [row for _, row in await route_lists.labels(agent, rows.stop or sys.maxsize)][rows]
-    await count_labels(agent, found)
-    return found
+    steps = with_packets(agent, route_lists.labels(agent, rows.stop or sys.maxsize))
+    return [row async for step in steps for _, row in step][rows]
 
 
 async def routes(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
-    return [row for _, row in await route_lists.routes(agent, rows.stop or sys.maxsize)][rows]
+    steps = route_lists.routes(agent, rows.stop or sys.maxsize)
+    return [row async for step in steps for _, row in step][rows]
 
 
 async def neighbors(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:

@@ -76,7 +76,7 @@ def _hop(hop: dict[str, Any]) -> Iterator[str]:
             continue
         repeats = "assumed" in event
         if "table" in event:
-            yield f"   {event['table']:16}{pairs(event['key'])}  ->  {call(event['action'])}"
+            yield f"   {event['table']:15} {pairs(event['key'])}  ->  {call(event['action'])}"
             yield from (f"   {'':16}{line}" for line in _explanation(event))
         else:
             assumed = f" (assumed: {event['assumed']})" if "assumed" in event else ""
