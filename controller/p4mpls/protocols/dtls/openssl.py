@@ -22,6 +22,7 @@ LARGEST_RECORD = 16384
 
 _DTLS_1_2 = 0xFEFD
 _HEADER = 13
+_NONCE_AND_TAG = 8 + 16
 # All of these add the same to a packet, which the tunnel's MTU relies on.
 _CIPHERS = b"ECDHE+AESGCM"
 _OPTIONS = SSL.OP_NO_QUERY_MTU | SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION
@@ -163,6 +164,9 @@ class Connection:
 
     def read(self, record: Record) -> bytes | None:
         """None, unless the record is data of this session that has not come before."""
+        # An older OpenSSL takes a record with no room for these for a fatal error.
+        if len(record.data) < _HEADER + _NONCE_AND_TAG:
+            return None
         self._ssl.bio_write(record.data)
         try:
             return self._ssl.recv(LARGEST_RECORD)
