@@ -32,7 +32,8 @@ class Ingress:
     """A switch port, as `--in` names it: by its number, or by one of its interfaces."""
 
     def __init__(self, routing: Rib, which: str) -> None:
-        links = sorted(routing.links.values(), key=lambda link: (link.config.port, _vlans(link)))
+        configured = routing.attached.configured.values()
+        links = sorted(configured, key=lambda link: (link.config.port, _vlans(link)))
         named = [link for link in links if str(link.config.port) == which]
         self._named = named or [link for link in links if link.name == which]
         if not self._named:

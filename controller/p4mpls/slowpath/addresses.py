@@ -1,6 +1,7 @@
 """The addresses and groups that the switch answers to on a link, beside the link's own."""
 
-from ipaddress import IPv6Address
+from dataclasses import replace
+from ipaddress import IPv4Interface, IPv6Address
 
 from p4mpls.entries import links
 from p4mpls.entries.plan import Plan
@@ -23,6 +24,19 @@ def unicast_on(routing: Rib, link: Link) -> list[Address]:
     loopbacks = routing.attached.loopbacks.get(link.config.vrf, ())
     borrowed = (each for each in loopbacks if link.config.unnumbered or link.facing(each))
     return [*(own.ip for own in link.addresses), *borrowed]
+
+
+def with_borrowed_ipv4(routing: Rib, link: Link) -> Link:
+    """The link as IGMP and IPCP see it: if unnumbered, with its VRF's first IPv4 loopback."""
+    loopbacks = routing.attached.loopbacks.get(link.config.vrf, ()) * link.config.unnumbered
+    borrowed = [IPv4Interface(each) for each in loopbacks if each.version == 4]
+    return replace(link, addresses=(borrowed[0], *link.addresses)) if borrowed else link
+
+
+def is_disabled(routing: Rib, link: Link) -> bool:
+    """Whether the interface that now has this link's port and tags is disabled."""
+    shut = (each for each in routing.attached.configured.values() if not each.config.enabled)
+    return link.place not in routing.by_port and any(each.place == link.place for each in shut)
 
 
 def anycast_on(plan: Plan, link: Link) -> list[Address]:

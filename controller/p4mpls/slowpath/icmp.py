@@ -125,7 +125,8 @@ class Errors:
             vrf = DEFAULT_VRF
         link = self._plan.routing.by_port.get((punt.port, frames.vlan(punt.frame)))
         is_as_host = error in (Error.PORT_UNREACHABLE, Error.REASSEMBLY_EXPIRED)
-        if is_as_host and self._plan.routing.owns(vrf, about.dst):
+        # A `lookup` route may have led it to an address in another VRF.
+        if is_as_host and any(about.dst in own for own in self._plan.routing.own.values()):
             source: Address | None = about.dst
         else:
             source = self._source(link, vrf, about, bool(arrival.labels))

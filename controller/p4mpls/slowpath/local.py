@@ -83,7 +83,7 @@ class LocalDelivery:
         is_ping = is_ping and packet.payload[0] == _ECHO[packet.version][0]
         if packet.dst.is_multicast and not (is_ping and packet.dst in _LINK_GROUPS):
             raise Drop(Reason.NOT_UNICAST)
-        if (news := news_in(packet)) and self._plan.is_underlay(vrf):
+        if (news := news_in(packet)) and self._is_underlay(vrf):
             return self._tunnel_errors.hear(packet, news, now, vrf)
         if not is_host(packet.src):
             raise Drop(Reason.MARTIAN_ADDRESS)
@@ -94,6 +94,11 @@ class LocalDelivery:
         if link or not _deserves_port_unreachable(packet, ends):
             return Effects()
         return Effects(self._errors.answer(Error.PORT_UNREACHABLE, punt, arrival, now))
+
+    def _is_underlay(self, vrf: str) -> bool:
+        """The plan knows only where tunnels end, and one to a group has no tail here."""
+        tunnels = self._plan.routing.switch.tunnels.values()
+        return self._plan.is_underlay(vrf) or any(t.enabled and t.underlay == vrf for t in tunnels)
 
     def _admit(self, punt: Punt, arrival: Arrival, packet: Datagram) -> Link | None:
         """Refuse impossible addresses. Return the packet's link, if it cannot have left that."""

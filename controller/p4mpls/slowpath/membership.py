@@ -138,7 +138,7 @@ class Membership:
         for place, member in list(self._members.items()):
             if member.want(wanted.get(place, {})) and self._probing:
                 self._reports.set(place, 0)
-            elif not self._probing:
+            if not self._probing or addresses.is_disabled(plan.routing, member.link):
                 member.changes.clear()
             self._retire(place)
 
@@ -195,16 +195,17 @@ def _place(link: Link, family: int) -> _Place:
 
 def _groups_by_link(plan: Plan) -> Iterator[tuple[Link, int, Groups]]:
     """A tunnel's group is joined wherever the tunnel's packets would be taken."""
-    for link in plan.routing.links.values():
-        if link.config.ppp:
+    for each in plan.routing.links.values():
+        if each.config.ppp:
             continue
+        link = addresses.with_borrowed_ipv4(plan.routing, each)
         for family in sorted({own.version for own in link.addresses}):
             groups: Groups = {}
             if not link.config.boundary:
                 of_tunnels = _tunnel_groups(plan, link.config.vrf)
                 groups = {group: of for group, of in of_tunnels.items() if group.version == family}
             if family == 6:
-                own = addresses.unicast_on(plan.routing, link) + addresses.anycast_on(plan, link)
+                own = addresses.unicast_on(plan.routing, each) + addresses.anycast_on(plan, link)
                 groups[addresses.ALL_ROUTERS] = _ANY
                 groups |= {addresses.solicited_node(a): _ANY for a in own if a.version == 6}
             yield link, family, groups

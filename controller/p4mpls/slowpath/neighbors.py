@@ -188,7 +188,9 @@ class Neighbors:
         failed = []
         for neighbor in self._timers.expired(now):
             unanswered = self._unanswered.get(neighbor, 0)
-            if unanswered >= QUESTIONS:
+            if neighbor.interface not in self._plan.routing.links:
+                self._forget(neighbor, effects)
+            elif unanswered >= QUESTIONS:
                 failed += self._give_up(neighbor, now, effects)
             elif unanswered or self._probing:
                 self._ask(neighbor, effects, now)

@@ -98,10 +98,11 @@ class SoftState:
 
     def status(self, name: str) -> dict[str, Any]:
         routing = self._plan.routing
+        has_way = routing.is_enabled(name) and bool(routing.hops_under(name))
         status = {
             "path_mtu": routing.path_mtu(name, self.path_mtus),
             "mtu": routing.tunnel_mtu(name, self.path_mtus),
-            "reachable": bool(routing.hops_under(name)) and name not in self.warnings,
+            "reachable": has_way and name not in self.warnings,
             TTL_EXCEEDED: (name, TTL_EXCEEDED) in self._facts,
             CONGESTED: (name, CONGESTED) in self._facts,
         }

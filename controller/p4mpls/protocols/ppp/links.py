@@ -14,6 +14,7 @@ from p4mpls.packet import frames
 from p4mpls.protocols.ppp.pppoe import Pppoe
 from p4mpls.protocols.ppp.session import CARRIED
 from p4mpls.rib.hops import NO_MTU
+from p4mpls.slowpath import addresses
 from p4mpls.slowpath.local import link_of
 from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects
@@ -63,22 +64,24 @@ class PppLinks:
         is_same = delta is not None and plan is self._plan
         self._overlay.adopt(plan.entries, delta.entries if delta and is_same else None, effects)
         self._plan = plan
-        if delta and not delta.rib.interfaces:
+        if delta and not (delta.rib.interfaces or delta.rib.settings):
             return
         old, self._ends, self.agreed = self._ends, {}, {}
         routing, news, narrowed = plan.routing, len(effects.news), list(plan.routing.mrus)
         routing.mrus.clear()
-        for name, link in routing.links.items():
-            if link.config.ppp:
+        for name, each in routing.links.items():
+            if each.config.ppp:
+                link = addresses.with_borrowed_ipv4(routing, each)
                 is_kept = name in old and _basis(old[name].link) == _basis(link)
-                fresh = Pppoe(routing.name, link, link.config.ppp, self._probing)
+                fresh = Pppoe(routing.name, link, each.config.ppp, self._probing)
                 self._ends[name] = old.pop(name) if is_kept else fresh
         for name, end in old.items():
             self._timers.cancel(name)
             self._overlay.set(name, {}, effects)
             self._paths.set_closed(name, False, effects)
-            end.hang_up(0)
-            self._last_words += _sent(end)
+            if not addresses.is_disabled(routing, end.link):
+                end.hang_up(0)
+                self._last_words += _sent(end)
         for name in self._ends:
             self._publish(name, effects)
         for name in (routing.links.keys() & narrowed) - routing.mrus.keys():
