@@ -10,7 +10,7 @@ LEAST_IPV6_MTU = 1280
 
 def of_tunnel(routing: Rib, name: str, learned: Mapping[str, int]) -> str | None:
     """What is wrong, if the tunnel is a black hole for any IPv6 that is sent into it."""
-    if not describe(routing, name, MAX_PUSH, learned):
+    if not routing.is_enabled(name) or not describe(routing, name, MAX_PUSH, learned):
         return None
     labels = most_labels_on_ipv6(routing, name)
     return None if labels is None else describe(routing, name, labels, learned)

@@ -6,6 +6,7 @@ from typing import Any
 from p4mpls.check import tofino_rules
 from p4mpls.check.checking import Checking, Faults, label_path, route_path
 from p4mpls.model.faults import Fault, KeyPath
+from p4mpls.model.links import Link
 from p4mpls.model.network import (
     LabelBranch,
     LabelEntry,
@@ -15,7 +16,7 @@ from p4mpls.model.network import (
     RouteBranch,
     Swapping,
 )
-from p4mpls.model.values import DEFAULT_VRF, is_host, is_link_scoped
+from p4mpls.model.values import DEFAULT_VRF, broadcast_of, is_host, is_link_scoped
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.slots import slot_of
 from p4mpls.rib.table import Source, Table
@@ -48,12 +49,29 @@ def entry_faults(check: Checking) -> Faults:
             yield from tofino_rules.entry_faults(check.switch, at, entry)
 
     for paths in check.delta.path_lists:
-        if next(faults_of((), paths.sample, paths), None):
+        faults = list(faults_of((), paths.sample, paths))
+        if paths.is_recursive and check.routes_known and all(each.warning for each in faults):
+            yield from _unresolved(check, paths)
+        if faults:
             table: Table[Any] = rib.route_table if paths.is_route else rib.label_table
             for slot in rib.users[paths]:
                 at = route_path(slot) if paths.is_route else label_path(slot)
                 for each in table.slots[slot]:
                     yield from faults_of(at, each.entry, paths) if each.paths is paths else ()
+
+
+def _unresolved(check: Checking, paths: PathList) -> Faults:
+    """One warning stands for all the entries that share a path list, which may be a whole table."""
+    rib, entry = check.routing, paths.sample
+    resolution, users = rib.resolutions[paths], rib.users[paths]
+    is_dropped = resolution.drop and not paths.is_route
+    cause = "the route to its address drops" if is_dropped else resolution.problem
+    if cause and users and not getattr(entry, "lookup", None):
+        slot, more = next(iter(users)), len(users) - 1
+        at = route_path(slot) if paths.is_route else label_path(slot)
+        others = f", nor {'is' if more == 1 else 'are'} {more:,} more like it" * bool(more)
+        where = *at, "recursive" if entry.recursive else "paths"
+        yield Fault(where, f"it is not installed{others}: {cause}", warning=True)
 
 
 def route_faults(check: Checking, at: KeyPath, route: Route) -> Faults:
@@ -85,9 +103,8 @@ def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
     for key, value in (("vrf", entry.vrf != DEFAULT_VRF and entry.vrf), ("space", entry.space)):
         if value:
             cause = f"{value!r} is for a label that is popped and looked past, with no next hop"
-            yield Fault(
-                (*at, key), cause + "; name a next hop's interface instead" * (key == "vrf")
-            )
+            cure = "recursive: {address, vrf}" if entry.recursive else "a next hop's interface"
+            yield Fault((*at, key), cause + f"; name {cure} instead" * (key == "vrf"))
             return
     yield from _one_form(at, entry)
     for where, hop in zip(_places(at, entry), entry.hops, strict=True):
@@ -180,6 +197,8 @@ def _ending(at: KeyPath, entry: LabelEntry) -> Faults:
         yield Fault((*at, "swap"), f"{list(entry.swap)} needs a next hop: via or tunnel")
     if entry.mtu:
         yield Fault((*at, "mtu"), f"{entry.mtu} needs a next hop: via or tunnel")
+    if entry.onlink:
+        yield Fault((*at, "onlink"), "'true' needs both via and interface")
     if entry.space and entry.vrf != DEFAULT_VRF:
         yield Fault((*at, "vrf"), f"{entry.vrf!r} and space {entry.space!r}: give only one")
 
@@ -208,6 +227,8 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
             link = links[check.routing.attached.neighbor(hop, vrf).interface]
         except ValueError as error:
             yield Fault((*at, "via"), str(error))
+        if hop.onlink and link and any(hop.via == broadcast_of(net) for _, net in link.routable):
+            yield Fault((*at, "via"), f"'{hop.via}' is the broadcast address of {link.name!r}")
     elif hop.tunnel:
         yield from _into_tunnel(check, at, hop, hop.tunnel, labels_key)
     elif not hop.via and not hop.interface:
@@ -218,6 +239,8 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
     elif is_connected and link and not (hop.via or link.config.ppp) and link.config.vrf != vrf:
         cause = f"{link.name!r} is in the VRF {link.config.vrf!r}; use lookup: {link.config.vrf}"
         yield Fault((*at, "interface"), cause)
+    elif isinstance(hop, Route) and link and not (hop.via or link.config.ppp):
+        yield from _askable(check, (*at, "interface"), hop, link)
     if link and link.config.ppp:
         if hop.labels and not link.config.mpls:
             cause = f"{list(hop.labels)} needs MPLSCP, so {link.name!r} needs mpls: true"
@@ -225,6 +248,15 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
         if isinstance(hop, _BRANCHES) and hop.upstream:
             cause = f"'true' cannot be said on {link.name!r}: PPP has one code for all labels"
             yield Fault((*at, "upstream"), f"{cause} (RFC 5332 5)")
+
+
+def _askable(check: Checking, at: KeyPath, route: Route, link: Link) -> Faults:
+    """ARP and neighbour discovery need an address of the switch's own to ask from."""
+    version, own = route.prefix.version, check.routing.own.get(route.vrf, ())
+    can_ask = any(each.version == version for each in (*link.addresses, *own))
+    if check.addresses_known and link.config.enabled and not can_ask:
+        cause = f"{link.name!r} reaches only its listed neighbors, since the VRF {route.vrf!r} has"
+        yield Fault(at, f"{cause} no IPv{version} address to ask from", warning=True)
 
 
 def _recursive(at: KeyPath, hop: NextHop) -> Faults:

@@ -26,10 +26,18 @@ def security_faults(check: Checking) -> Faults:
             if is_alike and twin.key != tunnel.key:
                 cause = f"{other!r} has the same type, local and remote"
                 yield Fault(at, f"{cause}, and a secured tunnel needs its own (RFC 4023 8.1)")
+            elif not is_alike and twin.carrier == tunnel.carrier and _share_keys(tunnel, twin):
+                cause = f"{other!r} has the same ends in the VRF {twin.underlay!r}, and automatic"
+                cause += " keys go by those; give one of the two other addresses, or keys"
+                yield Fault((*at, "esp"), cause)
         if tunnel.esp:
             yield from _keys((*at, "esp"), name, tunnel, tunnel.esp, users)
     if not check.left_out:
         yield from _open_labels(rib, next(iter(secured)))
+
+
+def _share_keys(*tunnels: Tunnel) -> bool:
+    return all(tunnel.esp and tunnel.esp.is_automatic for tunnel in tunnels)
 
 
 def _kind(at: KeyPath, tunnel: Tunnel) -> Faults:
@@ -62,7 +70,7 @@ def _keys(at: KeyPath, name: str, tunnel: Tunnel, esp: Esp, users: dict[object, 
             yield Fault(where, f"{cause}; each direction of each tunnel needs its own")
         users[key.file, key.env] = name
         if key is not esp.send:
-            if (spi := (tunnel.local, key.spi)) in users:
+            if (spi := (tunnel.underlay, tunnel.local, key.spi)) in users:
                 yield Fault((*where, "spi"), f"{users[spi]!r} also receives SPI {key.spi} there")
             users[spi] = name
 

@@ -8,7 +8,7 @@ from p4mpls.check.tunnel_rules import all_tunnel_faults
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.links import Link, Neighbor
-from p4mpls.model.values import Address
+from p4mpls.model.values import DEFAULT_VRF, Address
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.slots import slot_of
 
@@ -38,6 +38,7 @@ def _faults(check: Checking) -> Faults:
         for name, tunnel in check.tunnels.items():
             yield from tofino_rules.tunnel_faults(name, tunnel)
     yield from _lonely_vrfs(check)
+    yield from _unused_vrfs(check) if delta.settings else ()
 
 
 def _interface(check: Checking, at: KeyPath, link: Link, other: Link) -> Faults:
@@ -90,6 +91,17 @@ def _black_holes(check: Checking) -> Faults:
     for name in check.tunnels:
         if cause := black_holes.of_tunnel(check.routing, name, {}):
             yield Fault(("tunnels", name), cause, warning=True)
+
+
+def _unused_vrfs(check: Checking) -> Faults:
+    """A name that only `vrfs` has is probably misspelt."""
+    rib = check.routing
+    unused = check.switch.vrfs.keys() - rib.attached.in_vrf.keys() - {DEFAULT_VRF}
+    if unused and not check.left_out:
+        unused -= {vrf for t in check.switch.tunnels.values() for vrf in (t.vrf, t.underlay)}
+        for vrf in sorted(unused.difference(*(paths.vrfs() for paths in rib.users))):
+            cause = f"no interface, tunnel, route or label names the VRF {vrf!r}"
+            yield Fault(("vrfs", vrf), cause, warning=True)
 
 
 def _lonely_vrfs(check: Checking) -> Faults:

@@ -148,10 +148,10 @@ def _pairs(check: Checking, name: str, tunnel: Tunnel, unsummed: dict[object, st
     elif _zero_checksum_mode(tunnel):
         for other, each in () if unsummed else check.switch.tunnels.items():
             if _zero_checksum_mode(each):
-                unsummed.setdefault(each.local, other)
-        if unsummed[tunnel.local] != name:
+                unsummed.setdefault((each.underlay, each.local), other)
+        if (sharer := unsummed[tunnel.underlay, tunnel.local]) != name:
             cause = (
-                f"{unsummed[tunnel.local]!r} also has no UDP checksum and uses"
+                f"{sharer!r} also has no UDP checksum and uses"
                 f" '{tunnel.local}'; give each such tunnel an address of its own (RFC 7510 3.1)"
             )
             yield Fault(("tunnels", name, "local"), cause, warning=True)

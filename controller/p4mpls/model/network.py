@@ -321,6 +321,8 @@ class Recursive(Described):
 
 
 def _as_recursive(value: Any) -> Any:
+    if value is True or (type(value) is str and value.strip().lower() in ("true", "yes", "on")):
+        raise ValueError("it is no flag; give the address here, and no via")
     return {"address": value} if isinstance(value, str) else value
 
 

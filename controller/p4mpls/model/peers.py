@@ -12,27 +12,35 @@ class Peers:
         self._switches = switches
 
     def far_end(self, tunnel: Tunnel) -> tuple[str, str] | None:
-        """The switch, and its tunnel that receives from this one and no other."""
-        return self._tunnels.get((tunnel.carrier, tunnel.key, tunnel.destination, tunnel.local))
+        """The switch, and its tunnel that receives from this one and no other.
+
+        Each switch has its own names for VRFs, so the underlay only decides among several.
+        """
+        ends = self._tunnels.get((tunnel.carrier, tunnel.key, tunnel.destination, tunnel.local), {})
+        return ends.get(tunnel.underlay) or next(iter(ends.values()), None)
 
     def owners(self, address: Address) -> list[str]:
-        """The switches that have this address in `default`, or whose tunnels hear this group."""
+        """The switches that have this address in an underlay, or whose tunnels hear this group."""
         return list(self._owners.get(address, ()))
 
     @cached_property
-    def _tunnels(self) -> dict[object, tuple[str, str]]:
-        return {
-            (tunnel.carrier, tunnel.key, tunnel.local, tunnel.destination): (name, title)
-            for name, switch in self._switches.items()
-            for title, tunnel in switch.tunnels.items()
-        }
+    def _tunnels(self) -> dict[object, dict[str, tuple[str, str]]]:
+        found: dict[object, dict[str, tuple[str, str]]] = {}
+        for name, switch in self._switches.items():
+            for title, tunnel in switch.tunnels.items():
+                ends = tunnel.carrier, tunnel.key, tunnel.local, tunnel.destination
+                found.setdefault(ends, {})[tunnel.underlay] = name, title
+        return found
 
     @cached_property
     def _owners(self) -> dict[Address, dict[str, None]]:
         owners: dict[Address, dict[str, None]] = {}
         for name, switch in self._switches.items():
-            interfaces = (each for each in switch.interfaces.values() if each.vrf == DEFAULT_VRF)
-            addresses = [own.ip for interface in interfaces for own in interface.addresses]
+            underlays = {DEFAULT_VRF, *(tunnel.underlay for tunnel in switch.tunnels.values())}
+            links = (it for it in switch.interfaces.values() if it.enabled and it.vrf in underlays)
+            addresses = [own.ip for interface in links for own in interface.addresses]
+            for vrf in underlays & switch.vrfs.keys():
+                addresses += switch.vrfs[vrf].loopbacks
             for address in (
                 *switch.loopbacks,
                 *addresses,

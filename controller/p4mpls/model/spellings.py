@@ -26,6 +26,9 @@ KEYWORDS = {
     **{f"mpls-{how}-{it}": f"mpls-{it}" for how in ("in", "over") for it in ("ip", "gre", "udp")},
     **{f"mplso{it}": f"mpls-{it}" for it in ("ip", "gre", "udp")},
     **dict.fromkeys(("ip-in-ip", "ip-over-ip"), "ipip"),
+    **dict.fromkeys(("discard", "null0"), "blackhole"),
+    "reject": "unreachable",
+    "prohibited": "prohibit",
 }
 
 _DEFAULTS = {"default6": "::/0", "default4": "0.0.0.0/0"}
@@ -122,12 +125,15 @@ def default_route(route: dict[str, Any], causes: dict[Any, str]) -> dict[str, An
 
 
 def vias(route: dict[Any, Any]) -> list[Any]:
-    """The `via`s of a route and its paths, as they are written."""
+    """The `via`s and recursive addresses of a route and its paths, as they are written."""
     found: list[Any] = []
     for written, value in route.items():
         key, items = str(written).strip().lower(), value if isinstance(value, list) else [value]
         if key == "via":
             found += (item for item in items if item is not None)
+        elif key == "recursive":
+            keys = value if isinstance(value, dict) else {"address": value}
+            found += (a for k, a in keys.items() if bare(str(k)) == "address" and a is not None)
         elif key == "paths":
             found += (via for path in items if isinstance(path, dict) for via in vias(path))
     return found
