@@ -11,6 +11,7 @@ from scapy.utils import checksum
 from esp_rig import IN, OUT, association, sealed, secret
 from everyday_headers import PORT, to_port, two_tags, with_headers
 from fragment_rig import pieces
+from generated_routes import add_routes, route_frames
 from gre import in_gre
 from icmp_rig import HOST_UNREACHABLE, NO_ROUTE, TIME_EXCEEDED, TOO_BIG, echo
 from inside import from_the_core
@@ -167,6 +168,7 @@ def network(seed):
     for interface in interfaces.values():
         interface |= sometimes(tcp_mss=pick(("auto", 300, 1300)))
     interfaces["site"]["tcp_mss"] = pick(("auto", 1200))
+    add_routes(config, dice)
     return config
 
 
@@ -226,6 +228,7 @@ def good_frames(seed):
     frames += [(CORE, clear), (CORE, datagram(SECURED_FAR[6], LOCAL[6]))]
     frames[-1][1].dport = 6636
     frames += everyday_frames(dice, packets, stack)
+    frames += route_frames(dice)
     return [(port, arriving(port, packet)) for port, packet in frames]
 
 

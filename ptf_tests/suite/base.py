@@ -78,12 +78,7 @@ class SwitchTest(BaseTest):
         self._running.close()
         if self.hears_unprompted:
             self.dataplane.flush()
-        interfaces = {
-            name: interface | {"port": self._ports[interface["port"]]}
-            for name, interface in switch["interfaces"].items()
-        }
-        switch = switch | {"p4runtime": self._reach, "interfaces": interfaces}
-        network, faults = validate({"version": 1, "switches": {"dut": switch, **others}})
+        network, faults = validate(self._network(switch, others))
         self.assertEqual([fault for fault in faults if not fault.warning], [])
         nowhere = dict.fromkeys(others, "unix:nowhere")
         self.agents = agents_for(NetworkFile(Path("test"), network, []), nowhere)
@@ -92,6 +87,14 @@ class SwitchTest(BaseTest):
         if not self.hears_unprompted:
             self.dataplane.flush()
         self._drops = self._read_drops()
+
+    def _network(self, switch, others):
+        interfaces = {
+            name: interface | {"port": self._ports[interface["port"]]}
+            for name, interface in switch["interfaces"].items()
+        }
+        switch = switch | {"p4runtime": self._reach, "interfaces": interfaces}
+        return {"version": 1, "switches": {"dut": switch, **others}}
 
     def stop_the_controller(self):
         self._running.close()
