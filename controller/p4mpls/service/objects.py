@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 from pydantic import ValidationError
 
@@ -81,6 +81,7 @@ class Ref(NamedTuple):
         return f"switches/{switch}/{kind}s/{encoded(name)}"
 
 
+@final
 class Item:
     """An object's model, and its one spelling in JSON.
 
@@ -99,8 +100,14 @@ class Item:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.model, self.text))
 
+    def __getitem__(self, index: int) -> Any:
+        return tuple(self)[index]
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Item | tuple) and tuple(self) == tuple(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
 
 
 _compact = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
