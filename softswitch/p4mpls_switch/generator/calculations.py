@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.expressions import Expressions, assign, unsigned
-from p4mpls_switch.generator.layout import Json, Layout, c_constant, number, pack
+from p4mpls_switch.generator.layout import Field, Json, Layout, c_constant, c_type, number, pack
 
 
 @dataclass
@@ -78,14 +78,22 @@ class Calculations:
         self._index = {each["name"]: i for i, each in enumerate(program["calculations"])}
 
     def call(self, name: str) -> str:
-        return f"calculation_{self._index[name]}(p)"
+        given = "".join(f", {each.c}" for each in self._locals(self._index[name]))
+        return f"calculation_{self._index[name]}(p{given})"
+
+    def _locals(self, index: int) -> list[Field]:
+        """The inputs that are local variables of the caller."""
+        inputs = self._program["calculations"][index]["input"]
+        fields = (self._layout.field(each["value"]) for each in inputs if each["type"] == "field")
+        return [each for each in dict.fromkeys(fields) if each.local_to]
 
     def functions(self) -> Iterator[str]:
         for i, calculation in enumerate(self._program["calculations"]):
             algorithm = {"csum16": _csum16, "crc32": _crc32}.get(calculation["algo"])
             if algorithm is None:
                 raise Unsupported(f"the hash algorithm {calculation['algo']}")
-            yield f"INLINE uint64_t calculation_{i}(const struct phv *p) {{ (void)p;"
+            given = "".join(f", {c_type(each.width)} {each.c}" for each in self._locals(i))
+            yield f"INLINE uint64_t calculation_{i}(const struct phv *p{given}) {{ (void)p;"
             yield from algorithm(_runs(self._layout, calculation["input"]))
             yield "}"
         yield "INLINE bool verify_checksums(const struct phv *p) { (void)p;"

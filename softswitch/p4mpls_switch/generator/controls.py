@@ -10,7 +10,7 @@ from itertools import count
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.calculations import Calculations
 from p4mpls_switch.generator.expressions import Expressions, Value, constant, unsigned
-from p4mpls_switch.generator.graph import require_no_cycle
+from p4mpls_switch.generator.graph import in_order, uses_registers
 from p4mpls_switch.generator.layout import Json, Layout, c_constant, number, pack
 from p4mpls_switch.generator.primitives import Primitives
 from p4mpls_switch.generator.shapes import (
@@ -42,15 +42,14 @@ class Controls:
         pipeline, self._place = self._pipelines[place], place
         tables = {table["name"]: table for table in pipeline["tables"]}
         conditions = {condition["name"]: condition for condition in pipeline["conditionals"]}
-        edges = {name: [c["true_next"], c["false_next"]] for name, c in conditions.items()}
-        edges |= {name: _successors(table) for name, table in tables.items()}
-        order = require_no_cycle(pipeline["init_table"], edges, "a loop in a control")
+        order = in_order(pipeline)
         self._labels = {name: f"node_{i}" for i, name in enumerate(order)}
         ordered = {name for name, table in tables.items() if self._uses_registers(table)}
         pausing = (n for n in order if n in tables and (n in ordered or n in self._writable))
         stops = {name: number for number, name in enumerate(pausing, 1)}
         arguments = "struct engine *engine, struct phv *p, bool may_stop"
         yield f"INLINE enum progress {place}({arguments}) {{"
+        yield from self._layout.locals(place)
         yield "(void)engine; if (may_stop) switch (p->resume) {"
         yield from (f"case {number}: {self._goto(name)}" for name, number in stops.items())
         yield f"}} {self._goto(pipeline['init_table'])}"
@@ -70,8 +69,7 @@ class Controls:
         yield "}"
 
     def _uses_registers(self, table: Json) -> bool:
-        steps = (step for each in table["action_ids"] for step in self._actions[each]["primitives"])
-        return any(step["op"].startswith("register_") for step in steps)
+        return uses_registers([self._actions[each] for each in table["action_ids"]])
 
     def _goto(self, node: str | None) -> str:
         return "return DONE;" if node is None else f"goto {self._labels[node]};"
@@ -185,7 +183,3 @@ def _matches(parts: list[tuple[str, int]], match: Match) -> str:
         f"!(({part} ^ {c_constant(value)}) & {c_constant(mask)})"
         for (part, _), value, mask in fields
     )
-
-
-def _successors(table: Json) -> list[str | None]:
-    return [*table["next_tables"].values(), table["base_default_next"]]

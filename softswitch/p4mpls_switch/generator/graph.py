@@ -2,8 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
+from typing import Any
 
 from p4mpls_switch.errors import Unsupported
+
+Json = dict[str, Any]
 
 
 def require_no_cycle(
@@ -20,3 +23,18 @@ def require_no_cycle(
         return list(TopologicalSorter(reached).static_order())[::-1]
     except CycleError as error:
         raise Unsupported(f"{cycle}, through {error.args[1][0]}") from None
+
+
+def in_order(pipeline: Json) -> dict[str, Json]:
+    """A control's tables and conditions by name, each before all that may follow it."""
+    nodes = {node["name"]: node for node in (*pipeline["tables"], *pipeline["conditionals"])}
+    edges = {c["name"]: [c["true_next"], c["false_next"]] for c in pipeline["conditionals"]}
+    for table in pipeline["tables"]:
+        edges[table["name"]] = [*table["next_tables"].values(), table["base_default_next"]]
+    order = require_no_cycle(pipeline["init_table"], edges, "a loop in a control")
+    return {name: nodes[name] for name in order}
+
+
+def uses_registers(actions: list[Json]) -> bool:
+    steps = (step for action in actions for step in action["primitives"])
+    return any(step["op"].startswith("register_") for step in steps)

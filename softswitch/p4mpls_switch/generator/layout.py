@@ -1,7 +1,7 @@
 """Where a program's headers, fields and arrays live in C."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from p4mpls_switch.errors import Unsupported
@@ -44,10 +44,12 @@ class Field:
     member: str
     width: int  # For a varbit, the most that it holds.
     varbit: bool = False
+    # The function whose local variable it is, if it is no part of the packet's state.
+    local_to: str = ""
 
     @property
     def c(self) -> str:
-        return f"p->{self.member}"
+        return self.member.replace(".", "_") if self.local_to else f"p->{self.member}"
 
 
 @dataclass(frozen=True)
@@ -80,12 +82,16 @@ class Array:
 
 
 class Layout:
-    def __init__(self, program: Json) -> None:
+    def __init__(self, program: Json, scratch: Mapping[tuple[str, str], str] = {}) -> None:
         types = {kind["name"]: kind for kind in program["header_types"]}
         self.headers = {
             header["name"]: _header(f"h{i}", header, types[header["header_type"]])
             for i, header in enumerate(program["headers"])
         }
+        for (header, name), function in scratch.items():
+            fields = self.headers[header].fields
+            if name in fields and not fields[name].varbit:
+                fields[name] = replace(fields[name], local_to=function)
         self.counters = _arrays([c for c in program["counter_arrays"] if not c.get("is_direct")])
         self.meters = _arrays(program["meter_arrays"])
         self.registers = _arrays(program["register_arrays"])
@@ -97,11 +103,18 @@ class Layout:
             raise Unsupported(f"{STANDARD}.{name}")
         return self.headers[header].fields[name]
 
+    def locals(self, function: str) -> Iterator[str]:
+        for header in self.headers.values():
+            for field in header.fields.values():
+                if field.local_to == function:
+                    yield f"{c_type(field.width)} {field.c} __attribute__((unused)) = 0;"
+
     def declarations(self) -> Iterator[str]:
         yield "struct phv {"
         for header in self.headers.values():
             yield "struct {"
-            for field in sorted(header.fields.values(), key=lambda field: -field.width):
+            stored = (field for field in header.fields.values() if not field.local_to)
+            for field in sorted(stored, key=lambda field: -field.width):
                 kind = "struct span" if field.varbit else c_type(field.width)
                 yield f"{kind} {field.member.partition('.')[2]};"
             yield f"bool valid; }} {header.member};"

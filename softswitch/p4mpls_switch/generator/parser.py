@@ -41,6 +41,7 @@ class Parser:
         edges = {k: [t["next_state"] for t in v["transitions"]] for k, v in self._states.items()}
         yield "INLINE uint32_t parse(struct phv *p, struct span rest) {"
         yield f"uint32_t error = {self._layout.errors['NoError']};"
+        yield from self._layout.locals("parser")
         yield self._goto(start)
         for name in require_no_cycle(start, edges, "a loop in the parser"):
             yield f"{self._labels[name]}: {{"

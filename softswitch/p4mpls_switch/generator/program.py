@@ -10,6 +10,7 @@ from p4mpls_switch.generator.calculations import Calculations
 from p4mpls_switch.generator.controls import Controls
 from p4mpls_switch.generator.layout import Json, Layout, number
 from p4mpls_switch.generator.parser import Parser, deparser
+from p4mpls_switch.generator.scratch import scratch_fields
 from p4mpls_switch.generator.shapes import TableShape
 
 _ABSENT = {
@@ -40,7 +41,7 @@ def _generate(program: Json, writable: Container[str]) -> Program:
     for section, what in _ABSENT.items():
         for item in program.get(section, ()):
             raise Unsupported(f"the {what} {item['name']}")
-    layout = Layout(program)
+    layout = Layout(program, scratch_fields(program, writable))
     calculations = Calculations(program, layout)
     controls = Controls(program, layout, calculations, writable)
     lines = [
