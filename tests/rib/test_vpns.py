@@ -32,7 +32,8 @@ def test_a_vpn_joins_its_sites_and_so_does_its_expansion(tmp_path, kind):
     assert "vpns" not in long.read_text() and long.read_text().count(f"type: {kind}") == 6
     told = trace(short, 3, 1)
     assert "2. pe1 receives on core" in told and "sends on site" in told
-    assert told == trace(long, 3, 1)
+    assert " vpn 10.1.0.0/24" in told
+    assert told.replace(" vpn 10.", " configured 10.") == trace(long, 3, 1)
 
 
 @pytest.mark.parametrize(

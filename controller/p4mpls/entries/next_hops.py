@@ -106,7 +106,7 @@ def member_entries(
     if group.replicates:
         owners = list(range(len(members)))
     else:
-        owners = _owners(names.routing, members, dead)
+        owners = bucket_owners(names.routing, members, dead)
     for buckets, owner in _prefixes(owners):
         (hop, _, swaps, upstream, _), match = members[owner], {"group": names.group_id(group)}
         entries[key("member", **match, buckets=buckets)] = call(
@@ -122,7 +122,7 @@ def member_entries(
     return entries
 
 
-def _owners(rib: Rib, members: Sequence[Member], dead: Set[Neighbor | str]) -> list[int]:
+def bucket_owners(rib: Rib, members: Sequence[Member], dead: Set[Neighbor | str]) -> list[int]:
     """The member that owns each bucket. Backup paths own none while any other path works.
 
     If no path works, all that are enabled stay in use, so that their neighbours are asked for.

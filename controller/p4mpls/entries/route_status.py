@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
-from p4mpls.entries.next_hops import _owners as bucket_owners
+from p4mpls.entries.next_hops import bucket_owners as bucket_owners
 from p4mpls.entries.plan import RESERVED
 from p4mpls.model.dump import dump
 from p4mpls.model.links import ANY_GROUP, PEER, Link, Neighbor

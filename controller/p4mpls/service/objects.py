@@ -100,9 +100,6 @@ class Item:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.model, self.text))
 
-    def __getitem__(self, index: int) -> Any:
-        return tuple(self)[index]
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Item | tuple) and tuple(self) == tuple(other)
 
