@@ -9,7 +9,7 @@ from p4mpls.model.links import Link
 from p4mpls.model.network import Interface, LabelEntry, Route, Switch, Tunnel
 from p4mpls.rib.attached import Attached
 from p4mpls.rib.delta import Delta, TooLarge
-from p4mpls.rib.dependents import Dependent, Dependents
+from p4mpls.rib.dependents import Dependent, Dependents, among_gateways
 from p4mpls.rib.path_lists import Entry, PathList, Resolution, label_key, route_key
 from p4mpls.rib.resolver import Resolver, Underlay
 from p4mpls.rib.slots import LabelSlot, Slot, host_slot, slot_of
@@ -222,9 +222,12 @@ class Changing:
         names = {n for n in names if old.configured.get(n) is not new.configured.get(n)}
         slots = set(_route_changes(old, new))
         vrfs = {slot[0] for slot in slots}
+        near = slots | (old.addresses ^ new.addresses)
         for name in names:
             was, now = old.configured.get(name), new.configured.get(name)
             vrfs |= {link.config.vrf for link in (was, now) if link}
+            for link in filter(None, (was, now)):
+                near.update(slot_of(link.config.vrf, own.network) for own in link.addresses)
             self._touch(self.dependents.of(("interface", name)))
             if _carrying(was) != _carrying(now):
                 self._touch(dependents := self.dependents.of(("link", name)))
@@ -233,7 +236,7 @@ class Changing:
             self._touch(self.dependents.of(("own", slot)))
         for vrf in vrfs:
             self._touch(self.dependents.of(("subnets", vrf)))
-        for slot in slots:
+        for slot in (*slots, *map(among_gateways, near)):
             for dependents in self.dependents.within(slot):
                 self._touch(dependents)
         if switch.p4runtime.target != self.switch.p4runtime.target:

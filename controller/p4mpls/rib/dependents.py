@@ -9,6 +9,11 @@ from p4mpls.rib.slots import Slot, SlotIndex
 Dependent = PathList | str
 
 
+def among_gateways(slot: Slot) -> Slot:
+    """A slot that only connected subnets bear on, and no route does. No VRF has such a name."""
+    return f"gateways in {slot[0]}", *slot[1:]
+
+
 class Reads:
     """What one resolution looked at: the routes that cover some slots, and other things by key."""
 

@@ -10,7 +10,7 @@ from p4mpls.model.network import MAX_PUSH, NextHop, Route, Switch, Tunnel
 from p4mpls.model.targets import TOFINO_MAX_PUSH
 from p4mpls.model.values import Address
 from p4mpls.rib.attached import Attached
-from p4mpls.rib.dependents import Reads
+from p4mpls.rib.dependents import Reads, among_gateways
 from p4mpls.rib.hops import Group, Hop, Member, Recursion
 from p4mpls.rib.path_lists import Entry, PathList, Resolution
 from p4mpls.rib.slots import Slot, host_slot, prefix_of
@@ -146,7 +146,11 @@ class Resolver:
             link = self._attached.configured.get(hop.interface or "")
             if link is None and (hop.interface or not hop.via):
                 return _Found(problem=f"there is no interface named {hop.interface!r}")
-            keys.add(("subnets", link.config.vrf if link else paths.vrf))
+            vrf = link.config.vrf if link else paths.vrf
+            if hop.via and not (hop.onlink or hop.via.is_link_local):
+                self.reads.slots.add(among_gateways(host_slot(vrf, hop.via)))
+            else:
+                keys.add(("subnets", vrf))
             try:
                 way = (
                     link.neighbor(ANY_GROUP)
