@@ -11,7 +11,7 @@ from support import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 # What a page's file names may be relative to.
-FOLDERS = ("", "controller/p4mpls", "softswitch/p4mpls_switch", "p4src", "tests", "interop")
+FOLDERS = ("", "controller", "controller/p4mpls", "softswitch/p4mpls_switch", "p4src", "tests")
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
