@@ -55,8 +55,7 @@ def enabled(config, kind, name, is_enabled):
 class FailoverTest(RouteTest):
     def leave_by(self, *ports):
         self.assertEqual(set(ports), set(self.flows()))
-        switched = self.flows(lambda packet: labelled([TRANSIT], 9, packet), WEST)
-        self.assertEqual(set(ports), set(switched))
+        self.assertEqual(set(ports), set(self.flows(TRANSIT)))
 
     def set_ports(self, states):
         """As the switch would report them."""

@@ -156,8 +156,7 @@ class R2OverEqualCostPaths(RouteTest):
                     "paths": [{"swap": OWN[:2], **way} for way in (recursion, here)]
                 }
             self.change(config)
-            switched = self.flows(lambda packet: labelled([TRANSIT], 64, packet), WEST)
-            for frames in (self.flows(), switched):
+            for frames in (self.flows(), self.flows(TRANSIT)):
                 self.assertEqual({CORE, EAST, *[SITE] * is_nested}, set(frames))
                 for port, each in frames.items():
                     labels = stack([31, 32] * (port == EAST) + OWN[:2], 63)

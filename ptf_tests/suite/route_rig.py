@@ -2,6 +2,7 @@
 
 import time
 from contextlib import AsyncExitStack
+from functools import cache
 from pathlib import Path
 
 from base import BURST, NO_ROOM, PATIENCE_SECONDS, SwitchTest
@@ -13,7 +14,7 @@ from p4mpls.service.startup import running_service
 from p4mpls.service.store import open_store
 from p4mpls.system.loops import run_in_background
 from paths import flow
-from rig import FAMILIES, FAR_NET, SITE
+from rig import FAMILIES, FAR_NET, SITE, WEST, arriving, labelled
 
 UNREACHABLE, PROHIBITED = {4: (3, 1), 6: (1, 0)}, {4: (3, 13), 6: (1, 1)}
 # Longer than FAR_NET, and with FAR in it.
@@ -85,16 +86,28 @@ class RouteTest(SwitchTest):
         self.agent = self._service.agent("dut")
         wait_until_ready({"dut": self.agent}, lambda: None)
 
-    def flows(self, make=None, port=SITE):
-        """The frames of some flows of both families, by the port that they leave by."""
-        packets = [flow(n, FAMILIES[n % 2]) for n in range(2 * BURST)]
-        self.send(port, *map(make or (lambda packet: packet), packets))
+    def flows(self, label=None):
+        """The frames of some flows of both families, by the port that they leave by.
+
+        They come from the site, or from the west under `label`.
+        """
         frames, deadline = {}, time.monotonic() + PATIENCE_SECONDS
-        while sum(map(len, frames.values())) < len(packets):
-            self.assertLess(time.monotonic(), deadline, f"some were lost: {self.new_drops()}")
-            if (heard := self.poll(0.1)) and not is_question(heard[1]):
-                frames.setdefault(heard[0], []).append(heard[1])
+        for end in (BURST, 2 * BURST):
+            self.send(WEST if label else SITE, *_flows(label)[end - BURST : end])
+            while sum(map(len, frames.values())) < end:
+                if time.monotonic() > deadline:
+                    self.fail(f"some were lost; the drops are {dict(self.new_drops())}")
+                if (heard := self.poll(0.1)) and not is_question(heard[1]):
+                    frames.setdefault(heard[0], []).append(heard[1])
         return frames
+
+
+@cache
+def _flows(label):
+    packets = (flow(n, FAMILIES[n % 2]) for n in range(2 * BURST))
+    return [
+        arriving(WEST, labelled([label], 64, p)) if label else arriving(SITE, p) for p in packets
+    ]
 
 
 def is_question(frame):

@@ -71,9 +71,12 @@ class UnderlayTest(RouteTest):
 
 
 @rows("R5", "I4", "I10")
-class R5LoopbacksOfAVrf(SwitchTest):
+class R5LoopbacksOfAVrf(RouteTest):
+    lacking = {}
+
     def runTest(self):
-        self.configure(switch("ipip") | {"vrfs": {"red": {"loopbacks": list(BEYOND.values())}}})
+        self.change(switch("ipip"))
+        self.change(switch("ipip") | {"vrfs": {"red": {"loopbacks": list(BEYOND.values())}}})
         for family in FAMILIES:
             host, own = HOST[family], BEYOND[family]
             self.expect(SITE, echo(host, own), SITE, echo(own, host, reply=True))
@@ -83,6 +86,9 @@ class R5LoopbacksOfAVrf(SwitchTest):
             self.same(bytes(echo(own, FAR[family], reply=True)), frame[34:])
             # In default it is anybody's address.
             self.expect(WEST, echo(FAR[family], own), CORE, echo(FAR[family], own, ttl=63))
+        self.change(switch("ipip"))
+        ping = echo(HOST[4], BEYOND[4])
+        self.expect(SITE, ping, SITE, error(NO_ROUTE, GATEWAY, ping), no_route=1)
 
 
 @rows("R5", "T1", "T2", "T6", "T13", "M7", "I7")
