@@ -24,6 +24,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "engine_free": (None, _P),
     "engine_reset": (c_bool, _P, _U, _P, _U, _U, _U),
     "engine_start": (None, _P, _P),
+    "engine_exchange": (None, _P, _P),
     "engine_trace": (None, _P, _P),
     "engine_insert": (_P, _P, _U, _P, c_int32, _U, _P, _U),
     "engine_insert_all": (c_bool, _P, _U, _P, c_int32, _U, _P, _U, _P, _U),
@@ -101,12 +102,23 @@ class Engine:
     def __init__(self) -> None:
         self.c = runtime()
         self.pointer = _allocated(self.c.engine_new())
+        self._owns_pointer = True
         self._out = Batch()
         self._out_pointer = ctypes.addressof(self._out)
 
     def close(self) -> None:
         self.c.batch_free(ctypes.byref(self._out))
+        if self._owns_pointer:
+            self.c.engine_free(self.pointer)
+
+    def move_into(self, running: "Engine") -> None:
+        """Put this program and its state in the place of another engine's, between two packets.
+
+        From then on both objects stand for that engine.
+        """
+        self.c.engine_exchange(running.pointer, self.pointer)
         self.c.engine_free(self.pointer)
+        self.pointer, self._owns_pointer = running.pointer, False
 
     def reset(self, program: Program | None) -> None:
         """Drop all state, and make empty state for a program. Nothing runs until `start`."""

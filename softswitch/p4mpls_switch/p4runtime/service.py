@@ -112,7 +112,7 @@ class Service:
                 self._arbiter.require_primary(request)  # Compiling takes a while.
                 if request.action == _Set.VERIFY_AND_SAVE:
                     self.close()
-                    self._staged = Staged(pipeline)
+                    self._staged = Staged(pipeline.config)
                 elif request.action == _Set.RECONCILE_AND_COMMIT and self._pipeline:
                     self._reconcile(self._pipeline, pipeline)
                 elif request.action != _Set.VERIFY:
@@ -125,13 +125,13 @@ class Service:
             raise invalid("COMMIT takes no config")
         if not self._staged:
             raise Refusal(rpc_code.NOT_FOUND, "no config has been saved")
-        self._now_runs(self._staged.commit())
+        self._now_runs(self._staged.commit(self._engine))
 
     def _reconcile(self, old: Pipeline, new: Pipeline) -> None:
-        with closing(Staged(new)) as staged:
-            for refusal in staged.write_all(list(old.state())).values():
+        with closing(Staged(new.config)) as staged:
+            for refusal in staged.draft.write_all(list(old.state())).values():
                 raise invalid(f"the new config cannot keep the forwarding state: {refusal}")
-            self._now_runs(staged.commit())
+            self._now_runs(staged.commit(self._engine))
 
     def _now_runs(self, pipeline: Pipeline) -> None:
         self.close()
@@ -157,7 +157,7 @@ class Service:
     async def Write(self, request: p4r.WriteRequest, context: Context) -> p4r.WriteResponse:
         async with _refusals(context), self._tables_lock:
             self._arbiter.require_primary(request)
-            pipeline = self._staged or self._loaded
+            pipeline = self._addressed
             if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
                 raise unimplemented("atomic writes")
             refusals = pipeline.write_all(request.updates)

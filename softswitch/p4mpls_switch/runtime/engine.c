@@ -65,6 +65,30 @@ void engine_start(struct engine *engine, program_fn *program)
     LOCKED(engine) engine->program = program;
 }
 
+#define EXCHANGE(a, b)             \
+    do {                           \
+        __typeof__(a) first = (a); \
+        (a) = (b);                 \
+        (b) = first;               \
+    } while (0)
+
+/* Between two packets, the engines trade programs and all state. No other thread may use `idle`. */
+void engine_exchange(struct engine *engine, struct engine *idle)
+{
+    LOCKED(engine) {
+        EXCHANGE(engine->program, idle->program);
+        EXCHANGE(engine->tables, idle->tables);
+        EXCHANGE(engine->table_count, idle->table_count);
+        EXCHANGE(engine->pool, idle->pool);
+        EXCHANGE(engine->counters, idle->counters);
+        EXCHANGE(engine->meters, idle->meters);
+        EXCHANGE(engine->registers, idle->registers);
+        for (uint32_t i = 0; i < CLONE_SESSIONS + MULTICAST_GROUPS; i++)
+            if (engine->replicas[i] || idle->replicas[i])
+                EXCHANGE(engine->replicas[i], idle->replicas[i]);
+    }
+}
+
 void engine_trace(struct engine *engine, trace_fn *trace)
 {
     LOCKED(engine) engine->trace = trace;
