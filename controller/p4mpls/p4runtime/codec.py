@@ -12,7 +12,7 @@ from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.mirror import as_it_arrived, without_padding
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.p4runtime.pipeline import Pipeline, short_name
-from p4mpls.p4runtime.tables import OPTIONAL_FIELDS, Call, Key, Match, key
+from p4mpls.p4runtime.tables import NOT_TABLES, OPTIONAL_FIELDS, Call, Key, Match, key
 
 
 def _encode(value: int) -> bytes:
@@ -90,6 +90,21 @@ class Codec:
             raise P4mplsError(
                 f"the pipeline does not match this controller: {where.table} lacks {error}"
             ) from None
+
+    def lack(self, where: Key, call: Call) -> str | None:
+        """What the pipeline's P4Info would need, to take this entry."""
+        if (table := self.tables.get(where.table)) is None:
+            return None if where.table in NOT_TABLES else f"the table {where.table}"
+        for name, value in where.match:
+            field, number = table.fields.get(name), value if isinstance(value, int) else value[0]
+            if field is None or number >> field.bitwidth:
+                return f"{'a wider' if field else 'the'} key {name} of {where.table}"
+        if (action := table.actions.get(call.action)) is None:
+            return f"the action {call.action}"
+        for name, number in call.arguments:
+            if name not in action.widths or number >> action.widths[name]:
+                return f"the argument {name} of {call.action}"
+        return None
 
     def key(self, entry: p4r.TableEntry) -> Key:
         table = self._tables_by_id[entry.table_id]

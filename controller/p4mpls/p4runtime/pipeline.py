@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -45,6 +46,12 @@ def short_name(name: str) -> str:
     return name.rpartition(".")[2]
 
 
+def missing_tables(tables: Iterable[str]) -> list[str]:
+    """Those that every p4mpls pipeline has, and that are not among these."""
+    known = {*tables, *NOT_TABLES, *OPTIONAL_TABLES}
+    return [table for rank in RANKS for table in rank if table not in known]
+
+
 def pipeline_for(connection: P4Runtime, network_file: Path) -> Pipeline:
     """For Tofino only P4Info is shipped. That is enough to plan with, but not to run."""
     if connection.pipeline is not None:
@@ -61,8 +68,7 @@ def read_pipeline(folder: Path, target: str) -> Pipeline:
             _stratum_config(folder) if target == "tofino" else (folder / BMV2_JSON).read_bytes()
         )
         pipeline = Pipeline((folder / P4INFO).read_text("utf-8"), config)
-        known = {*pipeline.sizes, *NOT_TABLES, *OPTIONAL_TABLES}
-        missing = [table for rank in RANKS for table in rank if table not in known]
+        missing = missing_tables(pipeline.sizes)
     except OSError as error:
         raise P4mplsError(f"cannot read the pipeline: {error.filename}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError):

@@ -14,7 +14,7 @@ from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime import externs, heartbeat, ports
-from p4mpls.p4runtime.codec import Codec
+from p4mpls.p4runtime.codec import Codec, codec_for
 from p4mpls.p4runtime.externs import Rate
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.p4runtime.pipeline import Pipeline
@@ -28,6 +28,9 @@ log = logging.getLogger(__name__)
 RPC_TIMEOUT = 120
 CPU_CLONE_SESSION = 1
 _ENTITIES_BETWEEN_BREAKS = 200
+
+SetPipeline = p4r.SetForwardingPipelineConfigRequest
+_Config = p4r.ForwardingPipelineConfig
 
 _CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),  # A web proxy in the environment is not meant for switches.
@@ -113,6 +116,14 @@ def _calling() -> Iterator[None]:
         raise Disconnected("the connection was closed") from None
 
 
+def _without_replicas(entity: p4r.Entity) -> p4r.Entity:
+    (made := p4r.Entity()).CopyFrom(entity)
+    entry = made.packet_replication_engine_entry
+    is_group = entry.HasField("multicast_group_entry")
+    del (entry.multicast_group_entry if is_group else entry.clone_session_entry).replicas[:]
+    return made
+
+
 class Session:
     def __init__(self, channel: grpc.aio.Channel, connection: P4Runtime, codec: Codec) -> None:
         self._channel = channel
@@ -121,7 +132,12 @@ class Session:
         self._sending = asyncio.Lock()
         self._device_id = connection.device_id
         self._cpu_port = connection.punt_port
-        self._codec, self._encoder = codec, Encoder(codec, connection.punt_port)
+        self.speak(codec)
+        # By what packets are read and sent. While two pipelines' headers could be confused this is
+        # None, and they are dropped.
+        self.headers: Codec | None = codec
+        # Says why an entry must not be written, if there is such a check.
+        self.objection: Callable[[Key, Call], str | None] | None = None
         self._election_id = p4r.Uint128()
         self._may_outbid = connection.election_id is None
 
@@ -166,26 +182,59 @@ class Session:
 
     async def ensure_pipeline(self, pipeline: Pipeline) -> bool:
         """Set the pipeline unless the switch has it already. Return whether it was set."""
+        if is_other := (await self.pipeline_config()).cookie.cookie != pipeline.cookie:
+            await self.set_pipeline(SetPipeline.VERIFY_AND_COMMIT, pipeline)
+        return is_other
+
+    async def pipeline_config(self, with_p4info: bool = False) -> p4r.ForwardingPipelineConfig:
+        """The cookie of the switch's pipeline. The message is empty if it has none."""
         get = p4r.GetForwardingPipelineConfigRequest
+        parts = get.P4INFO_AND_COOKIE if with_p4info else get.COOKIE_ONLY
+        request, config = get(device_id=self._device_id, response_type=parts), _Config()
         try:
-            reply = await self._stub.GetForwardingPipelineConfig(
-                get(device_id=self._device_id, response_type=get.COOKIE_ONLY), timeout=RPC_TIMEOUT
-            )
-            if reply.config.cookie.cookie == pipeline.cookie:
-                return False
+            reply = await self._stub.GetForwardingPipelineConfig(request, timeout=RPC_TIMEOUT)
+            config = reply.config
         except grpc.aio.AioRpcError as error:
             if error.code() != grpc.StatusCode.FAILED_PRECONDITION:
                 raise _failure(error) from None
-        request = p4r.SetForwardingPipelineConfigRequest(
-            device_id=self._device_id,
-            election_id=self._election_id,
-            action=p4r.SetForwardingPipelineConfigRequest.VERIFY_AND_COMMIT,
+        return config
+
+    async def set_pipeline(
+        self, action: "SetPipeline.Action.ValueType", pipeline: Pipeline | None = None
+    ) -> None:
+        request = SetPipeline(
+            device_id=self._device_id, election_id=self._election_id, action=action
         )
-        request.config.p4info.CopyFrom(self._codec.p4info)
-        request.config.p4_device_config = pipeline.device_config
-        request.config.cookie.cookie = pipeline.cookie
+        if pipeline:
+            request.config.p4info.CopyFrom(codec_for(pipeline).p4info)
+            request.config.p4_device_config = pipeline.device_config
+            request.config.cookie.cookie = pipeline.cookie
         await self._call("SetForwardingPipelineConfig", request)
-        return True
+
+    def speak(self, codec: Codec) -> None:
+        """From now on, read and write the tables by this pipeline's P4Info."""
+        self._codec, self._encoder = codec, Encoder(codec, self._cpu_port)
+
+    async def replication(self) -> list[p4r.Entity]:
+        """All multicast groups and clone sessions."""
+        groups = p4r.Entity()
+        groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
+        return [entity async for entity in self._read([groups, externs.clone_session(0, None)])]
+
+    async def renew_replication(self, entities: Iterable[p4r.Entity]) -> None:
+        """Write what `replication` found under the last pipeline, so that BMv2 has it once.
+
+        Its P4Runtime server forgets these with the pipeline, and its switch does not, so an
+        insertion adds to the old replicas. Only a deletion ends those. It takes a batch in order.
+        """
+        request = self._write_request()
+        for entity in entities:
+            empty = _without_replicas(entity)
+            request.updates.add(type=p4r.Update.INSERT, entity=empty)
+            request.updates.add(type=p4r.Update.DELETE, entity=empty)
+            request.updates.add(type=p4r.Update.INSERT, entity=entity)
+        for cause in (await self._write(request) if request.updates else {}).values():
+            raise P4mplsError(f"the switch refused a multicast group or clone session: {cause}")
 
     def _write_request(self) -> p4r.WriteRequest:
         return p4r.WriteRequest(device_id=self._device_id, election_id=self._election_id)
@@ -210,8 +259,16 @@ class Session:
                     yield entity
 
     async def write(self, updates: Sequence[Update]) -> dict[int, str]:
+        causes: dict[int, str] = {}
+        places: Sequence[int] = range(len(updates))
+        if objection := self.objection:
+            found = enumerate(new and objection(key, new) for key, _, new in updates)
+            causes = {index: cause for index, cause in found if cause}
+            places = [index for index in places if index not in causes]
+            if not (updates := [updates[index] for index in places]):
+                return causes
         self._encoder.fill(request := self._write_request(), updates)
-        return await self._write(request)
+        return causes | {places[i]: cause for i, cause in (await self._write(request)).items()}
 
     async def read(self) -> Entries:
         return {key: call async for key, call in self.scan()}
@@ -287,14 +344,17 @@ class Session:
         return await ports.losses(self._channel, self._cpu_port)
 
     async def send(self, packet: PacketOut) -> None:
-        await self._send(p4r.StreamMessageRequest(packet=self._codec.packet_out(packet)))
+        if self.headers:
+            await self._send(p4r.StreamMessageRequest(packet=self.headers.packet_out(packet)))
 
     async def punts(self) -> AsyncIterator[Punt]:
         while True:
             message = await self._receive()
             if message.HasField("packet"):
+                if self.headers is None:
+                    continue
                 try:
-                    punt = self._codec.punt(message.packet)
+                    punt = self.headers.punt(message.packet)
                 except (KeyError, ValueError) as error:  # An earlier pipeline may have sent it.
                     log.warning("a punt with a header of another kind was ignored: %r", error)
                 else:

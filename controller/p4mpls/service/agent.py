@@ -19,8 +19,8 @@ from p4mpls.protocols.keyring import Keyring
 from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.service import counters, recovery
 from p4mpls.service.election import Election
-from p4mpls.service.programmer import Programmer
 from p4mpls.service.punts import PuntServer
+from p4mpls.service.upgrade import Upgrader
 from p4mpls.slowpath.punt import Effects
 
 log = logging.getLogger(__name__)
@@ -61,8 +61,8 @@ class Agent:
         )
         self._pipeline, self._real_time = pipeline, clock is None
         self.slow_path = SlowPath(plan, self._real_time, keyring)
-        self._programmer = Programmer(
-            plan, self.slow_path, GRACE_SECONDS[connection.target], metered
+        self._programmer = Upgrader(
+            plan, self.slow_path, GRACE_SECONDS[connection.target], metered, pipeline, connection
         )
         self._programmer.on_tunnel_state, self._programmer.on_read = self._remember, self._recover
         self._punts = PuntServer(
@@ -73,7 +73,7 @@ class Agent:
         self.on_memory: Callable[[recovery.Memory], None] = lambda memory: None
         self.ready = asyncio.Event()
         self.port_follower = Follower(self.name)
-        # `connecting`, `standby` or `ready`; and why it is not ready.
+        # `connecting`, `standby` or `ready`.
         self.state, self.trouble = "connecting", ""
         # Why the switch, though it answers, cannot be programmed.
         self.refusal: P4mplsError | None = None
@@ -103,6 +103,20 @@ class Agent:
     @property
     def in_sync(self) -> bool:
         return self.ready.is_set() and not self._programmer.is_behind
+
+    @property
+    def pipeline_note(self) -> str:
+        """Says so, if the switch has been left with an earlier release's pipeline."""
+        return self._programmer.note
+
+    @property
+    def trouble(self) -> str:
+        """Why it is not ready; or else the `pipeline_note`, unless refused entries matter more."""
+        return self._trouble or ("" if self.reconciler.refused else self.pipeline_note)
+
+    @trouble.setter
+    def trouble(self, cause: str) -> None:
+        self._trouble = cause
 
     def adopt(self, plan: Plan, delta: PlanDelta | None = None) -> Collection[Key]:
         """Want this plan's entries, with what has been learned. Return the keys to `push`."""
@@ -155,8 +169,7 @@ class Agent:
             await self._punts.count_unserved(session)
             await self._election.win(session, self._stand_by)
             self.state = "connecting"
-            if await session.ensure_pipeline(self._pipeline):
-                log.info("%s: pipeline set", self.name)
+            await self._programmer.meet(session)
             self._programmer.is_read.clear()
             if not self._real_time:
                 jobs = [self._catch_up(session, None), self._punts.serve(session)]
@@ -210,7 +223,8 @@ class Agent:
 
     def _recover(self, found: Entries) -> None:
         if self._recovers and found:
-            effects = recovery.recover(found, self.slow_path, self.plan, self.clock())
+            unwanted = self.reconciler.unwanted
+            effects = recovery.recover(found, self.slow_path, self.plan, self.clock(), unwanted)
             self.reconciler.want(effects.put, effects.remove)
         self._recovers = False
 

@@ -53,10 +53,16 @@ def remember(memory: Memory, slow_path: SlowPath, plan: Plan, now: float) -> Non
     slow_path.paths.shut = set(memory.get("shut", ()))
 
 
-def recover(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> Effects:
-    """Return the entries that follow from it. Nothing is to be sent."""
+def recover(
+    found: Entries, slow_path: SlowPath, plan: Plan, now: float, unwanted: Entries | None = None
+) -> Effects:
+    """Return the entries that follow from it. Nothing is to be sent.
+
+    `unwanted` has those of the entries found that are not wanted so. It spares a walk through all.
+    """
+    unwanted = found if unwanted is None else unwanted
     neighbors, effects = slow_path.neighbors, Effects()
-    _pin_hosts(found, slow_path, plan)
+    _pin_hosts(found, unwanted, slow_path, plan)
     _resume_ppp(found, slow_path, plan, now, effects)
     for neighbor in list(plan.neighbors.keys()):
         if neighbors.is_learnable(neighbor) and neighbor not in neighbors.learned:
@@ -64,12 +70,10 @@ def recover(found: Entries, slow_path: SlowPath, plan: Plan, now: float) -> Effe
                 neighbors.learn(neighbor, mac, now, effects)
             elif any(_was_left_out(found, plan, group) for group in plan.watched.get(neighbor, ())):
                 slow_path.paths.set_silent(neighbor, True, effects)
-    for name, tunnel in plan.routing.switch.tunnels.items():
-        if (
-            tunnel.enabled
-            and tunnel.destination
-            and key("tunnel_warning", tunnel=plan.tunnels.of(name)) in found
-        ):
+    for number in [where.match[0][1] for where in unwanted if where.table == "tunnel_warning"]:
+        name = plan.tunnels.key(number) if isinstance(number, int) else None
+        tunnel = plan.routing.switch.tunnels.get(name or "")
+        if name and tunnel and tunnel.enabled and tunnel.destination:
             slow_path.tunnels.out_of_reach(name, Error.HOST_UNREACHABLE, now, effects)
     plan.keep_hosts(neighbors.learned.keys())
     return effects
@@ -106,9 +110,9 @@ def _mac(found: Entries, plan: Plan, interface: str, number: int) -> bytes | Non
     return None
 
 
-def _pin_hosts(found: Entries, slow_path: SlowPath, plan: Plan) -> None:
+def _pin_hosts(found: Entries, unwanted: Entries, slow_path: SlowPath, plan: Plan) -> None:
     """A learned host has a route of its own, to a next hop that is just that neighbour."""
-    for where, action in found.items():
+    for where, action in unwanted.items():
         if where.table not in _HOSTS or action.action != "forward" or where in plan.entries:
             continue
         (_, prefix), (_, vrf) = where.match
