@@ -12,8 +12,9 @@ def describe(journey: dict[str, Any]) -> str:
 
 
 def pairs(fields: dict[str, Any]) -> str:
-    """What is 0 or absent says little, and is left out."""
-    return " ".join(f"{name}={value}" for name, value in fields.items() if value or name == "label")
+    """What is 0 or absent says little, and is left out. So is the usual underlay."""
+    told = (each for each in fields.items() if each != ("underlay", "default"))
+    return " ".join(f"{name}={value}" for name, value in told if value or name == "label")
 
 
 def call(action: dict[str, Any] | None) -> str:
