@@ -33,7 +33,7 @@ def test_a_vpn_joins_its_sites_and_so_does_its_expansion(tmp_path, kind):
     told = trace(short, 3, 1)
     assert "2. pe1 receives on core" in told and "sends on site" in told
     assert " vpn 10.1.0.0/24" in told
-    assert told.replace(" vpn 10.", " configured 10.") == trace(long, 3, 1)
+    assert told.replace("  vpn ", "  configured ") == trace(long, 3, 1)
 
 
 @pytest.mark.parametrize(
