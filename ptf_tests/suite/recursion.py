@@ -73,9 +73,8 @@ class R2FromNoLabelsToEight(RouteTest):
             self.expect(SITE, outbound(family, tos=0xA0), EAST, leaves)
             leaves = labelled([*labels, 55], [8] * len(labels) + [20 if labels else 8], inner)
             self.expect(WEST, labelled([TRANSIT, 55], [9, 20], inner), EAST, leaves)
-            if own or not above:
-                leaves = under(labels, 8, inner if own else outbound(family, ttl=8), tc=3)
-                self.expect(WEST, labelled([TRANSIT], 9, inner, tc=3), EAST, leaves)
+            leaves = under(labels, 8, inner if labels else outbound(family, ttl=8), tc=3)
+            self.expect(WEST, labelled([TRANSIT], 9, inner, tc=3), EAST, leaves)
         self.change(recursive(OWN[:4], ABOVE[:5]))
         packet = outbound()
         self.forwarded(SITE, packet, SITE, no_route=1)
@@ -92,6 +91,12 @@ class R2PipeModeAlertsAndOtherPayloads(RouteTest):
             self.expect(SITE, outbound(family), EAST, leaves)
         self.expect(WEST, labelled([TRANSIT], 9, frame), EAST, labelled(labels, 8, frame))
         self.expect(WEST, labelled([1, TRANSIT], 9, frame), EAST, labelled([1, *labels], 8, frame))
+        # A pop is a swap to the labels of the route beneath, whether that has one path or several.
+        config = recursive([], ABOVE[:1]) | {"ttl_mode": "pipe"}
+        for way in ({"push": 31, **EASTWARD}, {"paths": [{"push": 31, **EASTWARD}] * 2}):
+            self.change(routed(config, BEYOND[4], **way))
+            for payload in (frame, outbound()):
+                self.expect(WEST, labelled([TRANSIT], 9, payload), EAST, labelled([31], 8, payload))
 
 
 @rows("R2")

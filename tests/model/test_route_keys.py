@@ -13,6 +13,7 @@ from p4mpls.model.dump import as_yaml, dump
 from p4mpls.model.peers import Peers
 from p4mpls.model.schema import json_schema
 from p4mpls.model.values import read_host
+from p4mpls.rib.network import ribs_of
 from rig import CORE, EASTWARD, LOCAL, REMOTE, SITE, arriving, outbound, switch
 from support import p4mpls, write_capture, write_network
 
@@ -245,6 +246,7 @@ def test_a_far_end_is_in_the_underlay_of_the_same_name_if_there_are_two():
     network, _ = checked(in_two_underlays(*ends), far=in_two_underlays(*ends[::-1]))
     peers, tunnels = Peers(network.switches), network.switches["s"].tunnels
     assert [peers.far_end(tunnels[name]) for name in "ab"] == [("far", "a"), ("far", "b")]
+    assert [ribs_of(network).far_end(tunnels[n]) for n in "ab"] == [("far", "a"), ("far", "b")]
     assert peers.far_end(tunnels["a"].model_copy(update={"underlay": "c"}))[0] == "far"
     assert peers.owners(read_host(REMOTE[4] + "0")) == ["far"]
 

@@ -44,4 +44,4 @@ def _preview(reply: dict[str, Any], with_entries: bool) -> Iterator[str]:
         yield f"{name}: table entries to " + ", ".join(f"{op} {table[op]:,}" for op in _SIGNS)
         for row in table["entries"] if with_entries else ():
             action = call(row["new"] or row["old"])
-            yield f"  {_SIGNS[row['op']]} {row['table']:16}{pairs(row['key'])}  ->  {action}"
+            yield f"  {_SIGNS[row['op']]} {row['table']:15} {pairs(row['key'])}  ->  {action}"

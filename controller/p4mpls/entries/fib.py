@@ -42,6 +42,8 @@ class Fib(Sharing):
     def is_indirect(self, paths: PathList, resolution: Resolution) -> bool:
         """Whether its entries follow the route beneath by themselves, and need no rewriting."""
         is_usable = not (resolution.problem or resolution.drop)
+        # A pop is a swap where the route beneath pushes labels, so its entry depends on that route.
+        is_usable = is_usable and (paths.is_route or bool(paths.sample.labels))
         return bool(paths.sample.recursive) and is_usable and "resolution" in self.sizes
 
     def _withdraw_route(self, slot: Slot) -> None:
@@ -76,7 +78,10 @@ class Fib(Sharing):
             resolution = self.routing.resolutions[paths]
             if not (resolution.problem or resolution.drop) and isinstance(entry, LabelEntry):
                 number = self._use_next_hop(entry, paths, resolution) if resolution.paths else 0
-                self.ledger.add_all(labels.label_entries(self, *slot, entry, number))
+                is_covered = bool(entry.recursive) and all(
+                    m.hop.labels for m in resolution.paths[0]
+                )
+                self.ledger.add_all(labels.label_entries(self, *slot, entry, number, is_covered))
                 return
 
     def _use_next_hop(self, entry: Entry, paths: PathList, resolution: Resolution) -> int:

@@ -34,12 +34,19 @@ def label_keys(names: Names, space: str | None, label: int) -> list[Key]:
 
 
 def label_entries(
-    names: Names, space: str | None, label: int, entry: LabelEntry, next_hop: int
+    names: Names,
+    space: str | None,
+    label: int,
+    entry: LabelEntry,
+    next_hop: int,
+    is_covered: bool = False,
 ) -> Entries:
+    """`is_covered` says that the route beneath a recursive next hop pushes labels."""
     number, flags = names.spaces.of(space), _FLAGS[entry.payload == "opaque"][entry.secured]
     if not entry.ends_here:  # Most labels are of this kind, so it is made with care for speed.
         where = (("label", label), ("space", number)) if number else (("label", label),)
-        action = "switch_label" if entry.labels else "pop_onward", (next_hop_pair(next_hop), *flags)
+        verb = "switch_label" if entry.labels or is_covered else "pop_onward"
+        action = verb, (next_hop_pair(next_hop), *flags)
         return {tuple.__new__(Key, ("label", where)): tuple.__new__(Call, action)}
     match, marks = {"space": number, "label": label}, dict(flags)
     if entry.space:

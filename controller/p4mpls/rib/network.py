@@ -32,11 +32,13 @@ class Ribs:
         """The switch, and its tunnel that receives from this one and no other."""
         if tunnel.destination is None:
             return None
+        # Each switch has its own names for VRFs, so the underlay only decides among several.
+        ends: dict[str, tuple[str, str]] = {}
         for name, rib in self.switches.items():
             for title, far in rib.tunnels_between(tunnel.destination, tunnel.local).items():
                 if (far.carrier, far.key) == (tunnel.carrier, tunnel.key):
-                    return name, title
-        return None
+                    ends.setdefault(far.underlay, (name, title))
+        return ends.get(tunnel.underlay) or next(iter(ends.values()), None)
 
 
 class Endpoints(Collection[Slot | int]):

@@ -77,7 +77,7 @@ class Resolution(NamedTuple):
                     Member(
                         Hop(way, above + labels, min(mtu, hop.mtu or NO_MTU)),
                         max(1, weight * share * _WEIGHT_STEPS // total) if is_spread else weight,
-                        is_label and bool(labels),
+                        is_label and bool(above or labels),
                         getattr(hop, "upstream", False),
                         backup or getattr(hop, "backup", False),
                     )
