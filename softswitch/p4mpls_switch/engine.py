@@ -52,6 +52,8 @@ _RECORD = struct.Struct("=II")
 
 
 class Batch(ctypes.Structure):
+    """The frames that the runtime has sent, in C's memory."""
+
     _fields_ = (("data", c_void_p), ("used", c_size_t), ("capacity", c_size_t))
 
     def frames(self) -> list[tuple[int, bytes]]:
@@ -99,6 +101,8 @@ def _allocated(pointer: int | None) -> int:
 
 
 class Engine:
+    """One switch's data plane: runs packets, and holds tables, counters and meters."""
+
     def __init__(self) -> None:
         self.c = runtime()
         self.pointer = _allocated(self.c.engine_new())

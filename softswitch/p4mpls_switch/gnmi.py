@@ -48,6 +48,8 @@ def _is_up(name: str) -> bool:
 
 
 class PortStates:
+    """The gNMI service, which only reads."""
+
     def __init__(self, interfaces: Mapping[int, str]) -> None:
         self._ports = {name: port for port, name in interfaces.items()}
 

@@ -22,7 +22,9 @@ _LOG_SECONDS = 1.0
 
 
 class Ports:
-    """Forwards in a thread of its own, which holds no Python lock, until it is closed.
+    """A switch's ports, each on a network interface.
+
+    Forwards in a thread of its own, which holds no Python lock, until it is closed.
 
     If `punt` returns False, the frame counts as lost.
     """

@@ -34,7 +34,7 @@ PING_TIMEOUT_SECONDS = 6.0
 
 
 class Tls(NamedTuple):
-    """In PEM form. With a `ca`, a client must have a certificate from it."""
+    """The server's certificate and key, as PEM. With a `ca`, clients need a certificate from it."""
 
     cert: bytes
     key: bytes
@@ -42,7 +42,10 @@ class Tls(NamedTuple):
 
 
 class Switch:
-    """Frames for data ports go to `deliver`, unless the ports are network interfaces."""
+    """One built-in switch.
+
+    Frames for data ports go to `deliver`, unless the ports are network interfaces.
+    """
 
     def __init__(self, engine: Engine, device_id: int, cpu_port: int) -> None:
         self.engine = engine

@@ -42,7 +42,7 @@ def faults_of(kind, far=None, **tunnel):
 @pytest.mark.parametrize(
     "kind, tunnel, words",
     [
-        ("mpls-udp", {"esp": KEYS}, "is for mpls-ip and mpls-gre, not mpls-udp"),
+        ("mpls-udp", {"esp": KEYS}, "is for mpls-ip, mpls-gre and gre, not mpls-udp"),
         ("ipip", {"esp": KEYS}, "not ipip"),
         ("mpls-gre", {"dtls": FILES}, "is for mpls-udp"),
         ("mpls-udp", {"dtls": FILES, "remote": "232.1.1.1"}, "one unicast address at each end"),

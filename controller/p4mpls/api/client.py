@@ -56,6 +56,8 @@ class Counters:
 
 
 class _Http(http.Client):
+    """The command's client, with errors that name arguments and not flags."""
+
     option = "{}="
 
 

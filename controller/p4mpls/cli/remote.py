@@ -23,6 +23,8 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would cha
 
 
 class Kind(StrEnum):
+    """What `show` can list."""
+
     switches = "switches"
     ports = "ports"
     tunnels = "tunnels"

@@ -31,7 +31,10 @@ class Claim(NamedTuple):
 
 
 class Fib(Sharing):
-    """`_withdraw_` and `_install_` each go together, with the same slot."""
+    """The part of a plan that keeps the entries of routes and incoming labels.
+
+    `_withdraw_` and `_install_` each go together, with the same slot.
+    """
 
     def __init__(self, routing: Rib, sizes: Mapping[str, int], earlier: Numbering) -> None:
         super().__init__(routing, sizes, earlier)

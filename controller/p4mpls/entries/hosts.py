@@ -7,7 +7,10 @@ from p4mpls.rib.slots import Slot, SlotIndex
 
 
 class Hosts:
-    """Each neighbour is kept under the slot of its host route."""
+    """An index of neighbours by address.
+
+    Each neighbour is kept under the slot of its host route.
+    """
 
     def __init__(self) -> None:
         self.slots: dict[Neighbor, Slot] = {}

@@ -7,7 +7,10 @@ from p4mpls.p4runtime.tables import Call, Entries, Key
 
 
 class Ledger:
-    """An entry may be added more than once, and then stays until it is removed as often."""
+    """One switch's table entries, with a record of those that have changed.
+
+    An entry may be added more than once, and then stays until it is removed as often.
+    """
 
     def __init__(self) -> None:
         self.entries: Entries = {}

@@ -13,7 +13,9 @@ class Sink(Protocol):
 
 
 class Overlay:
-    """Each entry has an owner, such as a neighbour or a tunnel. None hides an entry of the plan.
+    """Learned entries that lie on top of a plan's.
+
+    Each entry has an owner, such as a neighbour or a tunnel. None hides an entry of the plan.
 
     When an owner gives an entry up, the plan's own comes back, if it has one.
     """

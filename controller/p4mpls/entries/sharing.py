@@ -18,12 +18,17 @@ Way = Neighbor | str
 
 
 class _Written(NamedTuple):
+    """The entries of one group or adjacency, and what a group's members depend on."""
+
     keys: tuple[Key, ...]
     watches: frozenset[Way] = frozenset()
 
 
 class Sharing(Names):
-    """Groups and adjacencies are only noted as they come and go, and `finish` writes them."""
+    """The part of a plan that keeps shared next hops, groups and adjacencies.
+
+    Groups and adjacencies are only noted as they come and go, and `finish` writes them.
+    """
 
     def __init__(self, routing: Rib, sizes: Mapping[str, int], earlier: Numbering) -> None:
         super().__init__(routing, sizes, earlier)

@@ -36,7 +36,10 @@ class _Keyboard:
 
 
 class Commands(CLI):  # type: ignore[misc]
-    """With `interactive`, a node's commands have the terminal, and Ctrl-C ends only a command."""
+    """A lab's prompt.
+
+    With `interactive`, a node's commands have the terminal, and Ctrl-C ends only a command.
+    """
 
     identchars = CLI.identchars + "-"
     mn: LabNetwork

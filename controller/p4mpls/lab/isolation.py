@@ -1,4 +1,4 @@
-"""Namespaces.
+"""The namespaces that keep a lab apart from the machine.
 
 A lab runs as the first process of new PID, network and mount namespaces. When that process ends,
 however it ends, the kernel ends all the others and removes every link. So there is nothing to

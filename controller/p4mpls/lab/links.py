@@ -14,6 +14,8 @@ _ATTRIBUTES = {"prefsrc": "src", "metric": "metric", "table": "table", "scope": 
 
 
 class _Key(NamedTuple):
+    """What tells one Linux route from another."""
+
     family: str
     table: str
     prefix: str
@@ -21,6 +23,8 @@ class _Key(NamedTuple):
 
 
 class _NextHop(NamedTuple):
+    """One next hop of a Linux route."""
+
     device: str
     gateway: str | None
     weight: int
@@ -28,6 +32,8 @@ class _NextHop(NamedTuple):
 
 
 class _Saved(NamedTuple):
+    """The addresses and routes to put back when an interface comes up."""
+
     addresses: list[str]
     routes: dict[_Key, _Route]
 

@@ -49,6 +49,8 @@ _ROUTER = {
 
 @dataclass(frozen=True)
 class RunningLab:
+    """A lab that has started: its Mininet network, and each switch's agent."""
+
     mininet: Any
     agents: dict[str, Agent]
 

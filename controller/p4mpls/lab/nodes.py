@@ -34,6 +34,8 @@ _KEEP_SHELL = (
 
 
 class LabInterface(Intf):  # type: ignore[misc]
+    """One end of a lab's link."""
+
     def updateIP(self) -> str | None:
         """Its first IPv4 address, or else its first global IPv6 one."""
         with inside(self.node.pid):
@@ -126,6 +128,8 @@ class P4Switch(LabNode):
 
 
 class LabNetwork(Mininet):  # type: ignore[misc]
+    """Mininet's network, with its commands fitted to P4 switches."""
+
     def __init__(self) -> None:
         Mininet.inited = True  # Or it would raise limits of the whole machine.
         super().__init__(controller=None, build=False, intf=LabInterface)

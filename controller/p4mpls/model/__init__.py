@@ -1,1 +1,1 @@
-"""The network file: its types, and the one validator behind every command."""
+"""The network file's types, and how its text is read."""

@@ -10,6 +10,8 @@ KeyPath = tuple[str | int, ...]
 
 @dataclass(frozen=True)
 class Fault:
+    """An error or a warning about one key of a network."""
+
     path: KeyPath
     cause: str
     warning: bool = False
@@ -36,6 +38,8 @@ def _step(step: str | int) -> str:
 
 
 class FaultyNetwork(P4mplsError):
+    """A network is not valid. It has all the faults that were found."""
+
     def __init__(self, source: str, faults: list[Fault]) -> None:
         super().__init__("\n".join(fault.describe(source) for fault in faults))
         self.faults = faults

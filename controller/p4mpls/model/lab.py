@@ -18,6 +18,8 @@ from p4mpls.model.values import (
 
 
 class LinuxRoute(Described):
+    """A route of a lab's host or router."""
+
     prefix: Prefix
     via: Many[Host]
     source: Host | None = None
@@ -28,12 +30,16 @@ class LinuxRoute(Described):
 
 
 class Machine(Described):
+    """A Linux host or router in a lab."""
+
     interfaces: Annotated[dict[Name, Many[InterfaceAddress]], keyed_by(read_name)]
     routes: Many[LinuxRoute] = ()
     groups: Many[Group] = ()
 
 
 class Lab(Described):
+    """A lab's machines, links and checks."""
+
     hosts: Annotated[dict[Name, Machine], keyed_by(read_name)] = {}
     routers: Annotated[dict[Name, Machine], keyed_by(read_name)] = {}
     links: Many[Many[Text]] = ()

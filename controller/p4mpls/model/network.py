@@ -145,12 +145,16 @@ MaybeEsp = Annotated[Esp | None, BeforeValidator(as_esp, Esp | Literal["auto"])]
 
 
 class Tls(Described):
+    """The PEM files that secure a P4Runtime connection."""
+
     ca: FileName
     cert: FileName | None = None
     key: FileName | None = None
 
 
 class P4Runtime(Described):
+    """How to reach a switch, and which pipeline it takes."""
+
     address: Annotated[Text, AfterValidator(_check_endpoint)] | None = None
     device_id: Annotated[int, integer(0, 2**64 - 1)] = 1
     target: Annotated[str, keyword("builtin", "bmv2", "tofino")] = "builtin"
@@ -167,12 +171,16 @@ class P4Runtime(Described):
 
 
 class Icmp(Described):
+    """How a switch sends ICMP errors."""
+
     rate: Annotated[int | Literal["unlimited"], integer(0, 1_000_000, "unlimited")] = 1000
     extensions: Flag = True
     transit: Annotated[str, keyword("lsp", "route")] = "lsp"
 
 
 class Ppp(Described):
+    """The settings of an interface that is a PPPoE link."""
+
     role: Annotated[str, keyword("client", "server")]
     service: Name | None = None
     keepalive: Annotated[int, integer(0, 3600)] = 1
@@ -183,6 +191,8 @@ def _as_ppp(value: Any) -> Any:
 
 
 class Interface(Described):
+    """A routed interface: a port, or a VLAN on one."""
+
     port: Port
     enabled: Flag = True
     vlan: Vlan | None = None
@@ -214,6 +224,8 @@ class Interface(Described):
 
 
 class Breaker(Described):
+    """A circuit breaker, which shuts a tunnel that loses too much (RFC 7510 5)."""
+
     loss: Annotated[float, number(1, 99)] = 50
     seconds: Annotated[int, integer(2, 86400)] = 30
     packets: Annotated[int, integer(1, 10**9)] = 100
@@ -221,6 +233,8 @@ class Breaker(Described):
 
 
 class Tunnel(Described):
+    """A tunnel that encapsulates from `local` to `remote`, and decapsulates the other way."""
+
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip", "gre")]
     local: Annotated[Address, text_of(read_host_or_group, "10.255.0.1")]
     remote: Annotated[Subnet, text_of(_read_remote, "10.255.0.2")]
@@ -347,6 +361,8 @@ class NextHop(Described):
 
 
 class Pushing(NextHop):
+    """A route's next hop, with the labels that it pushes."""
+
     push: Annotated[LabelStack, AfterValidator(_check_push)] = ()
 
     @property
@@ -355,6 +371,8 @@ class Pushing(NextHop):
 
 
 class Swapping(NextHop):
+    """An incoming label's next hop, with its swap or pop."""
+
     swap: Annotated[LabelStack, AfterValidator(_check_swap)] = ()
     pop: Flag = False
 
@@ -364,24 +382,34 @@ class Swapping(NextHop):
 
 
 class RoutePath(Pushing):
+    """One path of a route's ECMP group."""
+
     weight: Weight = 1
     backup: Flag = False
 
 
 class RouteBranch(Pushing):
+    """One branch of a multicast route."""
+
     upstream: Flag = False
 
 
 class LabelPath(Swapping):
+    """One path of an incoming label's ECMP group."""
+
     weight: Weight = 1
     backup: Flag = False
 
 
 class LabelBranch(Swapping):
+    """One branch of a multicast label."""
+
     upstream: Flag = False
 
 
 class Route(Pushing):
+    """What becomes of IP packets for one prefix in one VRF."""
+
     prefix: Prefix
     vrf: Vrf = DEFAULT_VRF
     paths: Annotated[Many[RoutePath], _between_1_and(MAX_PATHS)] = ()
@@ -401,6 +429,8 @@ class Route(Pushing):
 
 
 class LabelEntry(Swapping):
+    """What becomes of packets with one incoming label."""
+
     vrf: Vrf = DEFAULT_VRF
     space: Name | None = None
     payload: Annotated[str, keyword("ip", "opaque")] = "ip"
@@ -454,6 +484,8 @@ class VrfSettings(Described):
 
 
 class Switch(Described):
+    """All that one switch is configured with."""
+
     p4runtime: P4Runtime = P4Runtime()
     loopbacks: Many[Loopback] = ()
     vrfs: Annotated[dict[Vrf, VrfSettings], keyed_by(values.read_vrf)] = {}
@@ -477,6 +509,8 @@ class Switch(Described):
 
 
 class Site(Described):
+    """One switch of a VPN, and the address at which its tunnels end."""
+
     switch: Name
     local: Host | None = None
 
@@ -486,12 +520,16 @@ def _as_site(value: Any) -> Any:
 
 
 class Vpn(Described):
+    """A full mesh that joins the VRF of one name on several switches."""
+
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
     sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
     esp: MaybeEsp = None
 
 
 class Network(Described):
+    """A whole network file: its switches, its VPNs and any lab."""
+
     version: Annotated[int, integer(1, 1)]
     switches: Annotated[dict[Name, Switch], keyed_by(read_name)]
     vpns: Annotated[dict[Name, Vpn], keyed_by(read_name)] = {}

@@ -8,6 +8,8 @@ from p4mpls.model.values import DEFAULT_VRF, Address
 
 
 class Peers:
+    """Finds a tunnel's far end, or an address's owner, among a network's switches."""
+
     def __init__(self, switches: Mapping[str, Switch]) -> None:
         self._switches = switches
 

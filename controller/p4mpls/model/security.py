@@ -40,12 +40,16 @@ def _variable(name: str) -> str:
 
 
 class ManualKey(Described):
+    """An ESP key that is set by hand: its SPI, and where to read it."""
+
     spi: Annotated[int, integer(256, 2**32 - 1)]
     file: Annotated[FileName, AfterValidator(_no_key)] | None = None
     env: Annotated[Text, AfterValidator(_no_key), AfterValidator(_variable)] | None = None
 
 
 class Esp(Described):
+    """A tunnel's ESP settings."""
+
     cipher: Annotated[str, keyword("aes-gcm", "aes-cbc")] = "aes-gcm"
     send: ManualKey | None = None
     receive: Many[ManualKey] = ()
@@ -64,6 +68,8 @@ class Esp(Described):
 
 
 class Dtls(Described):
+    """A tunnel's DTLS settings."""
+
     ca: FileName
     cert: FileName
     key: Annotated[FileName, AfterValidator(_no_key)]

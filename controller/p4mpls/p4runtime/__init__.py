@@ -1,1 +1,1 @@
-"""The controller's P4Runtime adapter: the only part of it that imports gRPC and finsy."""
+"""The controller's P4Runtime client: sessions, the codec and the reconciler."""

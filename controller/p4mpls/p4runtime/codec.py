@@ -21,6 +21,8 @@ def _encode(value: int) -> bytes:
 
 
 class _Action(NamedTuple):
+    """What P4Info says of one action."""
+
     id: int
     name: str
     params: dict[str, int]
@@ -28,6 +30,8 @@ class _Action(NamedTuple):
 
 
 class _Table(NamedTuple):
+    """What P4Info says of one table."""
+
     id: int
     name: str
     fields: dict[str, p4i.MatchField]
@@ -35,6 +39,8 @@ class _Table(NamedTuple):
 
 
 class Codec:
+    """Encodes and decodes one pipeline's table entries and packets."""
+
     def __init__(self, pipeline: Pipeline) -> None:
         try:
             info = json_format.Parse(pipeline.p4info, p4i.P4Info(), ignore_unknown_fields=True)

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Origin(IntEnum):
+    """Where a packet comes from, which tells the pipeline what is left to do with it."""
+
     WIRE = 0
     OWN = 1
     DIRECT = 2
@@ -12,6 +14,8 @@ class Origin(IntEnum):
 
 
 class Encap(IntEnum):
+    """A tunnel's encapsulation."""
+
     NONE = 0
     MPLS_IP = 1
     MPLS_GRE = 2
@@ -21,6 +25,8 @@ class Encap(IntEnum):
 
 
 class Reason(IntEnum):
+    """Why a packet is punted or dropped."""
+
     NONE = 0
 
     NEIGHBOR_DISCOVERY = 1

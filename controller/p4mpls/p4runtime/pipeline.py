@@ -20,6 +20,8 @@ TOFINO_FILES = ("bfrt.json", "context.json", "tofino.bin")
 
 @dataclass(frozen=True)
 class Pipeline:
+    """A compiled program: its P4Info and its device config."""
+
     p4info: str
     device_config: bytes
 

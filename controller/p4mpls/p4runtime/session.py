@@ -125,6 +125,8 @@ def _without_replicas(entity: p4r.Entity) -> p4r.Entity:
 
 
 class Session:
+    """An open P4Runtime connection to one switch."""
+
     def __init__(self, channel: grpc.aio.Channel, connection: P4Runtime, codec: Codec) -> None:
         self._channel = channel
         self._stub: Any = p4r_grpc.P4RuntimeStub(channel)  # type: ignore[arg-type, unused-ignore]

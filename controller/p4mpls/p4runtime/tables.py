@@ -7,6 +7,8 @@ Match = int | tuple[int, int]
 
 
 class Key(NamedTuple):
+    """The table of an entry, and what it matches."""
+
     table: str
     match: tuple[tuple[str, Match], ...]
 
@@ -15,6 +17,8 @@ class Key(NamedTuple):
 
 
 class Call(NamedTuple):
+    """The action of an entry, and its arguments."""
+
     action: str
     arguments: tuple[tuple[str, int], ...]
 

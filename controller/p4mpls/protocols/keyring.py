@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class Keyring:
-    """`folder` is what the names of files are relative to."""
+    """Gives each secured tunnel its ESP or DTLS end, with the keys for it.
+
+    `folder` is what the names of files are relative to.
+    """
 
     def __init__(self, folder: Path = Path(), nonces: Nonces | None = None) -> None:
         self._folder, self._nonces = folder, nonces or Nonces()

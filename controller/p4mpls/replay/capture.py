@@ -41,6 +41,8 @@ _RECEIVE_ERRORS = 0xFF000000
 
 
 class Frame(NamedTuple):
+    """A frame, and when it was captured."""
+
     time: int
     data: bytes
 
@@ -65,10 +67,12 @@ class Record(NamedTuple):
 
 
 class _Faulty(Exception):
-    pass
+    """A capture breaks the rules of its format."""
 
 
 class _Interface(NamedTuple):
+    """What a capture says of one interface, which is needed to read its records."""
+
     source: Source
     ticks: int  # In a second.
     offset: int  # In seconds.

@@ -26,6 +26,8 @@ PATIENCE_SECONDS = 30
 
 
 class Ports(Protocol):
+    """The in-memory ports of a switch under replay."""
+
     def set_time(self, seconds: float) -> None: ...
 
     def inject(self, port: int, frame: bytes) -> Awaitable[None] | None:
@@ -36,7 +38,10 @@ class Ports(Protocol):
 
 
 class Bench:
-    """Time passes only when the caller says so."""
+    """A switch and its agent, to be given frames one at a time.
+
+    Time passes only when the caller says so.
+    """
 
     agent: Agent
     ports: Ports
@@ -76,6 +81,8 @@ class Bench:
 
 
 class _BuiltinPorts:
+    """The ports of the built-in switch, which runs in this process."""
+
     def __init__(self, switch: Switch, agent: Agent, deliver: Deliver) -> None:
         self._switch, self._agent = switch, agent
         switch.deliver, switch.on_packet_out = deliver, agent.progress.set
@@ -106,7 +113,9 @@ def _bmv2_message() -> Any:
 
 
 class _Bmv2Ports:
-    """BMv2 cannot say when it is idle. But each packet ends sent, punted or counted as dropped,
+    """The ports of a BMv2 process.
+
+    BMv2 cannot say when it is idle. But each packet ends sent, punted or counted as dropped,
     and its copies are counted before any of them ends.
     """
 

@@ -25,7 +25,9 @@ def is_loopback(host: str) -> bool:
 
 
 class Guard:
-    """Without a token, only the machine itself can connect. But so can a web page in its browser,
+    """ASGI middleware that turns away a request with no right to ask.
+
+    Without a token, only the machine itself can connect. But so can a web page in its browser,
     by a name that it has pointed here or by a request across sites; those two headers show it.
     """
 

@@ -85,6 +85,8 @@ _DETAILS = {
 
 
 class _Snapshot(Collector):
+    """The status of one moment, as Prometheus metrics."""
+
     def __init__(self, status: dict[str, Any]) -> None:
         self._status = status
 

@@ -12,12 +12,17 @@ from p4mpls.service.store import Delta
 
 
 class SwitchState(BaseModel):
+    """Whether a switch is connected, and has the change."""
+
     state: str
     in_sync: bool
 
 
 class Changed(Open):
-    """A dry run also has `objects` and `tables`, which list the first 1,000 changes."""
+    """What a change has done.
+
+    A dry run also has `objects` and `tables`, which list the first 1,000 changes.
+    """
 
     revision: int
     changes: int

@@ -29,7 +29,7 @@ _KEYS_OF_LARGE = frozenset(("version", "routes", "labels", "label_spaces"))
 
 
 class Reply(JSONResponse):
-    """In ASCII, so that no text of a user's can fail to encode."""
+    """A JSON reply. It is in ASCII, so that no text of a user's can fail to encode."""
 
     def render(self, content: Any) -> bytes:
         if isinstance(content, dict) and not _KEYS_OF_LARGE.isdisjoint(content):
@@ -38,6 +38,8 @@ class Reply(JSONResponse):
 
 
 class TooLarge(Failure):
+    """A request's body is too large."""
+
     status = 413
 
 
@@ -46,21 +48,29 @@ def too_large() -> TooLarge:
 
 
 class Open(BaseModel):
+    """A reply that may have more keys than are listed."""
+
     model_config = ConfigDict(extra="allow")
 
 
 class Cause(BaseModel):
+    """One fault or warning, with the key that it is about."""
+
     key: str
     cause: str
 
 
 class Error(Open):
+    """The reply to a request that failed."""
+
     error: str
     faults: list[Cause] = []
     users: list[str] = []
 
 
 class Page(BaseModel):
+    """One page of a list, with the cursor of the next."""
+
     items: list[dict[str, Any]]
     next_cursor: str | None
 

@@ -27,6 +27,8 @@ DEFAULT_ADDRESS = ("127.0.0.1", 8080)
 
 @dataclass(frozen=True)
 class Tls:
+    """The certificate and key for HTTPS."""
+
     cert: Path
     key: Path
 
@@ -72,6 +74,8 @@ def url_of(listener: socket.socket, tls: Tls | None = None) -> str:
 
 
 class _Server(uvicorn.Server):
+    """Uvicorn's server, which here leaves signals to the controller."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """The command that runs it has its own handlers."""

@@ -55,6 +55,8 @@ Address = Annotated[
 
 
 class Kind(StrEnum):
+    """The lists that a switch's status has."""
+
     ports = "ports"
     tunnels = "tunnels"
     labels = "labels"

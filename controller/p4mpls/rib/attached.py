@@ -9,7 +9,9 @@ from p4mpls.rib.slots import Slot, host_slot, slot_of
 
 
 class Attached:
-    """It never changes: a change of an interface or a loopback makes another.
+    """One switch's interfaces, own addresses and connected routes.
+
+    It never changes: a change of an interface or a loopback makes another.
 
     `configured` has every interface, and `links` only those that are enabled. `earlier` has links
     that may be used again.

@@ -24,7 +24,9 @@ _COPIED = (
 
 
 class Changing:
-    """A source calls the `put_` methods, where None withdraws, and then `resolve`.
+    """A RIB's content, and the methods that change it.
+
+    A source calls the `put_` methods, where None withdraws, and then `resolve`.
 
     `switch` has the settings, interfaces, tunnels and the names of the label spaces, but no routes
     and no labels. Whatever is put in is taken, valid or not: the rules judge it afterwards.

@@ -14,7 +14,10 @@ class TooLarge(Exception):
 
 @dataclass(slots=True)
 class Delta:
-    """Interfaces, tunnels and path lists come with what they were before, or None."""
+    """The parts of a RIB that have changed.
+
+    Interfaces, tunnels and path lists come with what they were before, or None.
+    """
 
     routes: dict[Slot, None] = field(default_factory=dict)
     labels: dict[LabelSlot, None] = field(default_factory=dict)

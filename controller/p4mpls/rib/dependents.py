@@ -25,7 +25,10 @@ class Reads:
 
 
 class Dependents:
-    """Each dependent is listed under all that its last resolution read."""
+    """An index from what may change to the path lists and tunnels that depend on it.
+
+    Each dependent is listed under all that its last resolution read.
+    """
 
     def __init__(self) -> None:
         self._reads: dict[Dependent, tuple[tuple[Hashable, ...], tuple[Slot, ...]]] = {}

@@ -67,6 +67,8 @@ def meshes_of(vpns: Mapping[str, Vpn], ribs: Mapping[str, Rib], allocated: Label
 
 
 class _Builder:
+    """Checks one VPN, and adds its tunnels and labels to the meshes."""
+
     def __init__(self, ribs: Mapping[str, Rib], name: str, vpn: Vpn, made: Meshes) -> None:
         self._ribs, self._name, self._vpn, self._made = ribs, name, vpn, made
         self._ends: dict[str, Address] = {}

@@ -20,7 +20,10 @@ _WEIGHT_STEPS = 1024
 
 
 class PathList:
-    """`sample` is an entry that has this path list, and stands for all that do."""
+    """The next hops that some routes or labels share.
+
+    `sample` is an entry that has this path list, and stands for all that do.
+    """
 
     __slots__ = ("is_recursive", "is_route", "key", "sample", "slot", "vrf")
 

@@ -50,12 +50,14 @@ class _Found(NamedTuple):
 
 
 class _Circle(Exception):
+    """A recursive next hop has led back to itself."""
+
     def __init__(self, recursion: Recursion) -> None:
         self.recursion = recursion
 
 
 class _TooDeep(Exception):
-    pass
+    """A resolution has gone beyond MAX_DEPTH, MAX_STEPS or MAX_LOOKUPS."""
 
 
 class Resolver:

@@ -54,6 +54,8 @@ async def set_shut(agent: Agent, tunnel: str, is_shut: bool) -> None:
 
 
 class Breakers:
+    """The circuit breakers of all of a service's tunnels."""
+
     def __init__(self, service: Service) -> None:
         self._service = service
         self._seen: Ribs | None = None

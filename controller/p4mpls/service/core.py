@@ -33,6 +33,8 @@ LARGE = 20_000
 
 @dataclass
 class Outcome:
+    """What came of a change: its revision, the objects that differ, and any warnings."""
+
     revision: int
     deltas: list[Delta] = field(default_factory=list)
     warnings: list[Fault] = field(default_factory=list)

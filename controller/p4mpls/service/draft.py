@@ -45,6 +45,8 @@ def etag(data: Any) -> str:
 
 
 class Draft:
+    """A change that is being put together, and has not been checked or stored."""
+
     def __init__(self, objects: Objects) -> None:
         self._objects = objects
         self._staged: Changes = {}

@@ -7,7 +7,10 @@ from p4mpls.p4runtime.session import Session
 
 
 class Election:
-    """With no `fixed` election id, the controller that started last leads."""
+    """This controller's bid to be one switch's primary.
+
+    With no `fixed` election id, the controller that started last leads.
+    """
 
     def __init__(self, fixed: int | None) -> None:
         self._is_fixed = fixed is not None

@@ -11,6 +11,8 @@ _MOST_FAULTS = 200
 
 
 class Failure(P4mplsError):
+    """A request has failed, and `status` is its HTTP status."""
+
     status = 500
 
     def __init__(self, message: str, **details: Any) -> None:
@@ -19,18 +21,26 @@ class Failure(P4mplsError):
 
 
 class Missing(Failure):
+    """What a request names does not exist."""
+
     status = 404
 
 
 class Conflict(Failure):
+    """A change cannot be made as things stand: it does not fit, say, or an object is in use."""
+
     status = 409
 
 
 class Stale(Failure):
+    """A request's precondition does not hold."""
+
     status = 412
 
 
 class Invalid(Failure):
+    """A request has faults, or would leave the network with some."""
+
     status = 422
 
     def __init__(self, faults: Iterable[Fault]) -> None:
@@ -42,6 +52,8 @@ class Invalid(Failure):
 
 
 class NotStored(Failure):
+    """The store could not be written."""
+
     status = 507
 
 

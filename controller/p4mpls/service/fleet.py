@@ -28,7 +28,10 @@ RESTART_SECONDS = 5
 
 
 class Fleet:
-    """`file` is what relative names are relative to. `given` overrules how switches are reached."""
+    """An agent for each switch of the network.
+
+    `file` is what relative names are relative to. `given` overrules how switches are reached.
+    """
 
     def __init__(self, store: Store, file: Path, given: Mapping[str, P4Runtime]) -> None:
         self.file = file

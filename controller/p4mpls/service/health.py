@@ -11,7 +11,10 @@ from p4mpls.service.agent import Agent
 
 
 class Health(NamedTuple):
-    """What is `usable` may still have troubles, such as one dead path of several."""
+    """The state of a tunnel, or of one of its next hops.
+
+    What is `usable` may still have troubles, such as one dead path of several.
+    """
 
     usable: bool
     troubles: list[str]

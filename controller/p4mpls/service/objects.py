@@ -47,7 +47,9 @@ _EMPTIED: dict[str, Any] = {
 
 
 class Ref(NamedTuple):
-    """As an object, a switch is just its own settings, and a label space just its name.
+    """The name of one object.
+
+    As an object, a switch is just its own settings, and a label space just its name.
 
     An `allocation` is the label that a VPN was given on a switch. It is in no document.
     A `description` is that of the whole network.
@@ -171,7 +173,10 @@ def digest_in_order(texts: Iterable[tuple[str, str]]) -> str:
 
 
 class Objects:
-    """Grouped by switch, so that work on one switch looks at no other. The rest is under ""."""
+    """All of a network's objects.
+
+    They are grouped by switch, so that work on one switch looks at no other. The rest is under "".
+    """
 
     def __init__(self, items: Iterable[tuple[Ref, Item]] = ()) -> None:
         self.groups: dict[str, dict[Ref, Item]] = {"": {}}

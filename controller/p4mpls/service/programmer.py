@@ -22,7 +22,10 @@ ENTRIES_AN_AUDIT = 50_000
 
 
 class Programmer:
-    """Without `metered`, it sets no limit on punts or on tunnels."""
+    """Writes one switch's changes and learned entries, and audits it.
+
+    Without `metered`, it sets no limit on punts or on tunnels.
+    """
 
     def __init__(self, plan: Plan, slow_path: SlowPath, grace: float, metered: bool) -> None:
         self.plan, self.reconciler = plan, Reconciler({}, grace)

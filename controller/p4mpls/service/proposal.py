@@ -73,7 +73,10 @@ class Proposal:
 
 @dataclass
 class _InPlace(Proposal):
-    """Its ids stay allocated from the trial to `apply`, so both come to the same entries."""
+    """A small change, which is made in the running RIBs and plans.
+
+    Its ids stay allocated from the trial to `apply`, so both come to the same entries.
+    """
 
     before: Ribs = field(default_factory=Ribs)
     models: Mapping[Ref, Any] = field(default_factory=dict)

@@ -28,7 +28,10 @@ _NEED_RECOVERY = (Reason.PPP_CONTROL, Reason.NEIGHBOR_UNRESOLVED)
 
 
 class PuntServer:
-    """In `real_time`, no punt waits long for the tables. Otherwise each is finished in turn."""
+    """Serves one switch's punts and timers.
+
+    In `real_time`, no punt waits long for the tables. Otherwise each is finished in turn.
+    """
 
     def __init__(
         self,

@@ -43,6 +43,8 @@ Rows = Iterable[tuple[str, str]]
 
 
 class Delta(NamedTuple):
+    """One object's text before and after a revision. None is no object."""
+
     path: str
     old: str | None
     new: str | None
@@ -81,7 +83,10 @@ def open_store(folder: Path | None) -> Iterator["Store"]:
 
 
 class Store:
-    """Any thread may call it. Calls take turns, so one may wait for a large commit."""
+    """The controller's database.
+
+    Any thread may call it. Calls take turns, so one may wait for a large commit.
+    """
 
     def __init__(self, name: str) -> None:
         self.name, self._turn = name, threading.RLock()

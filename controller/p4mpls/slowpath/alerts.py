@@ -16,6 +16,8 @@ _LABELS_SHOWN = 16
 
 
 class Alerts:
+    """A count of router alerts, and a record of the latest."""
+
     def __init__(self, plan: Plan) -> None:
         # The pipeline that has room for groups has the other optional controls too.
         self._put_back = "group" in plan.sizes

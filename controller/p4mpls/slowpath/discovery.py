@@ -26,7 +26,10 @@ _ROUTER, _SOLICITED, _OVERRIDE = 0x80, 0x40, 0x20
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """`sender` is at `mac` and, unless this is an answer, would like to know where `wanted` is."""
+    """An ARP or neighbour discovery message.
+
+    `sender` is at `mac` and, unless this is an answer, would like to know where `wanted` is.
+    """
 
     sender: Address
     mac: bytes

@@ -52,12 +52,16 @@ class Kind(IntEnum):
 
 
 class Record(NamedTuple):
+    """What a report says of one group."""
+
     kind: Kind
     group: Address
     sources: frozenset[Address] = frozenset()
 
 
 class Query(NamedTuple):
+    """A querier's question: about one group, or with None about all."""
+
     version: Version
     group: Address | None  # A general query has none.
     sources: frozenset[Address]

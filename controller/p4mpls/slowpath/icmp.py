@@ -34,7 +34,7 @@ _IPV4_MAPPED = bytes(10) + b"\xff\xff"
 
 
 class Error(Enum):
-    """Type and code in ICMP, then in ICMPv6."""
+    """A kind of error, with its type and code in ICMP, and then in ICMPv6."""
 
     NO_ROUTE = (3, 0), (1, 0)
     HOST_UNREACHABLE = (3, 1), (1, 3)
@@ -49,6 +49,8 @@ class Error(Enum):
 
 
 class Sent(NamedTuple):
+    """A record of one error that was sent."""
+
     time: float
     error: Error
     vrf: str
@@ -94,6 +96,8 @@ def own_packet(packet: bytes, vrf: int, labels: bytes = b"") -> PacketOut:
 
 
 class Errors:
+    """Makes one switch's ICMP errors, within its rate."""
+
     def __init__(self, plan: Plan) -> None:
         self.counts: Counter[str] = Counter()
         self.latest: deque[Sent] = deque(maxlen=REMEMBERED)

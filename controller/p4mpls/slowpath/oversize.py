@@ -23,7 +23,10 @@ _ALERT_BYTES = 4
 
 
 class Oversize:
-    """`path_mtus` has what tunnels have learned."""
+    """Fragments or answers the packets that are too big for their link or tunnel.
+
+    `path_mtus` has what tunnels have learned.
+    """
 
     def __init__(self, plan: Plan, path_mtus: Mapping[str, int]) -> None:
         self.plan, self.ends = plan, Ends(plan.routing)

@@ -10,7 +10,10 @@ from p4mpls.p4runtime.tables import Entries, Key
 
 @dataclass(slots=True)
 class Effects:
-    """The tables change first, and then the packets are sent."""
+    """What the slow path wants done: entries to write, and packets to send.
+
+    The tables change first, and then the packets are sent.
+    """
 
     packets: list[PacketOut] = field(default_factory=list)
     put: Entries = field(default_factory=dict)

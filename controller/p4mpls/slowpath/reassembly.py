@@ -25,6 +25,8 @@ _TUNNELS_ONLY = (4, 41, packets.GRE, packets.ESP, packets.MPLS_IN_IP)
 
 @dataclass(slots=True)
 class _Partial:
+    """A packet of which some fragments have come."""
+
     due: float
     vrf: str = DEFAULT_VRF
     # The punt of the first fragment, if its sender is to be told of a timeout.

@@ -9,7 +9,10 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Timers(Generic[K]):
-    """It takes memory in proportion to its keys, however often they are set or cancelled."""
+    """A set of keys, each with a deadline.
+
+    It takes memory in proportion to its keys, however often they are set or cancelled.
+    """
 
     def __init__(self) -> None:
         self._live: dict[K, tuple[float, int, K]] = {}

@@ -20,6 +20,8 @@ _LEAST_QUOTE = 8
 
 
 class News(Enum):
+    """What an ICMP error says of a tunnel's path."""
+
     NO_NETWORK = auto()
     NO_HOST = auto()
     NO_PORT = auto()
@@ -73,6 +75,8 @@ def news_in(packet: Datagram) -> News | None:
 
 
 class TunnelErrors:
+    """Takes the ICMP errors that quote a tunnel's packet: learns from them, and relays some."""
+
     def __init__(self, plan: Plan, ends: Ends, state: SoftState, errors: Errors) -> None:
         self._plan, self._ends, self._state, self._errors = plan, ends, state, errors
 

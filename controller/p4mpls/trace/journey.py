@@ -131,6 +131,8 @@ class _Switch:
 
 
 class _Visited:
+    """A switch that the probe has reached, in a sandbox of its own."""
+
     def __init__(
         self, sandbox: Sandbox, excerpt: Excerpt, learned: Learned, wiring: Wiring, ports: set[int]
     ) -> None:

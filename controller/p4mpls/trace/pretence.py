@@ -11,6 +11,8 @@ from p4mpls.slowpath.punt import Drop
 
 
 class Pretence(Protection):
+    """A secured tunnel's end that frames packets as ESP or DTLS would, and encrypts nothing."""
+
     def __init__(self, protocol: int, framing: Framing) -> None:
         super().__init__()
         self._protocol, self._framing = protocol, framing
@@ -30,6 +32,8 @@ class Pretence(Protection):
 
 
 class NoKeys(Keyring):
+    """A keyring that reads no key, and gives each secured tunnel a Pretence."""
+
     def protect(self, tunnel: Tunnel, mtu: Callable[[], int], eager: bool) -> Protection:
         assert tunnel.security is not None
         return Pretence(clear_protocols(tunnel)[0], tunnel.security.framing)

@@ -31,6 +31,8 @@ _MOST_LABELS = 16
 
 
 class Probe(Section):
+    """A packet to trace, and the interface that it arrives on."""
+
     switch: Name
     interface: Name
     src: AnyAddress

@@ -30,13 +30,18 @@ Frames = list[tuple[int, bytes]]
 
 
 class Lookup(NamedTuple):
+    """One table lookup of a traced packet, and the entry that it hit."""
+
     table: str
     key: dict[str, int]
     hit: tuple[Key, Call] | None
 
 
 class Sandbox:
-    """Its meters are off. `on_punt` may add to what comes of a punt."""
+    """One switch and its slow path, with no ports.
+
+    Its meters are off. `on_punt` may add to what comes of a punt.
+    """
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._codec, self.engine = codec_for(pipeline), Engine()

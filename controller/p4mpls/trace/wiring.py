@@ -13,6 +13,8 @@ UNKNOWN_MAC = bytes.fromhex("020000000000")
 
 
 class Arrival(NamedTuple):
+    """A frame that reaches a switch, and the interface that it comes by."""
+
     switch: str
     link: Link
     frame: bytes
@@ -21,6 +23,8 @@ class Arrival(NamedTuple):
 
 
 class Wiring:
+    """Which interfaces lead to which switches."""
+
     def __init__(self, routings: Mapping[str, Rib], lab: Lab | None) -> None:
         self._routings = routings
         # The VRFs that face the IP network between the switches.

@@ -72,6 +72,8 @@ def _crc32(runs: list[_Run]) -> Iterator[str]:
 
 
 class Calculations:
+    """Generates a C function for each hash or checksum that a program uses."""
+
     def __init__(self, program: Json, layout: Layout) -> None:
         self._program = program
         self._layout = layout

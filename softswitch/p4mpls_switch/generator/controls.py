@@ -25,6 +25,8 @@ MAX_KEY_BITS = 512
 
 
 class Controls:
+    """Generates the C functions for ingress and egress."""
+
     def __init__(
         self, program: Json, layout: Layout, calculations: Calculations, writable: Container[str]
     ) -> None:

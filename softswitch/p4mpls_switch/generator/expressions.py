@@ -1,4 +1,4 @@
-"""Expressions.
+"""Turns the expressions of BMv2's JSON into C.
 
 BMv2 computes with integers of any size, and p4c adds the masks that P4's widths call for. Here the
 range of every subexpression is worked out, and it is computed in a C type that holds that range.
@@ -19,6 +19,8 @@ _TYPES = (
 
 
 class Value(NamedTuple):
+    """A C expression, and the range that its value lies in."""
+
     c: str
     low: int
     high: int
@@ -99,7 +101,10 @@ PRELUDE = [
 
 
 class Expressions:
-    """`parameters` are those of the action in which the expressions stand."""
+    """Generates C for expressions.
+
+    `parameters` are those of the action in which the expressions stand.
+    """
 
     def __init__(self, layout: Layout, parameters: Sequence[Value] = ()) -> None:
         self.layout = layout

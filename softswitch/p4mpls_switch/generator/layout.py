@@ -41,6 +41,8 @@ def c_constant(value: int) -> str:
 
 @dataclass(frozen=True)
 class Field:
+    """One field of a header, as a member of a C struct."""
+
     member: str
     width: int  # For a varbit, the most that it holds.
     varbit: bool = False
@@ -54,6 +56,8 @@ class Field:
 
 @dataclass(frozen=True)
 class Header:
+    """One header, or block of metadata, as a C struct."""
+
     member: str
     metadata: bool
     fields: dict[str, Field]
@@ -82,6 +86,8 @@ class Array:
 
 
 class Layout:
+    """The C structs and arrays of one program."""
+
     def __init__(self, program: Json, scratch: Mapping[tuple[str, str], str] = {}) -> None:
         types = {kind["name"]: kind for kind in program["header_types"]}
         self.headers = {

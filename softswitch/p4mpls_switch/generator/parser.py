@@ -27,6 +27,8 @@ class _ParserExpressions(Expressions):
 
 
 class Parser:
+    """Generates the C function that parses a frame."""
+
     def __init__(self, program: Json, layout: Layout, calculations: Calculations) -> None:
         (self._parser,) = program["parsers"]
         self._layout = layout

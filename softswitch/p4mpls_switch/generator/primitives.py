@@ -12,7 +12,10 @@ _EGRESS_ONLY = ("clone_egress_pkt_to_egress", "recirculate")
 
 
 class Primitives:
-    """A method `_op_NAME` for each primitive. `place` is parser, ingress or egress."""
+    """Generates C for the statements of an action.
+
+    A method `_op_NAME` for each primitive. `place` is parser, ingress or egress.
+    """
 
     def __init__(self, value: Expressions, calculations: Calculations, place: str) -> None:
         self._value = value

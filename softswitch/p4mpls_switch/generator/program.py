@@ -23,6 +23,8 @@ _ABSENT = {
 
 @dataclass(frozen=True)
 class Program:
+    """A program's C source, with what the server must know of its layout and tables."""
+
     source: str
     layout: Layout
     tables: dict[str, TableShape]

@@ -11,6 +11,8 @@ _HIGHEST_PRIORITY = (1 << 31) - 1
 
 
 class Match(NamedTuple):
+    """What an entry matches: a value and a mask for each key, and a priority."""
+
     values: tuple[int, ...]
     masks: tuple[int, ...]
     priority: int
@@ -23,6 +25,8 @@ class Match(NamedTuple):
 
 @dataclass(frozen=True)
 class ActionShape:
+    """An action's id, and the names and widths of its parameters."""
+
     id: int
     name: str
     parameters: tuple[tuple[str, int], ...]

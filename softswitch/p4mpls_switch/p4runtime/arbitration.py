@@ -14,6 +14,8 @@ BACKLOG = 4096
 
 @dataclass(eq=False)
 class Client:
+    """One controller's stream, with its election id."""
+
     election_id: int | None = None
     # A refusal ends the stream with that status, and None ends it in peace.
     outbox: asyncio.Queue[p4r.StreamMessageResponse | Refusal | None] = field(
@@ -27,6 +29,8 @@ class Client:
 
 
 class Arbiter:
+    """Takes the clients' bids, and knows the primary."""
+
     def __init__(self, device_id: int) -> None:
         self._device_id = device_id
         self._clients: list[Client] = []

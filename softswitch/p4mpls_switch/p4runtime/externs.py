@@ -14,6 +14,8 @@ Rates = tuple[int, int, int, int]
 
 
 class _Cells(NamedTuple):
+    """One array of counters or meters, and where it starts in the engine."""
+
     id: int
     name: str
     size: int
@@ -42,6 +44,8 @@ def require_modify(kind: int, what: str) -> None:
 
 
 class Externs:
+    """Serves reads and writes of a pipeline's counters and meters."""
+
     def __init__(self, info: p4i.P4Info, layout: Layout | None, engine: Engine) -> None:
         self._engine = engine
         counters, meters = (layout.counters, layout.meters) if layout else (None, None)

@@ -6,6 +6,8 @@ from p4mpls_switch.p4runtime.values import decode, encode, invalid
 
 
 class PacketIo:
+    """Encodes one pipeline's packet-ins, and decodes its packet-outs."""
+
     def __init__(self, info: p4i.P4Info) -> None:
         headers = {
             header.preamble.name: [(each.id, each.name, each.bitwidth) for each in header.metadata]

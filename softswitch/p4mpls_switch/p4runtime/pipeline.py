@@ -37,7 +37,9 @@ _generate = lru_cache(maxsize=2)(generate)
 
 
 class Pipeline:
-    """Making one checks and compiles the config, and leaves the engine alone until `commit`.
+    """A compiled config, and all its entities.
+
+    Making one checks and compiles the config, and leaves the engine alone until `commit`.
 
     A config with no device config forwards nothing, but checks entries against its P4Info.
     """

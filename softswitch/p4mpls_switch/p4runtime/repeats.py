@@ -13,6 +13,8 @@ MOST_PATTERNS = 64
 
 
 class _Pattern(NamedTuple):
+    """The bits that a valid insertion shares with its repeats, and where their values lie."""
+
     fixed: int  # The bits that must be as in `blank`. Those that a value must not have are too.
     blank: int
     places: list[tuple[int, int]]  # The shift and mask of each key field and argument.
@@ -21,6 +23,8 @@ class _Pattern(NamedTuple):
 
 
 class Repeats:
+    """The patterns of insertions that have been found valid."""
+
     def __init__(self) -> None:
         self._patterns: dict[int, list[_Pattern]] = {}
         self._unflushed: set[Callable[[], None]] = set()

@@ -14,6 +14,8 @@ Entry = p4r.PacketReplicationEngineEntry
 
 @dataclass(frozen=True)
 class _Kind:
+    """Either the clone sessions or the multicast groups, as they were written."""
+
     name: str
     limit: int
     start: int
@@ -25,6 +27,8 @@ class _Kind:
 
 
 class Replication:
+    """Serves reads and writes of clone sessions and multicast groups."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._sessions = _Kind("clone session", CLONE_SESSIONS, 0)

@@ -53,7 +53,10 @@ async def _abort_batch(context: Context, refusals: dict[int, Refusal], size: int
 
 
 class Service:
-    """`from_controller` gets the frame of each packet-out."""
+    """The P4Runtime service of one device.
+
+    `from_controller` gets the frame of each packet-out.
+    """
 
     def __init__(
         self, device_id: int, engine: Engine, from_controller: Callable[[bytes], None]

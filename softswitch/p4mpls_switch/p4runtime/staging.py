@@ -7,7 +7,10 @@ from p4mpls_switch.p4runtime.pipeline import Pipeline
 
 
 class Staged:
-    """Reads and writes go to a `draft` of the pipeline, in an engine that sees no packets."""
+    """A pipeline that has been saved, and not yet committed.
+
+    Reads and writes go to a `draft` of the pipeline, in an engine that sees no packets.
+    """
 
     def __init__(self, config: p4r.ForwardingPipelineConfig) -> None:
         self._engine = Engine()

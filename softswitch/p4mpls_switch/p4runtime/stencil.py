@@ -1,4 +1,6 @@
-"""Updates of one table and action differ only in their values, which lie at fixed places in the
+"""Stencils: a quick way to make and read updates that are alike.
+
+Updates of one table and action differ only in their values, which lie at fixed places in the
 encoded message. Taken as one big number, it is then made or read by a few shifts.
 """
 
@@ -9,6 +11,8 @@ from finsy.proto import p4r
 
 
 class Stencil(NamedTuple):
+    """An encoded update with its values left blank, and the place of each."""
+
     size: int  # In bytes.
     blank: int  # The message with every value 0.
     shifts: tuple[int, ...]

@@ -26,12 +26,16 @@ _KINDS = {
 
 @dataclass(slots=True)
 class _Row:
+    """One entry's action and arguments, and its handle in the engine."""
+
     action: p4i.Action
     arguments: list[int]
     handle: int | None = None
 
 
 class Inserter(NamedTuple):
+    """A quick way to insert entries of one table and action, from their values alone."""
+
     # The bits that each key field and argument may have.
     allowed: dict[tuple[str, int], int]
     # Takes their values. Where `write` would refuse, it does nothing and returns False.
@@ -41,7 +45,10 @@ class Inserter(NamedTuple):
 
 
 class Table:
-    """Without a `shape` there is no program, and entries are only checked and kept."""
+    """One table, as P4Runtime sees it.
+
+    Without a `shape` there is no program, and entries are only checked and kept.
+    """
 
     def __init__(
         self,

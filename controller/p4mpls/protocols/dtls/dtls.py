@@ -30,7 +30,9 @@ GRACE_SECONDS = 30.0
 
 
 class DtlsEnd(Protection):
-    """A session stays in use until the next is established, so no stranger's hello can end it.
+    """One end of a tunnel that is secured by DTLS.
+
+    A session stays in use until the next is established, so no stranger's hello can end it.
 
     `mtu` gives the largest datagram. With `eager`, it does not wait for a packet to start.
     """

@@ -30,6 +30,8 @@ _VERIFY_ERRORS = {9: "is not valid yet", 10: "has expired", 26: "is not meant fo
 
 
 class Record(NamedTuple):
+    """One DTLS record, with its header read."""
+
     kind: int
     epoch: int
     number: int
@@ -110,7 +112,10 @@ def make_context(
 
 
 class Connection:
-    """Its methods raise P4mplsError once it has failed, or the far end has closed it."""
+    """One DTLS connection.
+
+    Its methods raise P4mplsError once it has failed, or the far end has closed it.
+    """
 
     def __init__(self, context: SSL.Context, is_client: bool, mtu: int, out: list[bytes]) -> None:
         self.is_client, self._mtu, self._out = is_client, mtu, out

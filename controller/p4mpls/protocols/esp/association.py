@@ -20,6 +20,8 @@ _ICV = 16
 
 
 class _Gcm:
+    """The cipher `aes-gcm` (RFC 4106)."""
+
     block = 4
 
     def __init__(self, key: bytes, nonce: Callable[[], bytes]) -> None:
@@ -37,6 +39,8 @@ class _Gcm:
 
 
 class _Cbc:
+    """The cipher `aes-cbc`, with HMAC-SHA-256-128 (RFC 3602, 4868)."""
+
     block = 16
 
     def __init__(self, key: bytes) -> None:
@@ -61,7 +65,10 @@ class _Cbc:
 
 
 class Association:
-    """Without a `window`, sequence numbers are not checked, and may wrap (RFC 4303 3.3.3)."""
+    """One direction of ESP: an SPI, its key and its sequence numbers.
+
+    Without a `window`, sequence numbers are not checked, and may wrap (RFC 4303 3.3.3).
+    """
 
     def __init__(
         self, spi: int, cipher: str, key: bytes, nonce: Callable[[], bytes], window: Window | None

@@ -54,7 +54,10 @@ def read_key(key: ManualKey, cipher: str, folder: Path) -> bytes:
 
 
 class ManualEsp(Protection):
-    """Such keys outlast a restart, and a window would not. So it has none (RFC 4023 8.1)."""
+    """One end of a tunnel whose ESP keys are set by hand.
+
+    Such keys outlast a restart, and a window would not. So it has none (RFC 4023 8.1).
+    """
 
     def __init__(self, config: Esp, folder: Path, nonces: Nonces) -> None:
         super().__init__()
@@ -146,6 +149,8 @@ class Direction:
 
 
 class AutomaticEsp(Protection):
+    """One end of a tunnel whose ESP keys the controller makes."""
+
     def __init__(self, config: Esp, outward: Direction, inward: Direction) -> None:
         super().__init__()
         self._config, self._outward, self._inward = config, outward, inward

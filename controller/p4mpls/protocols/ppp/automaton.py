@@ -15,6 +15,8 @@ Option = tuple[int, bytes]
 
 
 class Code(IntEnum):
+    """The kinds of control packet (RFC 1661 5)."""
+
     CONFIGURE_REQUEST = 1
     CONFIGURE_ACK = 2
     CONFIGURE_NAK = 3
@@ -29,7 +31,10 @@ class Code(IntEnum):
 
 
 class State(Enum):
-    """The file keeps every protocol open, so the RFC's states for a closed one do not occur."""
+    """How far a negotiation has come (RFC 1661 4.2).
+
+    The file keeps every protocol open, so the RFC's states for a closed one do not occur.
+    """
 
     STARTING = "starting"
     STOPPED = "stopped"
@@ -77,6 +82,8 @@ def _split(data: bytes) -> list[Option]:
 
 
 class Automaton:
+    """The state machine that negotiates one control protocol."""
+
     def __init__(self, terms: Terms, send: Callable[[bytes], None]) -> None:
         self.terms, self._send = terms, send
         self.state = State.STARTING

@@ -23,6 +23,8 @@ Tags = list[tuple[int, bytes]]
 
 
 class Code(IntEnum):
+    """The kinds of PPPoE packet (RFC 2516 5 and 6)."""
+
     SESSION = 0
     OFFER = 0x07
     INITIATION = 0x09
@@ -46,7 +48,10 @@ def _only(tags: Tags, *kinds: int) -> Tags:
 
 
 class Pppoe:
-    """It has one session at most. Without `probing`, it never speaks first."""
+    """The PPPoE client or server of one interface.
+
+    It has one session at most. Without `probing`, it never speaks first.
+    """
 
     def __init__(self, switch: str, link: Link, config: Ppp, probing: bool) -> None:
         self.link, self._switch, self._config, self._probing = link, switch, config, probing

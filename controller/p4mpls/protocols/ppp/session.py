@@ -19,7 +19,10 @@ _CONTROL_BIT = 0x8000
 
 
 class Session:
-    """`send` takes a protocol and its packet. A `keepalive` of 0 sends no Echo-Requests."""
+    """The control protocols of one PPP session.
+
+    `send` takes a protocol and its packet. A `keepalive` of 0 sends no Echo-Requests.
+    """
 
     def __init__(self, link: Link, send: Callable[[int, bytes], None], keepalive: int) -> None:
         self._link, self._keepalive = link, keepalive

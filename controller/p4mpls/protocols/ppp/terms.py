@@ -17,7 +17,9 @@ def _after(value: bytes) -> bytes:
 
 
 class LinkTerms(Terms):
-    """There is no authentication; and RFC 2516 7 rules out compressed fields and ACCM.
+    """LCP's options: the MRU and the magic number.
+
+    There is no authentication; and RFC 2516 7 rules out compressed fields and ACCM.
 
     The magic number follows from the MAC address, so that it outlasts the controller.
     """
@@ -50,7 +52,10 @@ class LinkTerms(Terms):
 
 
 class Ipv4Terms(Terms):
-    """The switch's address is the file's. A peer that has none gets the other of a /30 or /31."""
+    """IPCP's option: each end's address.
+
+    The switch's address is the file's. A peer that has none gets the other of a /30 or /31.
+    """
 
     def __init__(self, link: Link) -> None:
         super().__init__()
@@ -70,6 +75,8 @@ class Ipv4Terms(Terms):
 
 
 class Ipv6Terms(Terms):
+    """IPV6CP's option: each end's interface identifier."""
+
     def __init__(self, link: Link) -> None:
         super().__init__()
         own = (
