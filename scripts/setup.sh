@@ -40,9 +40,17 @@ elif wanted=$(missing $ESSENTIAL $FOR_LABS) && [ -n "$wanted" ] && ! install_pac
     [ -z "$(missing $ESSENTIAL)" ] || exit 1
 fi
 
+# Where Python may write no bytecode itself, every start would otherwise compile the source anew.
+# What `sudo make` leaves behind must not stand in the way of a plain `make`, or of removing it all.
+compile_python() {
+    .venv/bin/python -m compileall -q controller softswitch
+    [ "$(id -u)" != 0 ] || chown -hR --reference=. controller softswitch
+}
+
 # The environment holds this folder's path, so it is made again if the folder moves.
 stamp="$(cat pyproject.toml requirements.lock | sha256sum) $(pwd -P)"
 if [ -x .venv/bin/p4mpls ] && [ "$(cat .venv/stamp 2>/dev/null)" = "$stamp" ]; then
+    compile_python
     exit 0
 fi
 
@@ -59,8 +67,7 @@ echo "Making .venv with $python, and installing the Python packages. This takes 
 .venv/bin/pip install --quiet --disable-pip-version-check --use-pep517 --no-deps \
     --requirement requirements.lock --editable .
 echo "$stamp" >.venv/stamp
-# What `sudo make` leaves behind must not stand in the way of a plain `make`, or of removing it all.
-.venv/bin/python -m compileall -q controller softswitch
+compile_python
 mkdir -p build
-[ "$(id -u)" != 0 ] || chown -hR --reference=. .venv build controller softswitch
+[ "$(id -u)" != 0 ] || chown -hR --reference=. .venv build
 echo "Ready: .venv/bin/p4mpls"

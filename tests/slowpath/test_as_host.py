@@ -31,8 +31,8 @@ from neighbors import question
 from p4mpls.p4runtime.codes import Reason
 from p4mpls.p4runtime.packet_io import Punt
 from p4mpls.packet import frames, packets
+from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.slowpath import group_messages, membership, reassembly
-from p4mpls.slowpath.dispatch import SlowPath
 from p4mpls.slowpath.punt import Drop
 from rig import (
     CORE,

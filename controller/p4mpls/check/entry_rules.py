@@ -48,7 +48,9 @@ def entry_faults(check: Checking) -> Faults:
         if is_tofino:
             yield from tofino_rules.entry_faults(check.switch, at, entry)
 
-    for paths in check.delta.path_lists:
+    # They were resolved last first. Faults come as a file has them: routes, and then labels.
+    in_order = reversed(check.delta.path_lists)
+    for paths in sorted(in_order, key=lambda each: not each.is_route):
         faults = list(faults_of((), paths.sample, paths))
         if paths.is_recursive and check.routes_known and all(each.warning for each in faults):
             yield from _unresolved(check, paths)

@@ -11,7 +11,6 @@ import typer
 from typer.core import TyperGroup
 
 from p4mpls.errors import P4mplsError
-from p4mpls.model.quoting import quoted, shortened
 
 if TYPE_CHECKING:
     from p4mpls.check.load import NetworkFile
@@ -24,6 +23,8 @@ class _Commands(TyperGroup):
         try:
             return super().invoke(ctx)
         except typer.BadParameter as error:
+            from p4mpls.model.quoting import shortened
+
             error.message = re.sub(r"\S{81,}", lambda word: shortened(word[0]), error.message)
             raise
 
@@ -90,6 +91,8 @@ def host_and_port(text: str) -> tuple[str, int]:
     """The host is 127.0.0.1 unless it is given, and keeps its brackets."""
     found = re.fullmatch(r"(?:(\[[^\]]+\]|[^:]*):)?([0-9]{1,5})", text)
     if not found or int(found[2]) > 65535:
+        from p4mpls.model.quoting import quoted
+
         raise P4mplsError(f"--listen {quoted(text)} is not HOST:PORT, with a port from 0 to 65535")
     return found[1] or "127.0.0.1", int(found[2])
 

@@ -6,7 +6,6 @@ from urllib.parse import quote
 
 from p4mpls.client.http import Client
 from p4mpls.errors import P4mplsError
-from p4mpls.model.quoting import quoted
 from p4mpls.trace.text import resolution
 
 Row = dict[str, Any]
@@ -39,6 +38,7 @@ def rows(
 
 
 def _having(client: Client, switches: list[str], vrf: str) -> list[str]:
+    from p4mpls.model.quoting import quoted
     from p4mpls.model.values import read_vrf
 
     try:

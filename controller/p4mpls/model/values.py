@@ -247,7 +247,7 @@ def broadcast_of(subnet: Subnet) -> Address | None:
 
 
 class _Prefix(IPv4Network):
-    """Knows its hash, which a large network asks for again and again."""
+    """An IPv4 prefix that keeps its hash, which a large network asks for again and again."""
 
     def __init__(self, address: Any, strict: bool = True) -> None:
         super().__init__(address, strict)

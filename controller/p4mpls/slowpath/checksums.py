@@ -41,9 +41,10 @@ def send_finished(punt: Punt, plan: Plan, packet: bytes) -> PacketOut:
     frame = frames.with_payload(punt.frame, packet)
     if not punt.neighbor:  # It is on its way to a second pass.
         tunnel = plan.routing.switch.tunnels.get(plan.tunnels.key(punt.tunnel_out) or "")
-        if tunnel is None:
+        if tunnel is None and punt.tunnel_out:
             raise Drop(Reason.NOT_PROGRAMMED)
-        return PacketOut(frame, Origin.OWN, punt.port, plan.vrfs.of(tunnel.underlay))
+        underlay = plan.vrfs.of(tunnel.underlay) if tunnel else 0
+        return PacketOut(frame, Origin.OWN, punt.port, underlay)
     neighbor = plan.neighbors.key(punt.neighbor)
     if neighbor is None or neighbor.interface not in plan.routing.links:
         raise Drop(Reason.NOT_PROGRAMMED)
