@@ -284,7 +284,7 @@ def the_breaker_shuts_a_lossy_tunnel(folder, target):
             onward.send(frame)
 
     with (
-        switch_process(target, OTHER, {1: "far"}, folder / "far.log"),
+        switch_process(target, OTHER, {1: "far"}, folder / "far-switch.log"),
         serving(folder, target, config, {"far": at(OTHER, far, target=target)}) as api,
     ):
         api.in_sync("far")

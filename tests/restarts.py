@@ -65,7 +65,7 @@ def back_to_back(folder, target, core, tunnel):
         files.append(write_switches(folder / f"{end}.json", s=at(address, config, target=target)))
     with (
         start_switch(folder, target),
-        switch_process(target, OTHER, {1: "far1", 2: "far2"}, folder / "far.log"),
+        switch_process(target, OTHER, {1: "far1", 2: "far2"}, folder / "far-switch.log"),
         Controller(files[0]) as near,
         Controller(files[1], name="far") as far,
     ):
