@@ -7,6 +7,7 @@ from itertools import chain, islice
 from typing import NamedTuple, Protocol
 
 from p4mpls.p4runtime.tables import RANKS, Call, Entries, Key
+from p4mpls.system.tuning import after_a_pause, large_copy, making_copies
 
 # A refusal describes every update of its batch, and has to fit in gRPC's trailers.
 BATCH = 1000
@@ -98,6 +99,7 @@ class Reconciler:
         self.unwanted = await self._read(tables)
         on_read(self._installed)
         self.unwanted = {}
+        await after_a_pause(len(self.wanted))
         async with self._lock:
             self.refused.clear()
             refusals = await self._write(tables, self._all_keys())
@@ -134,8 +136,8 @@ class Reconciler:
         return await self.write(tables, self.want(put, remove))
 
     def _all_keys(self) -> Iterator[list[Key]]:
-        yield from _in_lots(list(self.wanted))
-        for lot in _in_lots(list(self._installed)):
+        yield from _in_lots(_listed(self.wanted))
+        for lot in _in_lots(_listed(self._installed)):
             yield [key for key in lot if key not in self.wanted]
 
     async def _read(self, tables: Tables) -> Entries:
@@ -143,10 +145,12 @@ class Reconciler:
         flying = (update.key for batch in self._flying.values() for update in batch)
         self._unread = written = set(flying)
         try:
-            unseen, found, differing = self.wanted.copy(), Entries(), Entries()
+            unseen, found, differing = large_copy(self.wanted), Entries(), Entries()
             async for key, call in _scan(tables):
                 if not found and unseen:
-                    found = unseen.copy()
+                    await after_a_pause(len(unseen))
+                    found = large_copy(unseen)
+                    await after_a_pause(len(unseen))
                 if unseen.pop(key, None) != call:
                     differing[key] = call
             missing = list(unseen) if found else []
@@ -252,6 +256,11 @@ class Reconciler:
             else:
                 installed.pop(key, None)
         return [f"{batch[index].key}: {cause}" for index, cause in causes.items()]
+
+
+def _listed(entries: Entries) -> list[Key]:
+    with making_copies(len(entries)):
+        return list(entries)
 
 
 def _in_lots(keys: Iterable[Key]) -> Iterator[list[Key]]:

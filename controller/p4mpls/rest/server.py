@@ -100,6 +100,7 @@ async def serving(
         ssl_certfile=tls.cert if tls else None,
         ssl_keyfile=str(tls.key) if tls else None,
     )
+    await asyncio.to_thread(config.load)  # It imports much, which would hold up punts.
     server = _Server(config)
     supervisor = service.fleet.supervisor
 

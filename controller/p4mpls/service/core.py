@@ -170,6 +170,7 @@ class Service:
         for some in _in_parts(proposal.changes):
             self.objects.change(some)
             await asyncio.sleep(0)
+        await proposal.let_go()
         outcome.revision = store.revision
         log.info("revision %d: %s", outcome.revision, note)
         return outcome

@@ -13,6 +13,7 @@ from p4mpls.p4runtime.tables import Entries, Key
 from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.punt_rates import punt_rates
+from p4mpls.system.tuning import large_copy
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +54,7 @@ class Programmer:
         is_same, self.plan = plan is self.plan and delta is not None, plan
         learned, old = self._slow_path.adopt(plan, delta), self.reconciler.wanted
         self._evicted += learned.evicted
-        wanted = self.reconciler.wanted = old if is_same else plan.entries.copy()
+        wanted = self.reconciler.wanted = old if is_same else large_copy(plan.entries)
         for key in delta.entries if delta and is_same else ():
             if call := plan.entries.get(key):
                 wanted[key] = call

@@ -29,6 +29,7 @@ from p4mpls.service.failures import Conflict, Invalid, in_use
 from p4mpls.service.fleet import Fleet
 from p4mpls.service.objects import Changes, Ref, item
 from p4mpls.service.store import IdChanges
+from p4mpls.system.tuning import after_a_pause, making_copies
 
 # A change that touches more objects than this would hold up punts for over about 30 ms.
 MOST_IN_PLACE = 150
@@ -62,6 +63,19 @@ class Proposal:
 
     def revert(self) -> Work:
         return {a: a.adopt(plan, self.steps[a][1]) for a, plan in self._earlier.items()}
+
+    async def let_go(self) -> None:
+        """Free the plans that were replaced, a part at a time, since each holds the event loop."""
+        size = sum(len(plan.entries) for plan in self._earlier.values())
+        parts = [
+            part
+            for plan in self._earlier.values()
+            for part in (plan.routing, plan.ledger, list(plan.kinds.values()))
+        ]
+        self._earlier = {}
+        while parts:
+            await after_a_pause(size)
+            parts.pop()
 
     def discard(self) -> None:
         """End it, whether it was applied, reverted or neither. Unused ids are then free."""
@@ -104,6 +118,13 @@ async def propose(
     if len(changes) <= MOST_IN_PLACE and not _moves_agents(changes, ribs):
         with suppress(TooLarge):
             return _try_in_place(changes, ribs, fleet, only_deletes, dry_run)
+    with making_copies(sum(len(agent.plan.entries) for agent in fleet.agents.values())):
+        return await _try_on_copies(changes, ribs, fleet, stored, only_deletes, dry_run)
+
+
+async def _try_on_copies(
+    changes: Changes, ribs: Ribs, fleet: Fleet, stored: Displaced, only_deletes: bool, dry_run: bool
+) -> Proposal:
     change = Change(ribs)
 
     def check() -> list[Fault]:
@@ -122,7 +143,7 @@ async def propose(
             and fleet.keeps(name, _connection(fleet, name, rib.switch.p4runtime))
         ):
             plans[name] = agent.plan.fork(rib)
-            await asyncio.sleep(0)
+            await after_a_pause(len(agent.plan.entries))
 
     def plan() -> None:
         for each in plans.values():
