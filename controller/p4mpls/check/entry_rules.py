@@ -48,18 +48,20 @@ def entry_faults(check: Checking) -> Faults:
         if is_tofino:
             yield from tofino_rules.entry_faults(check.switch, at, entry)
 
-    # They were resolved last first. Faults come as a file has them: routes, and then labels.
-    in_order = reversed(check.delta.path_lists)
-    for paths in sorted(in_order, key=lambda each: not each.is_route):
+    users: list[tuple[PathList, Any]] = []
+    for paths in check.delta.path_lists:
         faults = list(faults_of((), paths.sample, paths))
         if paths.is_recursive and check.routes_known and all(each.warning for each in faults):
             yield from _unresolved(check, paths)
         if faults:
-            table: Table[Any] = rib.route_table if paths.is_route else rib.label_table
-            for slot in rib.users[paths]:
-                at = route_path(slot) if paths.is_route else label_path(slot)
-                for each in table.slots[slot]:
-                    yield from faults_of(at, each.entry, paths) if each.paths is paths else ()
+            users += ((paths, slot) for slot in rib.users[paths])
+    # Routes by VRF and prefix, and then labels, in whatever order they were resolved.
+    users.sort(key=lambda each: (not each[0].is_route, each[1][0] or "", each[1][1:]))
+    for paths, slot in users:
+        table: Table[Any] = rib.route_table if paths.is_route else rib.label_table
+        at = route_path(slot) if paths.is_route else label_path(slot)
+        for each in table.slots[slot]:
+            yield from faults_of(at, each.entry, paths) if each.paths is paths else ()
 
 
 def _unresolved(check: Checking, paths: PathList) -> Faults:
