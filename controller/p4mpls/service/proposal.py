@@ -31,7 +31,7 @@ from p4mpls.service.objects import Changes, Ref, item
 from p4mpls.service.store import IdChanges
 from p4mpls.system.tuning import after_a_pause, making_copies
 
-# A change that touches more objects than this would hold up punts for over about 30 ms.
+# A change that touches more objects than this is made in a thread, so that it holds up no punts.
 MOST_IN_PLACE = 150
 _NO_LIMIT = 1 << 62
 
