@@ -1,17 +1,20 @@
 """Makes the built-in switch lose frames in every way. See in_namespace.py."""
 
 import asyncio
+import ctypes
 import os
 import signal
+import socket
+import struct
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import grpc
 import pytest
 from finsy.proto import gnmi, gnmi_grpc
 
-from offload_scenarios import ADDRESS, HAS_TAPS, NOTHING_TO_DO, listener, programmed, sender, tap
+from offload_scenarios import ADDRESS, HAS_TAPS, NOTHING_TO_DO, programmed, sender, tap
 from p4mpls.lab.isolation import add_veth_pairs, run_tool
 from p4mpls_switch import compiler, losses
 from p4mpls_switch.engine import Engine
@@ -20,6 +23,7 @@ from rig import CORE, SITE, TRANSIT, WEST, arriving, inbound, labelled, outbound
 from support import wait_for
 from unfinished import link, tcp, udp, unfinished, v4
 
+_SOL_PACKET, _STATISTICS, _ATTACH_FILTER, _ALL_PROTOCOLS = 263, 6, 26, 3
 _TO_THE_PORT_IN_THE_LAST_BYTE = """#include <string.h>
 #include "engine.h"
 void program(struct engine *engine, struct batch *out, const struct arrival *each, uint32_t count)
@@ -49,6 +53,28 @@ def _received(name):
     return next(int(numbers.split()[1]) for each, _, numbers in rows if each.strip() == name)
 
 
+@contextmanager
+def _counting_unicast(name):
+    """Yields what counts the frames that arrive, but for announcements and group reports.
+
+    The controller repeats those for some seconds, so the interface's own counter would not add up.
+    """
+    load_byte, jump_if_set, take = 0x30, 0x45, 0x06
+    steps = (load_byte, 0, 0, 0), (jump_if_set, 0, 1, 1), (take, 0, 0, 0), (take, 0, 0, 1)
+    code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as unread:
+        program = struct.pack("HP", len(steps), ctypes.addressof(code))
+        unread.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, program)
+        unread.bind((name, _ALL_PROTOCOLS))
+        news = []
+
+        def count():  # The first number includes the frames that the socket had no room for.
+            news.append(struct.unpack("II", unread.getsockopt(_SOL_PACKET, _STATISTICS, 8))[0])
+            return sum(news)
+
+        yield count
+
+
 def each_loss_is_counted(folder):
     add_veth_pairs({"site": "to-site", "core": "to-core"})
     if HAS_TAPS:
@@ -64,6 +90,7 @@ def each_loss_is_counted(folder):
         programmed(folder, switch(), ports) as process,
         grpc.insecure_channel(ADDRESS, [("grpc.enable_http_proxy", 0)]) as channel,
         sender("site") as site,
+        _counting_unicast("core") as forwarded,
     ):
         stub = gnmi_grpc.gNMIStub(channel)
 
@@ -80,9 +107,8 @@ def each_loss_is_counted(folder):
                 site.send(frame)
 
         assert set(counts()) == {(name, c) for name in ports.values() for c in losses.CAUSES}
-        with listener("core") as core:
-            send(1)
-            core.recv(2000)
+        send(1)
+        wait_for(lambda: forwarded() == 1, "a first frame", 20)
         west.write(transit)  # Its way is east, and that port has no interface.
         loses("to-west", "no-such-port", 1)
 
@@ -99,7 +125,7 @@ def each_loss_is_counted(folder):
         # While the switch stands still, its ring fills up; and with large frames, its socket.
         large = b"".join(unfinished(link() / v4() / udp(), 60000, 1200))
         for frame, count, each in ((small, 3000, 1), (large, 200, 50)):
-            before, lost = _received("core"), expected["to-site", "ring-full"]
+            before, lost = forwarded(), expected["to-site", "ring-full"]
             process.send_signal(signal.SIGSTOP)
             os.waitid(os.P_PID, process.pid, os.WSTOPPED)
             send(count, frame)
@@ -107,7 +133,7 @@ def each_loss_is_counted(folder):
 
             def adds_up(before=before, lost=lost, count=count, each=each):
                 missing = counts()["to-site", "ring-full"] - lost
-                return _received("core") - before == each * (count - missing) and missing
+                return forwarded() - before == each * (count - missing) and missing
 
             loses("to-site", "ring-full", wait_for(adds_up, "every frame to be accounted for", 20))
 
