@@ -8,6 +8,9 @@
 #include <stdio.h>
 
 #include "engine.c"
+#include "filter.c"
+#include "lanes.c"
+#include "merge.c"
 #include "offloads.c"
 #include "pool.c"
 #include "ports.c"

@@ -7,12 +7,14 @@ import os
 import socket
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 from p4mpls_switch import losses
 from p4mpls_switch.engine import Batch, Engine
 from p4mpls_switch.errors import SwitchError
+
+MAX_THREADS = 16
 
 _LARGEST_PUNT = 1 << 17
 _PUNTS_AT_ONCE = 64
@@ -24,7 +26,8 @@ _LOG_SECONDS = 1.0
 class Ports:
     """A switch's ports, each on a network interface.
 
-    Forwards in a thread of its own, which holds no Python lock, until it is closed.
+    Forwards in threads of its own, which hold no Python lock, until it is closed. Each thread has
+    a share of the flows. The ports in `merging` send TCP as large frames.
 
     If `punt` returns False, the frame counts as lost.
     """
@@ -35,27 +38,50 @@ class Ports:
         interfaces: Mapping[int, str],
         cpu_port: int,
         punt: Callable[[bytes], bool | None],
+        threads: int = 1,
+        merging: Collection[int] = (),
     ) -> None:
+        if not 1 <= threads <= MAX_THREADS:
+            raise SwitchError(f"a switch has from 1 to {MAX_THREADS} threads, and not {threads}")
+        for port in set(merging) - set(interfaces):
+            raise SwitchError(f"port {port} is to merge TCP segments, but has no interface")
         self._c, self._punt = engine.c, punt
         self._punts, self._cpu = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._punts.setblocking(False)
         self._cpu.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
-        self._pointer = self._c.ports_new(engine.pointer, cpu_port, self._cpu.fileno())
-        for port, name in interfaces.items():
-            if code := self._c.ports_add(self._pointer, port, os.fsencode(name)):
-                self._free()
-                raise SwitchError(_explain(code, port, name))
+        self._shares: list[int] = []
+        try:
+            for thread in range(threads):
+                share = self._c.ports_new(engine.pointer, cpu_port, self._cpu.fileno())
+                self._shares += [share] if share else []
+                if not share or not self._c.ports_share(share, thread, threads):
+                    raise MemoryError("the built-in switch is out of memory")
+                self._open(share, interfaces, merging)
+        except BaseException:
+            self._free()
+            raise
+        self._pointer = self._shares[0]  # Packet-outs leave by the first thread's sockets.
         asyncio.get_running_loop().add_reader(self._punts, self._read_punts)
-        self._thread = threading.Thread(target=self._c.ports_run, args=(self._pointer,))
-        self._thread.start()
+        self._threads = [
+            threading.Thread(target=self._c.ports_run, args=(s,)) for s in self._shares
+        ]
+        for each in self._threads:
+            each.start()
         self._names = {**interfaces, cpu_port: losses.CPU}
         losses.readers |= {name: partial(self._losses, port) for port, name in self._names.items()}
         self._log = losses.LossLog(self._names)
         self._log_losses()
 
+    def _open(self, share: int, interfaces: Mapping[int, str], merging: Collection[int]) -> None:
+        for port, name in interfaces.items():
+            code = self._c.ports_add(share, port, os.fsencode(name))
+            if code or (port in merging and (code := self._c.ports_merge(share, port))):
+                raise SwitchError(_explain(code, port, name))
+
     def _losses(self, port: int) -> losses.Counts:
         counts = (ctypes.c_uint64 * len(losses.CAUSES))()
-        self._c.ports_losses(self._pointer, port, counts)
+        for share in self._shares:
+            self._c.ports_losses(share, port, counts)
         return dict(zip(losses.CAUSES, counts, strict=True))
 
     def send(self, batch: Batch) -> None:
@@ -66,12 +92,14 @@ class Ports:
         for name in self._names.values():
             losses.readers.pop(name, None)
         asyncio.get_running_loop().remove_reader(self._punts)
-        self._c.ports_stop(self._pointer)
-        self._thread.join()
+        for share, thread in zip(self._shares, self._threads, strict=True):
+            self._c.ports_stop(share)
+            thread.join()
         self._free()
 
     def _free(self) -> None:
-        self._c.ports_free(self._pointer)
+        for share in self._shares:
+            self._c.ports_free(share)
         self._punts.close()
         self._cpu.close()
 

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import socket
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import NamedTuple
 
@@ -88,6 +88,8 @@ async def running_switch(
     interfaces: Mapping[int, str] | None = None,
     cpu_port: int = CPU_PORT,
     tls: Tls | None = None,
+    threads: int = 1,
+    merging: Collection[int] = (),
 ) -> AsyncIterator[Switch]:
     """`listen` is HOST:PORT or unix:PATH. Port 0 takes a free one: see `Switch.address`."""
     async with AsyncExitStack() as stack:
@@ -96,8 +98,8 @@ async def running_switch(
         stack.callback(engine.close)
         switch = Switch(engine, device_id, cpu_port)
         stack.callback(switch.service.close)
-        if interfaces:
-            ports = Ports(engine, interfaces, cpu_port, switch.punt)
+        if interfaces or merging:
+            ports = Ports(engine, interfaces or {}, cpu_port, switch.punt, threads, merging)
             stack.callback(ports.close)
             switch.send = ports.send
         server = grpc.aio.server(options=(*_SERVER_OPTIONS, *_keepalive_options()))
@@ -125,8 +127,12 @@ async def serve_for_ever(
     interfaces: Mapping[int, str],
     cpu_port: int,
     tls: Tls | None = None,
+    threads: int = 1,
+    merging: Collection[int] = (),
 ) -> None:
-    async with running_switch(listen, device_id, interfaces, cpu_port, tls) as switch:
+    async with running_switch(
+        listen, device_id, interfaces, cpu_port, tls, threads, merging
+    ) as switch:
         log.info("device %d serves P4Runtime on %s", device_id, switch.address)
         await asyncio.Event().wait()
 

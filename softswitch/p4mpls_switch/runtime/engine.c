@@ -1,20 +1,76 @@
 /* What the P4Runtime server calls. Each call takes the lock, so packets see whole changes. */
 #include "engine.h"
 
+#include <sched.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
-#define LOCKED(engine)                                          \
-    for (int once = !pthread_mutex_lock(&(engine)->lock); once; \
-         once = 0, pthread_mutex_unlock(&(engine)->lock))
+/* Stops every lane between two bursts, and brings the counters up to date. */
+static bool lock_all(struct engine *engine)
+{
+    pthread_mutex_lock(&engine->lock);
+    for (struct lane *lane = engine->lanes; lane; lane = lane->next) {
+        pthread_mutex_lock(&lane->lock);
+        hand_in_tallies(lane);
+    }
+    return true;
+}
+
+static bool unlock_all(struct engine *engine)
+{
+    for (struct lane *lane = engine->lanes; lane; lane = lane->next)
+        pthread_mutex_unlock(&lane->lock);
+    pthread_mutex_unlock(&engine->lock);
+    return false;
+}
+
+#define LOCKED(engine) for (bool once = lock_all(engine); once; once = unlock_all(engine))
 
 struct engine *engine_new(void)
 {
     struct engine *engine = calloc(1, sizeof *engine);
-    if (engine)
+    if (engine) {
         pthread_mutex_init(&engine->lock, NULL);
+        pthread_mutex_init(&engine->register_lock, NULL);
+    }
     return engine;
+}
+
+struct lane *engine_add_lane(struct engine *engine)
+{
+    struct lane *lane = aligned_alloc(_Alignof(struct lane), sizeof *lane);
+    if (lane) {
+        memset(lane, 0, sizeof *lane);
+        pthread_mutex_init(&lane->lock, NULL);
+        pthread_mutex_lock(&engine->lock);
+        lane->next = engine->lanes;
+        engine->lanes = lane;
+        pthread_mutex_unlock(&engine->lock);
+    }
+    return lane;
+}
+
+bool engine_run(struct engine *engine, struct lane *lane, struct batch *out,
+                const struct arrival *arrivals, uint32_t count)
+{
+    pthread_mutex_t *lock = lane ? &lane->lock : &engine->lock;
+    pthread_mutex_lock(lock);
+    program_fn *program = engine->program;
+    own_lane = lane;
+    if (program)
+        program(engine, out, arrivals, count);
+    own_lane = NULL;
+    pthread_mutex_unlock(lock);
+    return program;
+}
+
+void engine_end_burst(struct engine *engine, struct lane *lane)
+{
+    if (lane && lane->has_registers) {
+        lane->has_registers = false;
+        pthread_mutex_unlock(&engine->register_lock);
+    }
 }
 
 static void unload(struct engine *engine)
@@ -38,6 +94,11 @@ static void unload(struct engine *engine)
 void engine_free(struct engine *engine)
 {
     unload(engine);
+    for (struct lane *lane; (lane = engine->lanes); free(lane)) {
+        engine->lanes = lane->next;
+        pthread_mutex_destroy(&lane->lock);
+    }
+    pthread_mutex_destroy(&engine->register_lock);
     pthread_mutex_destroy(&engine->lock);
     free(engine);
 }
@@ -166,7 +227,7 @@ void engine_counter(struct engine *engine, struct entry *entry, uint32_t cell,
 void engine_set_meter(struct engine *engine, uint32_t cell, bool configured, double cir,
                       double cburst, double pir, double pburst)
 {
-    struct meter meter = {configured, 0, {cir, cburst, cburst}, {pir, pburst, pburst}};
+    struct meter meter = {configured, false, 0, {cir, cburst, cburst}, {pir, pburst, pburst}};
     LOCKED(engine) engine->meters[cell] = meter;
 }
 
@@ -254,10 +315,16 @@ unsigned meter_execute(struct engine *engine, struct meter *meter, uint32_t amou
         clock_gettime(CLOCK_MONOTONIC, &time);
         now = (double)time.tv_sec + (double)time.tv_nsec / 1e9;
     }
+    while (__atomic_test_and_set(&meter->in_use, __ATOMIC_ACQUIRE))
+        sched_yield();
     if (now > meter->updated) {
         fill(&meter->peak, now - meter->updated);
         fill(&meter->committed, now - meter->updated);
         meter->updated = now;
     }
-    return !take(&meter->peak, amount) ? RED : take(&meter->committed, amount) ? GREEN : YELLOW;
+    unsigned color = RED;
+    if (take(&meter->peak, amount))
+        color = take(&meter->committed, amount) ? GREEN : YELLOW;
+    __atomic_clear(&meter->in_use, __ATOMIC_RELEASE);
+    return color;
 }

@@ -6,6 +6,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "lanes.h"
 #include "tables.h"
 
 #define MAX_FRAME 65600
@@ -19,10 +20,6 @@ enum { GREEN, YELLOW, RED };
 /* Why a control returned: it has ended, waits for memory, or is about to use a register. */
 enum progress { DONE, WAITING, NEEDS_TURN };
 
-struct counter {
-    uint64_t packets, bytes;
-};
-
 /* Counts that are put off until their cells have reached the cache. */
 struct owed {
     uint32_t count;
@@ -34,9 +31,13 @@ static inline void add_count(struct counter *cell, uint32_t bytes, struct owed *
     if (owed && owed->count < sizeof owed->cells / sizeof *owed->cells) {
         __builtin_prefetch(owed->cells[owed->count++] = cell, 1);
     } else {
-        cell->packets++;
-        cell->bytes += bytes;
+        count_packet(cell, bytes);
     }
+}
+
+static inline void count_hit(struct entry *hit, uint32_t bytes)
+{
+    count_packet((struct counter *)&hit->packets, bytes);
 }
 
 struct bucket {
@@ -45,7 +46,7 @@ struct bucket {
 
 /* Two rates and three colours, as in RFC 2698. */
 struct meter {
-    bool configured;
+    bool configured, in_use;
     double updated;
     struct bucket committed, peak;
 };
@@ -83,6 +84,7 @@ typedef void trace_fn(uint32_t table, const uint64_t *key, const struct entry *h
 /* All arrays of a kind share one block of cells. The generator knows where each begins. */
 struct engine {
     pthread_mutex_t lock;
+    struct lane *lanes;
     program_fn *program;
     trace_fn *trace;
     struct table *tables;
@@ -95,7 +97,28 @@ struct engine {
     struct replicas *replicas[CLONE_SESSIONS + MULTICAST_GROUPS];
     bool own_clock;
     double now;
+    pthread_mutex_t register_lock;
 };
+
+/* A lane that uses a register keeps them all until it has sent its burst. So no update is lost,
+ * and packets leave in the order in which they saw the registers. */
+static inline uint64_t *registers_of(struct engine *engine)
+{
+    struct lane *lane = own_lane;
+    if (lane && !lane->has_registers) {
+        pthread_mutex_lock(&engine->register_lock);
+        lane->has_registers = true;
+    }
+    return engine->registers;
+}
+
+/* For each of several threads that will run packets. Returns NULL if there is no memory. */
+struct lane *engine_add_lane(struct engine *engine);
+/* Runs a burst in a lane, or with none under the engine's lock. Returns false if there is no
+ * program. Send what is in `out` and call engine_end_burst, before the next burst. */
+bool engine_run(struct engine *engine, struct lane *lane, struct batch *out,
+                const struct arrival *arrivals, uint32_t count);
+void engine_end_burst(struct engine *engine, struct lane *lane);
 
 static inline size_t record_size(uint32_t length)
 {

@@ -3,7 +3,7 @@
 #include <linux/if_ether.h>
 #include <netinet/in.h>
 
-#include "bits.h"
+#include "fields.h"
 
 #define MAX_LAYERS 12
 #define MAX_TUNNEL_HEADER 512 /* Geneve's options alone may have 252 bytes. */
@@ -11,31 +11,6 @@
 #define SCTP_BUNDLE 1280 /* An IP packet that nearly every path carries. */
 
 enum { SCTP_AUTH = 15 };
-enum { IPV4_SUM = 10, UDP_SUM = 6, TCP_SUM = 16, GRE_SUM = 4, SCTP_SUM = 8 };
-enum { TCP_FIN = 0x01, TCP_PSH = 0x08, TCP_CWR = 0x80, TCP_AE = 0x100, GRE_HAS_SUM = 0x80 };
-
-INLINE uint32_t get16(const uint8_t *from)
-{
-    return (uint32_t)(load(from, 2) >> 48);
-}
-
-INLINE void put16(uint8_t *to, uint32_t value)
-{
-    store(to, (uint64_t)value << 48, 2);
-}
-
-static uint64_t sum_of(const uint8_t *data, uint32_t length)
-{
-    struct sum sum = {0};
-    sum_span(&sum, (struct span){data, length});
-    return sum.total;
-}
-
-static void put_sum(uint8_t *header, uint32_t offset, uint64_t total)
-{
-    uint32_t value = (uint32_t)fold(total) ^ 0xFFFF;
-    put16(header + offset, value || offset != UDP_SUM ? value : 0xFFFF); /* To UDP, 0 is none. */
-}
 
 static uint32_t crc32c_table[256];
 

@@ -5,6 +5,7 @@
 #include "ports.h"
 
 #include <errno.h>
+#include <linux/if_packet.h>
 #include <linux/rtnetlink.h>
 #include <poll.h>
 #include <stdlib.h>
@@ -26,6 +27,7 @@ struct ports *ports_new(struct engine *engine, uint32_t cpu_port, int cpu_fd)
     struct ports *ports = calloc(1, sizeof *ports);
     if (ports) {
         ports->engine = engine;
+        ports->threads = 1;
         ports->cpu_port = cpu_port;
         ports->cpu_fd = cpu_fd;
         ports->stop_fd = eventfd(0, EFD_CLOEXEC);
@@ -37,16 +39,25 @@ struct ports *ports_new(struct engine *engine, uint32_t cpu_port, int cpu_fd)
     return ports;
 }
 
+/* Makes these the ports of one thread among several. Call it before ports_add. */
+bool ports_share(struct ports *ports, uint32_t thread, uint32_t threads)
+{
+    ports->thread = thread;
+    ports->threads = threads;
+    return threads == 1 || (ports->lane = engine_add_lane(ports->engine));
+}
+
 void ports_lose(struct ports *ports, uint32_t number, enum cause cause, uint32_t frames)
 {
     if (number <= DROP_PORT)
         __atomic_fetch_add(&ports->losses[number][cause], frames, __ATOMIC_RELAXED);
 }
 
+/* Adds to `counts`. */
 void ports_losses(struct ports *ports, uint32_t number, uint64_t *counts)
 {
     for (unsigned cause = 0; number <= DROP_PORT && cause < CAUSES; cause++)
-        counts[cause] = __atomic_load_n(&ports->losses[number][cause], __ATOMIC_RELAXED);
+        counts[cause] += __atomic_load_n(&ports->losses[number][cause], __ATOMIC_RELAXED);
 }
 
 bool has_carrier(struct port *port)
@@ -61,7 +72,8 @@ static void look_at_link(struct port *port)
     struct ifreq request = {0};
     memcpy(request.ifr_name, port->name, IF_NAMESIZE);
     if (!ioctl(port->send_fd, SIOCGIFMTU, &request))
-        port->mtu = request.ifr_mtu < UINT16_MAX ? (uint16_t)request.ifr_mtu : UINT16_MAX;
+        __atomic_store_n(&port->mtu, request.ifr_mtu < UINT16_MAX ? request.ifr_mtu : UINT16_MAX,
+                         __ATOMIC_RELAXED);
     __atomic_store_n(&port->no_carrier, !has_carrier(port), __ATOMIC_RELAXED);
 }
 
@@ -81,13 +93,21 @@ int ports_add(struct ports *ports, uint32_t number, const char *name)
     *port = (struct port){.number = number, .fd = -1, .ring = MAP_FAILED};
     strcpy(port->name, name);
     port->send_fd = socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    if (port->send_fd < 0 || !open_ring(port) || bind_port(port))
+    if (port->send_fd < 0 || !open_ring(ports, port) || bind_port(port))
         return errno;
     if (set_option(port->send_fd, SOL_SOCKET, SO_SNDBUFFORCE, BUFFER_BYTES))
         set_option(port->send_fd, SOL_SOCKET, SO_SNDBUF, BUFFER_BYTES);
     look_at_link(port);
     ports->by_number[number] = port;
     return 0;
+}
+
+/* For a port that has been added. Returns 0, or an errno. */
+int ports_merge(struct ports *ports, uint32_t number)
+{
+    struct port *port = ports->by_number[number];
+    port->merges = !set_option(port->send_fd, SOL_PACKET, PACKET_VNET_HDR, 1);
+    return port->merges ? 0 : errno;
 }
 
 static void hear_link_news(struct ports *ports)

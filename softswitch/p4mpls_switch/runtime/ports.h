@@ -1,5 +1,6 @@
 /* Ports on network interfaces: frames come through a ring shared with the kernel, and leave in
- * batches. One thread runs ports_run; punts reach the server through a socket. */
+ * batches. Each thread has a `struct ports` of its own, with rings that get its share of the
+ * flows, and runs ports_run. Punts reach the server through a socket. */
 #ifndef PORTS_H
 #define PORTS_H
 
@@ -47,10 +48,13 @@ struct port {
     uint32_t slots_read, backlog;
     bool lost; /* Its interface is down or gone. */
     bool no_carrier;
+    bool merges; /* It sends TCP in large frames, so each of its frames follows a `struct offload`. */
 };
 
 struct ports {
     struct engine *engine;
+    struct lane *lane;
+    uint32_t thread, threads;
     struct port all[MAX_RINGS]; /* A port with two rings is here twice. */
     struct port *by_number[DROP_PORT + 1];
     uint32_t count, cpu_port;
@@ -69,7 +73,8 @@ void send_batch(struct ports *ports, struct batch *batch, uint32_t came_by);
 bool serve_port(struct ports *ports, struct port *port);
 bool has_carrier(struct port *port);
 
-bool open_ring(struct port *port);
+int filter_ring(const struct ports *ports, const struct port *port);
+bool open_ring(const struct ports *ports, struct port *port);
 void close_ring(struct port *port);
 int bind_port(struct port *port);
 void audit_ring(struct ports *ports, struct port *port);

@@ -71,16 +71,14 @@ static bool read_slot(struct ports *ports, struct port *port, struct tpacket2_hd
     return true;
 }
 
-static void run_program(struct ports *ports, const struct arrival *arrivals, uint32_t count)
+static void forward(struct ports *ports, const struct arrival *arrivals, uint32_t count)
 {
     if (!count)
         return;
-    pthread_mutex_lock(&ports->engine->lock);
-    if (ports->engine->program)
-        ports->engine->program(ports->engine, &ports->out, arrivals, count);
-    else
+    if (!engine_run(ports->engine, ports->lane, &ports->out, arrivals, count))
         ports_lose(ports, arrivals->port, NO_PIPELINE, count);
-    pthread_mutex_unlock(&ports->engine->lock);
+    send_batch(ports, &ports->out, arrivals->port);
+    engine_end_burst(ports->engine, ports->lane);
 }
 
 static void run_segments(struct ports *ports, struct arrival large, const struct offload *offload)
@@ -89,8 +87,6 @@ static void run_segments(struct ports *ports, struct arrival large, const struct
     for (uint32_t first = 0, total = 1; first < total; first += BURST) {
         struct arrival arrivals[BURST];
         uint32_t count = 0;
-        if (first)
-            send_batch(ports, &ports->out, large.port);
         segments->used = 0;
         if (!(total = cut_into_segments(large.frame, large.length, offload, first, segments))) {
             ports_lose(ports, large.port, BAD_OFFLOAD, 1);
@@ -101,7 +97,7 @@ static void run_segments(struct ports *ports, struct arrival large, const struct
             arrivals[count] = (struct arrival){(uint8_t *)(record + 1), record->length, large.port};
             at += record_size(record->length);
         }
-        run_program(ports, arrivals, count);
+        forward(ports, arrivals, count);
     }
 }
 
@@ -128,13 +124,12 @@ bool serve_port(struct ports *ports, struct port *port)
     }
     if (!slots)
         return false;
-    run_program(ports, arrivals, count);
+    forward(ports, arrivals, count);
     if (uncut)
         run_segments(ports, arrivals[count], &offload);
     for (uint32_t i = 0; i < slots; i++)
         __atomic_store_n(&slot_at(port, i)->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
     port->next_slot = (port->next_slot + slots) % SLOTS;
     port->slots_read += slots;
-    send_batch(ports, &ports->out, port->number);
     return true;
 }

@@ -1,7 +1,6 @@
 /* The rings that the kernel puts a port's frames into. */
 #include <arpa/inet.h>
 #include <fcntl.h>
-#include <linux/filter.h>
 #include <linux/if_ether.h>
 #include <linux/if_packet.h>
 #include <string.h>
@@ -12,28 +11,8 @@
 
 #define BLOCK_BYTES 65536
 
-static int filter_share(struct port *port)
-{
-    uint32_t for_sctp = port->share == ONLY_SCTP ? UINT32_MAX : 0;
-    struct sock_filter steps[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_LEN, 0),
-        BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, ETH_HLEN + 20, 0, 8),
-        BPF_STMT(BPF_LD | BPF_H | BPF_ABS, 2 * ETH_ALEN),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ETH_P_IP, 0, 2),
-        BPF_STMT(BPF_LD | BPF_B | BPF_ABS, ETH_HLEN + 9),
-        BPF_STMT(BPF_JMP | BPF_JA, 2),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ETH_P_IPV6, 0, 3),
-        BPF_STMT(BPF_LD | BPF_B | BPF_ABS, ETH_HLEN + 6),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, IPPROTO_SCTP, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, for_sctp),
-        BPF_STMT(BPF_RET | BPF_K, ~for_sctp),
-    };
-    struct sock_fprog filter = {sizeof steps / sizeof *steps, steps};
-    return setsockopt(port->fd, SOL_SOCKET, SO_ATTACH_FILTER, &filter, sizeof filter);
-}
-
 /* Each frame in the ring follows a `struct offload`, or a gap. Its VLAN tag will need that room. */
-bool open_ring(struct port *port)
+bool open_ring(const struct ports *ports, struct port *port)
 {
     struct tpacket_req ring = {BLOCK_BYTES, SLOTS * SLOT_BYTES / BLOCK_BYTES, SLOT_BYTES, SLOTS};
     int header = port->share == ONLY_SCTP ? PACKET_RESERVE : PACKET_VNET_HDR;
@@ -43,7 +22,7 @@ bool open_ring(struct port *port)
         set_option(port->fd, SOL_PACKET, header, sizeof(struct offload)) ||
         set_option(port->fd, SOL_PACKET, PACKET_COPY_THRESH, 1) ||
         set_option(port->fd, SOL_PACKET, PACKET_IGNORE_OUTGOING, 1) ||
-        (port->share != ALL_FRAMES && filter_share(port)) ||
+        filter_ring(ports, port) ||
         setsockopt(port->fd, SOL_PACKET, PACKET_RX_RING, &ring, sizeof ring))
         return false;
     if (set_option(port->fd, SOL_SOCKET, SO_RCVBUFFORCE, BUFFER_BYTES))
@@ -88,7 +67,8 @@ static bool add_sctp_ring(struct ports *ports, const struct port *port)
     struct port *second = &ports->all[ports->count];
     *second = (struct port){.share = ONLY_SCTP, .number = port->number, .mtu = port->mtu};
     memcpy(second->name, port->name, IF_NAMESIZE);
-    if (!open_ring(second) || (second->send_fd = fcntl(port->send_fd, F_DUPFD_CLOEXEC, 0)) < 0) {
+    if (!open_ring(ports, second) ||
+        (second->send_fd = fcntl(port->send_fd, F_DUPFD_CLOEXEC, 0)) < 0) {
         close_ring(second);
         return false;
     }
@@ -100,7 +80,7 @@ static bool add_sctp_ring(struct ports *ports, const struct port *port)
 static void renew_ring(struct ports *ports, struct port *port)
 {
     struct port fresh = {.share = ALL_BUT_SCTP}, old = {.fd = port->fd, .ring = port->ring};
-    if (!open_ring(&fresh) || (port->share == ALL_FRAMES && !add_sctp_ring(ports, port))) {
+    if (!open_ring(ports, &fresh) || (port->share == ALL_FRAMES && !add_sctp_ring(ports, port))) {
         close_ring(&fresh);
         return;
     }
