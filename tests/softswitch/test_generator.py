@@ -17,6 +17,7 @@ from p4mpls_switch.generator.shapes import Match, initial_entries
 from p4mpls_switch.p4runtime.tables import install
 
 OURS = (PREBUILT / "v1model/bmv2.json").read_text()
+PARSED = json.loads(OURS)
 WIDTHS = {"a": 3, "b": 64, "c": 128, "d": 20, "e": 33}
 SIZE = sum(WIDTHS.values()) // 8
 
@@ -39,7 +40,7 @@ def store(index, value):
 
 def program(primitives, key=(), calculations=()):
     """It reads the header `in`, applies one table, and sends only `out`: a result a primitive."""
-    ours = json.loads(OURS)
+    ours = PARSED
     results = [[f"r{n}", 128, False] for n in range(len(primitives))]
     standard = [kind for kind in ours["header_types"] if kind["name"] == "standard_metadata"]
     extract = {"op": "extract", "parameters": [{"type": "regular", "value": "in"}]}
@@ -121,6 +122,10 @@ OPERATORS = {
     **{"==": operator.eq, "!=": operator.ne, "<": operator.lt, ">=": operator.ge},
     **{"<<": operator.lshift, ">>": operator.rshift},
     "usat_cast": lambda value, width: max(0, min(value, (1 << width) - 1)),
+    "sat_cast": lambda value, width: max(-(1 << width - 1), min(value, (1 << width - 1) - 1)),
+    "two_comp_mod": lambda value, width: (
+        (value + (1 << width - 1)) % (1 << width) - (1 << width - 1)
+    ),
     "~": lambda _, value: ~value,
 }
 
@@ -140,7 +145,9 @@ def expression(dice, depth):
         return op(name, left, right, cond=op("d2b", None, test)), lambda v: (
             of_left if of_test(v) else of_right
         )(v)
-    if name in ("<<", ">>", "usat_cast"):
+    if name in ("<<", ">>") and dice.random() < 0.5:
+        right, of_right = op("&", right, constant(255)), lambda v, whole=of_right: whole(v) & 255
+    elif name in ("<<", ">>", "usat_cast", "sat_cast", "two_comp_mod"):
         right, of_right = constant(count), lambda _: count
     return op(name, left, right), lambda v: int(OPERATORS[name](of_left(v), of_right(v)))
 
@@ -218,13 +225,12 @@ def test_lookups_while_entries_come_and_go(engine, kind):
     "old, new, words",
     [
         ('"op":"mark_to_drop"', '"op":"resubmit"', "the primitive resubmit"),
-        ('"algo":"crc32"', '"algo":"crc16"', "the hash algorithm crc16"),
-        ('"match_type":"lpm","name"', '"match_type":"range","name"', "the range match"),
+        ('"algo":"crc32"', '"algo":"xxh64"', "the hash algorithm xxh64"),
+        ('"match_type":"lpm","name"', '"match_type":"valid","name"', "the valid match"),
         ('"type":"simple"', '"type":"indirect_ws"', "action profile"),
-        ('"op":"usat_cast"', '"op":"sat_cast"', "the operator sat_cast"),
-        ('"op":"advance"', '"op":"verify"', "the parser operation verify"),
+        ('"op":"usat_cast"', '"op":"valid_union"', "the operator valid_union"),
+        ('"op":"advance"', '"op":"shift"', "the parser operation shift"),
         ('["standard_metadata","egress_port"]', '["standard_metadata","enq_qdepth"]', "enq_qdepth"),
-        ('"next_state":null', '"next_state":"start"', "a loop in the parser"),
         ('"learn_lists": []', '"learn_lists": [{"name": "macs"}]', "the digest macs"),
         ('"headers"', '"footers"', "not p4c's JSON"),
         ('"value":"0xffff"', '"value":"0); exit(0"', "not p4c's JSON"),

@@ -1,7 +1,8 @@
 """Hashes and checksums over lists of fields. As in BMv2, fields of invalid headers are skipped."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.expressions import Expressions, assign, unsigned
@@ -57,18 +58,39 @@ def _csum16(runs: list[_Run]) -> Iterator[str]:
     yield "return sum_result(&sum);"
 
 
-def _crc32(runs: list[_Run]) -> Iterator[str]:
-    if any(sum(width for _, width in run.parts) % 8 for run in runs[:-1]):
-        raise Unsupported("crc32 over parts of several headers that are not whole bytes")
-    yield "uint32_t crc = 0xFFFFFFFF;"
-    for run in runs:
-        yield f"if ({run.condition}) {{"
-        if run.span:
-            yield f"crc = crc_span(crc, {run.span});"
-        for word, bits in pack(run.parts):
-            yield f"crc = crc_word(crc, {word}, {(bits + 7) // 8});"
-        yield "}"
-    yield "return crc ^ 0xFFFFFFFF;"
+class _ByBytes(NamedTuple):
+    """A hash that takes its input byte by byte. bits.h has its NAME_word and NAME_span."""
+
+    name: str
+    start: str
+    result: str
+
+    def __call__(self, runs: list[_Run]) -> Iterator[str]:
+        if any(sum(width for _, width in run.parts) % 8 for run in runs[:-1]):
+            raise Unsupported("a hash over parts of several headers that are not whole bytes")
+        yield self.start
+        for run in runs:
+            yield f"if ({run.condition}) {{"
+            if run.span:
+                yield f"state = {self.name}_span(state, {run.span});"
+            for word, bits in pack(run.parts):
+                yield f"state = {self.name}_word(state, {word}, {(bits + 7) // 8});"
+            yield "}"
+        yield f"return {self.result};"
+
+
+_CRC16 = _ByBytes("crc16", "uint16_t state = 0;", "state")
+_CRC32 = _ByBytes("crc", "uint32_t state = 0xFFFFFFFF;", "state ^ 0xFFFFFFFF")
+# The custom ones keep BMv2's default polynomials, since P4Runtime cannot set others.
+_ALGORITHMS: dict[str, Callable[[list[_Run]], Iterator[str]]] = {
+    "csum16": _csum16,
+    "crc16": _CRC16,
+    "crc16_custom": _CRC16,
+    "crc32": _CRC32,
+    "crc32_custom": _CRC32,
+    "identity": _ByBytes("identity", "struct sum state = {0, 0};", "state.total"),
+    "xor16": _ByBytes("xor16", "struct sum state = {0, 0};", "state.total"),
+}
 
 
 class Calculations:
@@ -91,7 +113,7 @@ class Calculations:
 
     def functions(self) -> Iterator[str]:
         for i, calculation in enumerate(self._program["calculations"]):
-            algorithm = {"csum16": _csum16, "crc32": _crc32}.get(calculation["algo"])
+            algorithm = _ALGORITHMS.get(calculation["algo"])
             if algorithm is None:
                 raise Unsupported(f"the hash algorithm {calculation['algo']}")
             given = "".join(f", {c_type(each.width)} {each.c}" for each in self._locals(i))

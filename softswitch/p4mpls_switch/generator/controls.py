@@ -4,6 +4,7 @@ A control may return before its end, and go on from `resume` when it is called a
 only for a packet that is `in_batch`: see runtime/v1model.h.
 """
 
+import struct
 from collections.abc import Container, Iterator
 from itertools import count
 
@@ -22,6 +23,7 @@ from p4mpls_switch.generator.shapes import (
 )
 
 MAX_KEY_BITS = 512
+_RANGE_TESTS = {"range": ">=", "range_end": "<="}
 
 
 class Controls:
@@ -108,7 +110,7 @@ class Controls:
         if name not in self._writable:
             # No controller can change it, so its entries become a chain of tests.
             for match, action, arguments in sorted(initial_entries(shape), key=_precedence):
-                yield f"if ({_matches(parts, match) if match else 1}) {{"
+                yield f"if ({_matches(shape, parts, match) if match else 1}) {{"
                 yield from self._action(self._actions[action.id], list(map(constant, arguments)))
                 yield after(("__HIT__" if match else "__MISS__") if by_hit else action.name)
                 yield "}"
@@ -123,11 +125,11 @@ class Controls:
         yield f"table_prefetch(table, key, {shape.key_words}, p->prefetched++);"
         yield f"p->resume = {stop}; return WAITING; }}"
         yield "p->prefetched = 0; }"
-        yield f"struct entry *hit = table_lookup(table, key, {shape.key_words});"
+        yield from _lookup(shape)
         yield f"if (__builtin_expect(!!engine->trace, 0)) engine->trace({shape.index}, key, hit);"
         yield "const struct entry *entry = hit ? hit : table->fallback;"
         if table["with_counters"]:
-            yield "if (hit) { hit->packets++; hit->bytes += p->ingress_length; }"
+            yield "if (hit) count_hit(hit, p->ingress_length);"
         yield "switch (entry->action) {"
         for action in actions:
             yield f"case {number(action['id'])}:"
@@ -139,16 +141,17 @@ class Controls:
     def _shape(self, table: Json, actions: list[Json]) -> tuple[TableShape, list[tuple[str, int]]]:
         key, parts = [], []
         for field in table["key"]:
-            if field["match_type"] not in ("exact", "lpm", "ternary"):
+            if field["match_type"] not in ("exact", "lpm", "ternary", "range"):
                 raise Unsupported(f"the {field['match_type']} match in table {table['name']}")
-            value = Expressions(self._layout)({"type": "field", "value": field["target"]})
+            value = Expressions(self._layout).bits({"type": "field", "value": field["target"]})
             if field.get("mask"):
-                raise Unsupported(f"the masked or sliced key of table {table['name']}")
+                value = value._replace(c=f"({value.c} & {c_constant(number(field['mask']))})")
             if field["match_type"] == "lpm" and value.high.bit_length() % 8:
                 # BMv2 takes such a key, and counts its padding as part of each prefix.
                 raise Unsupported(f"the lpm key of table {table['name']}: it is not whole bytes")
-            key.append((field.get("name", ""), field["match_type"], value.high.bit_length()))
-            parts.append((value.c, value.high.bit_length()))
+            for kind in [field["match_type"]] + ["range_end"] * (field["match_type"] == "range"):
+                key.append((field.get("name", ""), kind, value.high.bit_length()))
+                parts.append((value.c, value.high.bit_length()))
         if sum(width for _, width in parts) > MAX_KEY_BITS:
             raise Unsupported(f"the key of table {table['name']}: over {MAX_KEY_BITS} bits")
         shapes = {
@@ -179,9 +182,26 @@ def _precedence(entry: InitialEntry) -> int:
     return -entry[0].precedence if entry[0] else 1
 
 
-def _matches(parts: list[tuple[str, int]], match: Match) -> str:
-    fields = zip(parts, match.values, match.masks, strict=True)
+def _lookup(shape: TableShape) -> Iterator[str]:
+    places, words, spare = [], shape.key_words, 64 * shape.key_words
+    for _, kind, width in shape.key:
+        spare -= width
+        if kind in _RANGE_TESTS:
+            place = ((1 << width) - 1 << spare).to_bytes(8 * words)
+            places += [c_constant(word) for word in struct.unpack(f">{words}Q", place)]
+    if places:
+        ranges = len(places) // (2 * words)
+        yield f"static const uint64_t places[] = {{{', '.join(places)}}};"
+        yield f"struct entry *hit = table_lookup_ranges(table, key, {words}, places, {ranges});"
+    else:
+        yield f"struct entry *hit = table_lookup(table, key, {words});"
+
+
+def _matches(shape: TableShape, parts: list[tuple[str, int]], match: Match) -> str:
+    fields = zip(shape.key, parts, match.values, match.masks, strict=True)
     return " && ".join(
-        f"!(({part} ^ {c_constant(value)}) & {c_constant(mask)})"
-        for (part, _), value, mask in fields
+        f"compare_u128({part}, {c_constant(value)}) {_RANGE_TESTS[kind]} 0"
+        if kind in _RANGE_TESTS
+        else f"!(({part} ^ {c_constant(value)}) & {c_constant(mask)})"
+        for (_, kind, _), (part, _), value, mask in fields
     )

@@ -9,10 +9,13 @@ from p4mpls_switch.errors import Unsupported
 Json = dict[str, Any]
 
 
-def require_no_cycle(
-    start: str | None, edges: Mapping[str, Iterable[str | None]], cycle: str
-) -> list[str]:
-    """The nodes that `start` leads to, each before those that it leads to."""
+def reachable(
+    start: str | None, edges: Mapping[str, Iterable[str | None]]
+) -> tuple[list[str], str | None]:
+    """The nodes that `start` leads to, and one that lies on a cycle, if any does.
+
+    Without a cycle, each node comes before those that it leads to.
+    """
     reached: dict[str, list[str]] = {}
     waiting = [start] if start else []
     while waiting:
@@ -20,9 +23,9 @@ def require_no_cycle(
             reached[node] = [after for after in edges[node] if after]
             waiting += reached[node]
     try:
-        return list(TopologicalSorter(reached).static_order())[::-1]
+        return list(TopologicalSorter(reached).static_order())[::-1], None
     except CycleError as error:
-        raise Unsupported(f"{cycle}, through {error.args[1][0]}") from None
+        return list(reached), error.args[1][0]
 
 
 def in_order(pipeline: Json) -> dict[str, Json]:
@@ -31,7 +34,9 @@ def in_order(pipeline: Json) -> dict[str, Json]:
     edges = {c["name"]: [c["true_next"], c["false_next"]] for c in pipeline["conditionals"]}
     for table in pipeline["tables"]:
         edges[table["name"]] = [*table["next_tables"].values(), table["base_default_next"]]
-    order = require_no_cycle(pipeline["init_table"], edges, "a loop in a control")
+    order, looping = reachable(pipeline["init_table"], edges)
+    if looping:
+        raise Unsupported(f"a loop in a control, through {looping}")
     return {name: nodes[name] for name in order}
 
 

@@ -48,6 +48,8 @@ class Field:
     varbit: bool = False
     # The function whose local variable it is, if it is no part of the packet's state.
     local_to: str = ""
+    # It is stored as its bits, like any other. Only expressions see the sign.
+    signed: bool = False
 
     @property
     def c(self) -> str:
@@ -77,6 +79,14 @@ class Header:
 
 
 @dataclass(frozen=True)
+class Stack:
+    """A header stack. Only a parser can see its next index, so that is a local variable there."""
+
+    next_index: str
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Array:
     """Counters, meters or registers: `size` cells of a block that all of a kind share."""
 
@@ -98,6 +108,11 @@ class Layout:
             fields = self.headers[header].fields
             if name in fields and not fields[name].varbit:
                 fields[name] = replace(fields[name], local_to=function)
+        names = {header.get("id"): header["name"] for header in program["headers"]}
+        self.stacks = {
+            stack["name"]: Stack(f"next_{i}", tuple(names[each] for each in stack["header_ids"]))
+            for i, stack in enumerate(program.get("header_stacks", ()))
+        }
         self.counters = _arrays([c for c in program["counter_arrays"] if not c.get("is_direct")])
         self.meters = _arrays(program["meter_arrays"])
         self.registers = _arrays(program["register_arrays"])
@@ -142,15 +157,15 @@ def cells(arrays: dict[str, Array]) -> int:
 def _header(member: str, header: Json, kind: Json) -> Header:
     fields = {}
     for i, (name, width, *flags) in enumerate(kind["fields"]):
-        if any(flags):
-            raise Unsupported(f"the signed field {header['name']}.{name}")
+        if any(flags[1:]):
+            raise Unsupported(f"the saturating field {header['name']}.{name}")
         if width == "*" and i != len(kind["fields"]) - 1:
             raise Unsupported(f"the varbit field {header['name']}.{name}, which is not the last")
         if width == "*":
             fixed = sum(number(other[1]) for other in kind["fields"][:-1])
             fields[name] = Field(f"{member}.f{i}", 8 * number(kind["max_length"]) - fixed, True)
         elif 0 < number(width) <= 128:
-            fields[name] = Field(f"{member}.f{i}", number(width))
+            fields[name] = Field(f"{member}.f{i}", number(width), signed=any(flags))
         else:
             raise Unsupported(f"the field {header['name']}.{name} of {width} bits")
     return Header(member, bool(header["metadata"]), fields)

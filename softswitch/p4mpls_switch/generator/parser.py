@@ -5,17 +5,31 @@ from collections.abc import Iterator
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.calculations import Calculations
 from p4mpls_switch.generator.expressions import Expressions, Value, unsigned
-from p4mpls_switch.generator.graph import require_no_cycle
+from p4mpls_switch.generator.graph import reachable
 from p4mpls_switch.generator.layout import Json, Layout, c_constant, number, pack, unpack
 from p4mpls_switch.generator.primitives import Primitives
 
+# A parser with a loop ends with ParserTimeout after so many states, where BMv2 would never end.
+MAX_STATES = 1 << 18
+
 
 class _ParserExpressions(Expressions):
-    """Adds lookahead, and notes how many bytes it needs."""
+    """Adds lookahead and the last header of a stack, and notes what must be there for them."""
 
-    needed = 0
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self.needed = 0
+        self.not_empty: list[str] = []
+
+    def last_index(self, stack: str) -> Value:
+        next_index = self.layout.stacks[stack].next_index
+        self.not_empty.append(next_index)
+        return unsigned(f"({next_index} - 1)", 32)
 
     def __call__(self, node: Json) -> Value:
+        if node.get("op") == "last_stack_index":
+            next_index = self.layout.stacks[node["right"]["value"]].next_index
+            return unsigned(f"({next_index} - 1)", 32)
         if node.get("type") != "lookahead":
             return super().__call__(node)
         offset, width = map(number, node["value"])
@@ -44,12 +58,19 @@ class Parser:
         yield "INLINE uint32_t parse(struct phv *p, struct span rest) {"
         yield f"uint32_t error = {self._layout.errors['NoError']};"
         yield from self._layout.locals("parser")
+        for stack in self._layout.stacks.values():
+            yield f"uint32_t {stack.next_index} __attribute__((unused)) = 0;"
+        order, looping = reachable(start, edges)
+        if looping:
+            yield "uint32_t states = 0;"
         yield self._goto(start)
-        for name in require_no_cycle(start, edges, "a loop in the parser"):
+        for name in order:
             yield f"{self._labels[name]}: {{"
+            if looping:
+                yield self._fail_if(f"++states > {MAX_STATES}", "ParserTimeout")
             for op in self._states[name]["parser_ops"]:
-                yield from self._after_lookahead(list(self._operation(op)))
-            yield from self._after_lookahead(list(self._select(self._states[name])))
+                yield from self._guarded(list(self._operation(op)))
+            yield from self._guarded(list(self._select(self._states[name])))
             yield "}"
         yield "done: p->payload = rest; return error; }"
 
@@ -59,7 +80,10 @@ class Parser:
     def _fail_if(self, condition: str, error: str) -> str:
         return f"if ({condition}) {{ error = {self._layout.errors[error]}; goto done; }}"
 
-    def _after_lookahead(self, lines: list[str]) -> Iterator[str]:
+    def _guarded(self, lines: list[str]) -> Iterator[str]:
+        """These lines, after the tests that their expressions have called for."""
+        while self._value.not_empty:
+            yield self._fail_if(f"!{self._value.not_empty.pop()}", "StackOutOfBounds")
         if self._value.needed:
             yield self._fail_if(f"rest.length < {self._value.needed}", "PacketTooShort")
             self._value.needed = 0
@@ -73,6 +97,9 @@ class Parser:
             yield self._primitive(parameters[0])
         elif name in ("extract", "extract_VL"):
             yield from self._extract(*parameters)
+        elif name == "verify":
+            condition, error = (self._value(each).c for each in parameters)
+            yield f"if (!{condition}) {{ error = (uint32_t){error}; goto done; }}"
         elif name == "advance":
             yield f"{{ u128 bits = {self._value(parameters[0]).c};"
             yield self._fail_if("bits % 8", "ParserInvalidArgument")
@@ -82,11 +109,24 @@ class Parser:
             raise Unsupported(f"the parser operation {name}")
 
     def _extract(self, target: Json, varying: Json | None = None) -> Iterator[str]:
-        if target["type"] != "regular":
+        if target["type"] == "stack":
+            stack = self._layout.stacks[target["value"]]
+            yield self._fail_if(f"{stack.next_index} == {len(stack.names)}", "StackOutOfBounds")
+            yield f"switch ({stack.next_index}) {{"
+            for index, name in enumerate(stack.names):
+                yield from (f"case {index}:", *self._extract_header(name, varying), "break;")
+            yield f"}} {stack.next_index}++;"
+        elif target["type"] != "regular":
             raise Unsupported(f"extraction into a {target['type']}")
-        header = self._layout.headers[target["value"]]
+        elif not isinstance(target["value"], str):
+            raise Unsupported("extraction into a stack at an index that varies")
+        else:
+            yield from self._extract_header(target["value"], varying)
+
+    def _extract_header(self, name: str, varying: Json | None) -> Iterator[str]:
+        header = self._layout.headers[name]
         if header.metadata:
-            raise Unsupported(f"extraction into the metadata {target['value']}")
+            raise Unsupported(f"extraction into the metadata {name}")
         fixed, offset = header.fixed_bytes, 0
         yield f"{{ u128 bits = {self._value(varying).c if varying else 0};"
         yield self._fail_if("bits % 8", "ParserInvalidArgument")
@@ -96,7 +136,7 @@ class Parser:
                 yield self._fail_if(f"bits > {field.width}", "HeaderTooShort")
                 yield f"{field.c} = (struct span){{rest.data + {fixed}, (uint32_t)bits / 8}};"
             elif offset + field.width > 8 * fixed:
-                raise Unsupported(f"the header {target['value']}, which is not whole bytes")
+                raise Unsupported(f"the header {name}, which is not whole bytes")
             else:
                 yield f"{field.c} = {unpack('rest.data', offset, field.width, fixed)};"
                 offset += field.width
@@ -105,7 +145,7 @@ class Parser:
 
     def _select(self, state: Json) -> Iterator[str]:
         """In a transition's value, each part of the key is padded to whole bytes."""
-        keys = [self._value(key) for key in state["transition_key"]]
+        keys = [self._value.bits(key) for key in state["transition_key"]]
         for transition in state["transitions"]:
             jump = self._goto(transition["next_state"])
             if transition.get("type") == "default" or transition["value"] == "default":

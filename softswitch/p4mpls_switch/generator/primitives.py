@@ -1,14 +1,21 @@
 """The statements of which actions are made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.calculations import Calculations
 from p4mpls_switch.generator.expressions import Expressions, assign, unsigned
-from p4mpls_switch.generator.layout import Array, Field, Header, Json, c_constant, number
+from p4mpls_switch.generator.layout import Array, Field, Header, Json, Stack, c_constant, number
 
-_PURE = ("assign", "assign_VL", "assign_header", "add_header", "remove_header")
+_PURE = (
+    *("assign", "assign_VL", "assign_header", "add_header", "remove_header"),
+    *("assign_header_stack", "push", "pop", "modify_field_with_hash_based_offset"),
+)
 _EGRESS_ONLY = ("clone_egress_pkt_to_egress", "recirculate")
+
+
+def _operand(header: str) -> Json:
+    return {"type": "header", "value": header}
 
 
 class Primitives:
@@ -32,7 +39,38 @@ class Primitives:
             self._place != "egress" and op in _EGRESS_ONLY
         ):
             raise Unsupported(f"the primitive {op} in the {self._place}")
-        return method(*primitive["parameters"])
+        parameters = primitive["parameters"]
+        for at, operand in enumerate(parameters):
+            if (at == 0 or op != "assign") and (cases := self._cases(operand)):
+                before, after = parameters[:at], parameters[at + 1 :]
+                return " else ".join(
+                    f"if ({test}) {{ {self({'op': op, 'parameters': [*before, one, *after]})} }}"
+                    for test, one in cases
+                )
+        return method(*parameters)
+
+    def _cases(self, node: Json) -> list[tuple[str, Json]]:
+        """What a header or field in a stack may be, if only the packet tells its index.
+
+        Each comes after its condition. Beyond the stack none holds, and nothing is done.
+        """
+        value, name = self._value, None
+        while node.get("type") == "expression":
+            node = node["value"]
+        if node.get("type") == "stack_field":
+            stack, name = node["value"]
+            index = value.last_index(stack)
+        elif node.get("op") == "access_field":
+            stack, index = value.element(node["left"])
+            name = value.field_name(stack, node["right"])
+        elif node.get("op") == "dereference_header_stack":
+            stack, index = value.element(node)
+        else:
+            return []
+        return [
+            (test, {"type": "field", "value": [header, name]} if name else _operand(header))
+            for test, header in value.cases(stack, index)
+        ]
 
     def _field(self, node: Json, varbit: bool = False) -> Field:
         if node["type"] != "field" or node["value"][1] == "$valid$":
@@ -50,7 +88,8 @@ class Primitives:
 
     def _cell(self, kind: str, array: Array, index: Json, statement: str) -> str:
         """As in BMv2, an index beyond the array does nothing."""
-        cell = f"engine->{kind}[{array.start} + i]"
+        block = "registers_of(engine)" if kind == "registers" else f"engine->{kind}"
+        cell = f"{block}[{array.start} + i]"
         guard = f"u128 i = {self._value(index).c}; if (i + 1 <= {array.size} && i + 1)"
         return f"{{ {guard} {{ {statement.replace('CELL', cell)} }} }}"
 
@@ -76,6 +115,42 @@ class Primitives:
         header = self._header(node)
         shrink = f"p->packet_length -= {header.size};"
         return f"if ({header.valid}) {{ {header.valid} = false; {shrink} }}"
+
+    def _copy_headers(self, pairs: Iterable[tuple[str, str]]) -> str:
+        return " ".join(self._op_assign_header(_operand(a), _operand(b)) for a, b in pairs)
+
+    def _op_assign_header_stack(self, target: Json, source: Json) -> str:
+        to, original = (self._layout.stacks[each["value"]] for each in (target, source))
+        copies = self._copy_headers(zip(to.names, original.names, strict=True))
+        return copies + self._set_next_index(to, original.next_index)
+
+    def _op_push(self, node: Json, count: Json) -> str:
+        stack = self._layout.stacks[node["value"]]
+        by, index, size = number(count["value"]), stack.next_index, len(stack.names)
+        moved = f"{index} + {by} < {size} ? {index} + {by} : {size}"
+        return self._move_down(stack.names[::-1], by) + self._set_next_index(stack, moved)
+
+    def _op_pop(self, node: Json, count: Json) -> str:
+        stack = self._layout.stacks[node["value"]]
+        by, index = number(count["value"]), stack.next_index
+        moved = f"{index} > {by} ? {index} - {by} : 0"
+        return self._move_down(stack.names, by) + self._set_next_index(stack, moved)
+
+    def _move_down(self, names: Sequence[str], by: int) -> str:
+        """As in BMv2, this leaves `packet_length` as it is."""
+        emptied = names[max(0, len(names) - by) :]
+        copies = self._copy_headers(zip(names, names[by:], strict=False))
+        return copies + "".join(f" {self._layout.headers[name].valid} = false;" for name in emptied)
+
+    def _set_next_index(self, stack: Stack, value: str) -> str:
+        return f" {stack.next_index} = {value};" if self._place == "parser" else ""
+
+    def _op_exit(self) -> str:
+        return "return DONE;"
+
+    def _op_modify_field_rng_uniform(self, target: Json, low: Json, high: Json) -> str:
+        drawn = f"random_between((uint64_t){self._value(low).c}, (uint64_t){self._value(high).c})"
+        return assign(self._field(target), unsigned(drawn, 64))
 
     def _op_mark_to_drop(self, _: Json) -> str:
         return "STD(p, egress_spec) = DROP_PORT; STD(p, mcast_grp) = 0;"

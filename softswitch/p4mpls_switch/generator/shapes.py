@@ -11,7 +11,11 @@ _HIGHEST_PRIORITY = (1 << 31) - 1
 
 
 class Match(NamedTuple):
-    """What an entry matches: a value and a mask for each key, and a priority."""
+    """What an entry matches: a value and a mask for each key, and a priority.
+
+    A range is two keys, of the kinds `range` and `range_end`. Their values are its ends, and their
+    masks are 0.
+    """
 
     values: tuple[int, ...]
     masks: tuple[int, ...]
@@ -69,18 +73,27 @@ def initial_entries(table: TableShape) -> Iterator[InitialEntry]:
     actions = {action.id: action for action in table.actions.values()}
 
     def called(entry: Json) -> tuple[ActionShape, list[int]]:
-        return actions[entry["action_id"]], [number(value) for value in entry["action_data"]]
+        action = actions[entry["action_id"]]
+        given = zip(entry["action_data"], action.parameters, strict=True)
+        return action, [number(value) % (1 << width) for value, (_, width) in given]
 
     yield None, *called(table.json["default_entry"])
+    keys = [(kind, width) for _, kind, width in table.key if kind != "range_end"]
+    prioritised = any(kind in ("ternary", "range") for kind, _ in keys)
     for entry in table.json.get("entries", ()):
-        masks = tuple(
-            number(field["mask"]) % (1 << width)
-            if kind == "ternary"
-            else prefix_mask(field.get("prefix_length", width), width)
-            for field, (_, kind, width) in zip(entry["match_key"], table.key, strict=True)
-        )
-        values = tuple(number(f["key"]) & m for f, m in zip(entry["match_key"], masks, strict=True))
+        fields = zip(entry["match_key"], keys, strict=True)
+        values, masks = zip(*(p for f, key in fields for p in _pairs(f, *key)), strict=True)
         # In BMv2's JSON the lowest number wins, and in P4Runtime the highest.
-        ternary = any(kind == "ternary" for _, kind, _ in table.key)
-        priority = _HIGHEST_PRIORITY - number(entry["priority"]) if ternary else 0
+        priority = _HIGHEST_PRIORITY - number(entry["priority"]) if prioritised else 0
         yield Match(values, masks, priority), *called(entry["action_entry"])
+
+
+def _pairs(field: Json, kind: str, width: int) -> list[tuple[int, int]]:
+    """The values and masks that stand for one field of an entry."""
+    if kind == "range":
+        return [(number(field[end]) % (1 << width), 0) for end in ("start", "end")]
+    if kind == "ternary":
+        mask = number(field["mask"]) % (1 << width)
+    else:
+        mask = prefix_mask(field.get("prefix_length", width), width)
+    return [(number(field["key"]) & mask, mask)]

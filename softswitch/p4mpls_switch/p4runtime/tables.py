@@ -21,6 +21,8 @@ _KINDS = {
     p4i.MatchField.EXACT: "exact",
     p4i.MatchField.LPM: "lpm",
     p4i.MatchField.TERNARY: "ternary",
+    p4i.MatchField.OPTIONAL: "optional",
+    p4i.MatchField.RANGE: "range",
 }
 
 
@@ -62,9 +64,12 @@ class Table:
         self.is_counted = is_counted
         self.name = info.preamble.name
         self._engine, self._shape = engine, shape
-        self._fields = [
-            (f.id, f.name, _KINDS.get(f.match_type), f.bitwidth) for f in info.match_fields
-        ]
+        self._fields: list[tuple[int, str, str | None, int]] = []
+        for field in info.match_fields:
+            kind = _KINDS.get(field.match_type)
+            for each in [kind, "range_end"] if kind == "range" else [kind]:
+                self._fields.append((field.id, field.name, each, field.bitwidth))
+        self._field_ids = {field.id for field in info.match_fields}
         self._prioritised = any(kind not in ("exact", "lpm") for _, _, kind, _ in self._fields)
         self._actions = {ref.id: (actions[ref.id], ref.scope) for ref in info.action_refs}
         self._rows: dict[Match, _Row] = {}
@@ -79,7 +84,10 @@ class Table:
                 self._size = min(info.size, most)
 
     def _require_same(self, shape: TableShape) -> None:
-        same = [field[1:] for field in self._fields] == list(shape.key)
+        same = list(shape.key) == [
+            (name, "ternary" if kind == "optional" else kind, width)
+            for _, name, kind, width in self._fields
+        ]
         for action, _ in self._actions.values():
             theirs = shape.actions.get(action.preamble.name)
             ours = tuple((param.name, param.bitwidth) for param in action.params)
@@ -230,9 +238,9 @@ class Table:
         given = {field.field_id: field for field in entry.match}
         if len(given) != len(entry.match):
             raise invalid(f"{self.name}: a match field is repeated")
-        pairs = [_read_field(given.pop(field[0], None), *field[1:]) for field in self._fields]
-        if given:
-            raise invalid(f"{self.name} has no match field with id {min(given)}")
+        pairs = [_read_field(given.get(field[0]), *field[1:]) for field in self._fields]
+        if unknown := given.keys() - self._field_ids:
+            raise invalid(f"{self.name} has no match field with id {min(unknown)}")
         return tuple(v for v, _ in pairs), tuple(m for _, m in pairs)
 
     def _direct_count(self, entry: p4r.TableEntry) -> tuple[int, int] | None:
@@ -309,9 +317,17 @@ class Table:
         entry = p4r.TableEntry(table_id=info.preamble.id, priority=match.priority)
         if info.is_const_table:
             entry.is_const = True
-        for (field_id, _, kind, _), value, mask in zip(self._fields, *match[:2], strict=True):
+        low = 0
+        for (field_id, _, kind, width), value, mask in zip(self._fields, *match[:2], strict=True):
             if kind == "exact":
                 entry.match.add(field_id=field_id).exact.value = encode(value)
+            elif kind == "range":
+                low = value
+            elif kind == "range_end" and (low, value) != (0, (1 << width) - 1):
+                ends = entry.match.add(field_id=field_id).range
+                ends.low, ends.high = encode(low), encode(value)
+            elif mask and kind == "optional":
+                entry.match.add(field_id=field_id).optional.value = encode(value)
             elif mask and kind == "lpm":
                 lpm = entry.match.add(field_id=field_id).lpm
                 lpm.value, lpm.prefix_len = encode(value), mask.bit_count()
@@ -340,13 +356,22 @@ def _read_field(
     if field is None:
         if kind == "exact":
             raise invalid(f"the exact match field {name} is missing")
-        return 0, 0
+        return (1 << width) - 1 if kind == "range_end" else 0, 0
     if kind is None:
         raise unimplemented(f"the kind of match of {name}")
-    if field.WhichOneof("field_match_type") != kind:
+    if field.WhichOneof("field_match_type") != kind.removesuffix("_end"):
         raise invalid(f"{name} takes a match of kind {kind}")
     if kind == "exact":
         return decode(field.exact.value, width, name), (1 << width) - 1
+    if kind == "optional":
+        return decode(field.optional.value, width, name), (1 << width) - 1
+    if kind in ("range", "range_end"):
+        low, high = (decode(end, width, name) for end in (field.range.low, field.range.high))
+        if low > high:
+            raise invalid(f"{name}: the range ends before it begins")
+        if (low, high) == (0, (1 << width) - 1):
+            raise invalid(f"{name}: a field that matches everything must be left out")
+        return low if kind == "range" else high, 0
     if kind == "lpm":
         if not 0 <= field.lpm.prefix_len <= width:
             raise invalid(f"{name}: the prefix length {field.lpm.prefix_len} is not 1 to {width}")

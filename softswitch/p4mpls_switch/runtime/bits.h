@@ -1,9 +1,10 @@
-/* Byte order, sums and hashes for generated programs. */
+/* Byte order, shifts, sums and hashes for generated programs. */
 #ifndef BITS_H
 #define BITS_H
 
 #include <endian.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline, unused))
@@ -45,6 +46,34 @@ INLINE uint8_t *append(uint8_t *to, struct span span)
     if (span.length)
         memcpy(to, span.data, span.length);
     return to + span.length;
+}
+
+/* In P4 a shift may be longer than its operand, and in C it may not. */
+INLINE u128 shift_left(u128 value, unsigned count)
+{
+    return count < 128 ? value << count : 0;
+}
+
+INLINE u128 shift_right(u128 value, unsigned count)
+{
+    return count < 128 ? value >> count : 0;
+}
+
+INLINE i128 shift_right_signed(i128 value, unsigned count)
+{
+    return value >> (count < 128 ? count : 127);
+}
+
+INLINE i128 sign_extend(u128 value, unsigned width)
+{
+    return (i128)(value << (128 - width)) >> (128 - width);
+}
+
+/* Both ends are included. As on BMv2, the numbers are not fit for secrets. */
+static inline __attribute__((unused)) uint64_t random_between(uint64_t low, uint64_t high)
+{
+    uint64_t drawn = (uint64_t)random() << 33 ^ (uint64_t)random() << 16 ^ (uint64_t)random();
+    return high - low + 1 ? low + drawn % (high - low + 1) : drawn;
 }
 
 /* RFC 1071's sum is arithmetic modulo 65535, where moving bits along is a rotation. So a part can
@@ -129,5 +158,42 @@ static inline __attribute__((unused)) uint32_t crc_span(uint32_t crc, struct spa
         crc = crc_word(crc, (uint64_t)span.data[at] << 56, 1);
     return crc;
 }
+
+/* CRC-16/ARC, which is BMv2's crc16. */
+INLINE uint16_t crc16_byte(uint16_t crc, uint8_t byte)
+{
+    unsigned low = (crc ^ byte) & 0xFF;
+    return (uint16_t)(crc >> 8 ^ low << 6 ^ low << 7 ^ (__builtin_parity(low) ? 0xC001 : 0));
+}
+
+/* The first eight bytes, as a number. */
+INLINE struct sum identity_byte(struct sum sum, uint8_t byte)
+{
+    return sum.bits < 64 ? (struct sum){sum.total << 8 | byte, sum.bits + 8} : sum;
+}
+
+INLINE struct sum xor16_byte(struct sum sum, uint8_t byte)
+{
+    return (struct sum){sum.total ^ (uint64_t)byte << (~sum.bits & 8), sum.bits + 8};
+}
+
+/* From NAME_byte, this makes NAME_word and NAME_span, which are like crc_word and crc_span. */
+#define BYTE_BY_BYTE(name, type)                                     \
+    INLINE type name##_word(type state, uint64_t word, unsigned count) \
+    {                                                                \
+        for (; count; count--, word <<= 8)                           \
+            state = name##_byte(state, (uint8_t)(word >> 56));       \
+        return state;                                                \
+    }                                                                \
+    INLINE type name##_span(type state, struct span span)            \
+    {                                                                \
+        for (uint32_t at = 0; at < span.length; at++)                \
+            state = name##_byte(state, span.data[at]);               \
+        return state;                                                \
+    }
+
+BYTE_BY_BYTE(crc16, uint16_t)
+BYTE_BY_BYTE(identity, struct sum)
+BYTE_BY_BYTE(xor16, struct sum)
 
 #endif

@@ -95,4 +95,36 @@ table_lookup(const struct table *table, const uint64_t *key, uint32_t words)
     return best;
 }
 
+/* Compares the field of two keys that `place` masks. */
+static inline int compare_field(const uint64_t *a, const uint64_t *b, const uint64_t *place,
+                                uint32_t words)
+{
+    for (uint32_t i = 0; i < words; i++)
+        if ((a[i] ^ b[i]) & place[i])
+            return (a[i] & place[i]) < (b[i] & place[i]) ? -1 : 1;
+    return 0;
+}
+
+/* For a table with ranges. Each takes two fields of the key, which no mask covers: a packet has its
+ * value in both, and an entry has its two ends. `places` masks the low and high end of each. */
+static inline struct entry *table_lookup_ranges(const struct table *table, const uint64_t *key,
+                                                uint32_t words, const uint64_t *places,
+                                                uint32_t ranges)
+{
+    struct entry *best = NULL;
+    for (uint32_t g = 0; g < table->group_count; g++) {
+        const struct group *group = &table->groups[g];
+        struct entry *entry = *bucket_of(group, key, words);
+        for (; entry && (!best || entry->priority > best->priority); entry = entry->next) {
+            bool matches = !compare_field(key, entry->words, group->mask, words);
+            for (uint32_t r = 0; matches && r < ranges; r++)
+                matches = compare_field(key, entry->words, places + 2 * r * words, words) >= 0 &&
+                          compare_field(key, entry->words, places + (2 * r + 1) * words, words) <= 0;
+            if (matches)
+                best = entry;
+        }
+    }
+    return best;
+}
+
 #endif
