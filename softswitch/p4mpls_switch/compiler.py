@@ -6,6 +6,7 @@ import hashlib
 import logging
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -45,7 +46,7 @@ def load_runtime() -> ctypes.CDLL:
 def load(source: str, what: str, mode: int = ctypes.RTLD_LOCAL) -> ctypes.CDLL:
     flags = [*FLAGS, *shlex.split(os.environ.get("P4MPLS_CFLAGS", ""))]
     digest = hashlib.sha256(repr((source, flags, platform.machine(), platform.libc_ver())).encode())
-    for path in sorted(RUNTIME.glob("*.[ch]")):
+    for path in _included(source):
         digest.update(path.read_bytes())
     with _cache() as cache:
         library = cache / f"{digest.hexdigest()[:32]}.so"
@@ -60,6 +61,17 @@ def load(source: str, what: str, mode: int = ctypes.RTLD_LOCAL) -> ctypes.CDLL:
             return ctypes.CDLL(str(library), mode)
         except OSError as error:
             raise SwitchError(f"cannot load {what}: {error}") from None
+
+
+def _included(source: str) -> list[Path]:
+    """The runtime's files that the source includes, directly or not."""
+    found, texts = set[Path](), [source]
+    while texts:
+        for name in re.findall(r'#\s*include\s*["<]([\w.]+)[">]', texts.pop()):
+            if (path := RUNTIME / name) not in found and path.is_file():
+                found.add(path)
+                texts.append(path.read_text("utf-8"))
+    return sorted(found)
 
 
 @contextmanager

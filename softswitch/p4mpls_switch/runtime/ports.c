@@ -21,6 +21,9 @@
 #define AUDIT_MS 100
 #define IDLE_AUDIT_MS 1000
 #define BUSY_ROUNDS 256
+#define NAP_US 100
+#define RATE_WINDOW_US 2000
+#define STREAM_GAP_US 20 /* Frames that come this close, on average, are a stream. */
 
 struct ports *ports_new(struct engine *engine, uint32_t cpu_port, int cpu_fd)
 {
@@ -119,15 +122,20 @@ static void hear_link_news(struct ports *ports)
         look_at_link(port);
 }
 
+static int64_t microseconds(void)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (int64_t)time.tv_sec * 1000000 + time.tv_nsec / 1000;
+}
+
 /* Waits for frames, if `idle`, and looks after the ports. Returns false once told to stop. */
 static bool wait_for_frames(struct ports *ports, bool idle)
 {
     struct pollfd fds[MAX_RINGS + 2], *rings = fds + 2;
     fds[0] = (struct pollfd){.fd = ports->stop_fd, .events = POLLIN};
     fds[1] = (struct pollfd){.fd = ports->link_news_fd, .events = POLLIN};
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    int64_t now = (int64_t)time.tv_sec * 1000 + time.tv_nsec / 1000000;
+    int64_t now = microseconds() / 1000;
     bool rebind = now - ports->rebound_at >= REBIND_MS, audit = now - ports->audited_at >= AUDIT_MS;
     bool any_lost = false, any_read = false;
     for (uint32_t i = 0; i < ports->count; i++) {
@@ -154,16 +162,36 @@ static bool wait_for_frames(struct ports *ports, bool idle)
     return !fds[0].revents;
 }
 
+/* Waking this thread costs the sender more than a frame does. So while frames stream in, it does
+ * as a network card's interrupt moderation: it looks again after a nap, and nothing wakes it. */
+static bool nap_if_streaming(struct ports *ports)
+{
+    int64_t now = microseconds(), passed = now - ports->counted_since;
+    if (passed >= RATE_WINDOW_US) {
+        ports->is_streaming = ports->recent_frames * STREAM_GAP_US >= passed;
+        ports->counted_since = now;
+        ports->recent_frames = 0;
+    }
+    if (ports->is_streaming)
+        nanosleep(&(struct timespec){.tv_nsec = 1000 * NAP_US}, NULL);
+    return ports->is_streaming;
+}
+
+static bool serve_all(struct ports *ports)
+{
+    bool any = false;
+    for (uint32_t i = 0; i < ports->count; i++)
+        any |= serve_port(ports, &ports->all[i]);
+    return any;
+}
+
 void ports_run(struct ports *ports)
 {
     bool busy;
     do {
         busy = true;
-        for (unsigned round = 0; busy && round < BUSY_ROUNDS; round++) {
-            busy = false;
-            for (uint32_t i = 0; i < ports->count; i++)
-                busy |= serve_port(ports, &ports->all[i]);
-        }
+        for (unsigned round = 0; busy && round < BUSY_ROUNDS; round++)
+            busy = serve_all(ports) || (nap_if_streaming(ports) && serve_all(ports));
     } while (wait_for_frames(ports, !busy));
 }
 

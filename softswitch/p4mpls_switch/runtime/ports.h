@@ -60,6 +60,8 @@ struct ports {
     uint32_t count, cpu_port;
     int cpu_fd, stop_fd, link_news_fd;
     int64_t rebound_at, audited_at;
+    int64_t recent_frames, counted_since;
+    bool is_streaming;
     struct batch segments, out;
     uint64_t losses[DROP_PORT + 1][CAUSES];
     uint8_t large[sizeof(struct offload) + MAX_FRAME];

@@ -131,5 +131,6 @@ bool serve_port(struct ports *ports, struct port *port)
         __atomic_store_n(&slot_at(port, i)->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
     port->next_slot = (port->next_slot + slots) % SLOTS;
     port->slots_read += slots;
+    ports->recent_frames += slots;
     return true;
 }
