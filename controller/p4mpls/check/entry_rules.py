@@ -16,6 +16,7 @@ from p4mpls.model.network import (
     RouteBranch,
     Swapping,
 )
+from p4mpls.model.targets import chip_of
 from p4mpls.model.values import DEFAULT_VRF, broadcast_of, is_host, is_link_scoped
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.slots import slot_of
@@ -29,7 +30,7 @@ _OF_ONE_HOP = ("via", "interface", "onlink", "tunnel", "recursive", "mtu", "push
 
 def entry_faults(check: Checking) -> Faults:
     """Of the routes and labels that were touched. A path list that is valid is so for all."""
-    rib, is_tofino = check.routing, check.switch.p4runtime.target == "tofino"
+    rib, is_tofino = check.routing, chip_of(check.switch.p4runtime.target)
     routes, subnets = rib.route_table.slots, rib.attached.subnets
     for slot in check.delta.routes:
         is_ordinary = slot[1] == 4 and slot[2] >> 24 in _ORDINARY and slot[3] < 32

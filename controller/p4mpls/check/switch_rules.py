@@ -8,6 +8,7 @@ from p4mpls.check.tunnel_rules import all_tunnel_faults
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.links import Link, Neighbor
+from p4mpls.model.targets import chip_of
 from p4mpls.model.values import DEFAULT_VRF, Address
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.slots import slot_of
@@ -33,7 +34,7 @@ def _faults(check: Checking) -> Faults:
     yield from entry_faults(check)
     yield from all_tunnel_faults(check)
     yield from security_faults(check)
-    if switch.p4runtime.target == "tofino":
+    if chip_of(switch.p4runtime.target):
         yield from tofino_rules.settings_faults(switch) if is_local else ()
         for name, tunnel in check.tunnels.items():
             yield from tofino_rules.tunnel_faults(name, tunnel)

@@ -9,6 +9,7 @@ from p4mpls.entries.guards import Endpoint
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime, Switch
+from p4mpls.model.targets import is_hardware
 from p4mpls.p4runtime.pipeline import Pipeline, pipeline_for
 from p4mpls.system.pem import read_pem
 
@@ -35,7 +36,7 @@ def usable_connection(name: str, connection: P4Runtime, network_file: Path) -> P
     """With its files' names made whole. Raises P4mplsError if it lacks what connecting needs."""
     if connection.address is None:
         raise P4mplsError(f"switch {name!r} needs p4runtime: {{address: HOST:PORT}}")
-    if connection.target == "tofino" and connection.pipeline is None:
+    if is_hardware(connection.target) and connection.pipeline is None:
         raise P4mplsError(
             f"switch {name!r} needs p4runtime: {{pipeline: FOLDER}},"
             " with a folder that `make tofino` wrote"

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from p4mpls.model.links import ANY_GROUP, Link, Neighbor
 from p4mpls.model.network import MAX_PUSH, NextHop, Route, Switch, Tunnel
-from p4mpls.model.targets import TOFINO_MAX_PUSH
+from p4mpls.model.targets import TOFINO_MAX_PUSH, chip_of
 from p4mpls.model.values import Address
 from p4mpls.rib.attached import Attached
 from p4mpls.rib.dependents import Reads, among_gateways
@@ -181,7 +181,7 @@ class Resolver:
         finally:
             self._open.pop()
         tunnels, target = self._rib.switch.tunnels, self._rib.switch.p4runtime.target
-        most = TOFINO_MAX_PUSH if target == "tofino" else MAX_PUSH
+        most = TOFINO_MAX_PUSH if chip_of(target) else MAX_PUSH
         for way, above, _ in (member.hop for member in found.members):
             if (count := len(above) + labels) > most:
                 return _Found(problem=f"with the route to {address} it pushes {count} labels")

@@ -11,6 +11,7 @@ from pathlib import Path
 from p4mpls.entries.plan import Plan
 from p4mpls.entries.planning import usable_connection
 from p4mpls.model.network import P4Runtime
+from p4mpls.model.targets import is_builtin
 from p4mpls.p4runtime.pipeline import Pipeline
 from p4mpls.protocols.esp.nonces import Nonces
 from p4mpls.protocols.keyring import Keyring
@@ -49,7 +50,7 @@ class Fleet:
         """Raises P4mplsError if the switch cannot be reached so."""
         if name in self._given:
             return self._given[name]
-        if written.address is None and written.target == "builtin" and not written.tls:
+        if written.address is None and is_builtin(written.target) and not written.tls:
             return written
         return usable_connection(name, written, self.file)
 
