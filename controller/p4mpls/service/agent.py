@@ -29,7 +29,8 @@ FIRST_RETRY_SECONDS = 0.02
 LAST_RETRY_SECONDS = 1.0
 PORT_STATE_SECONDS = 2.0
 # How long a packet may be between ingress and egress. The built-in switch does both in one step.
-GRACE_SECONDS = {"builtin": 0.0, "bmv2": 0.1, "tofino": 0.1}
+GRACE_SECONDS = dict.fromkeys(("builtin", "tna-sim", "t2na-sim"), 0.0)
+GRACE_SECONDS |= dict.fromkeys(("bmv2", "tofino", "tofino2"), 0.1)
 
 Clock = Callable[[], float]
 PortStates = dict[int, bool]
