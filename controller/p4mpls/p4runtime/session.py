@@ -26,7 +26,7 @@ from p4mpls.system.pem import read_pem
 log = logging.getLogger(__name__)
 
 RPC_TIMEOUT = 120
-CPU_CLONE_SESSION = 1
+CPU_CLONE_SESSION, SERVICE_CLONE_SESSION = 1, 2
 _ENTITIES_BETWEEN_BREAKS = 200
 
 SetPipeline = p4r.SetForwardingPipelineConfigRequest
@@ -291,21 +291,25 @@ class Session:
                 for entry in externs.read(entity, self._cpu_port).items():
                     yield entry
 
-    async def set_up_punts(self, rates: Mapping[tuple[str, int], Rate | None]) -> None:
-        """Lead clones to the CPU port, and set meters' cells in packets a second, where need be."""
+    async def set_up_punts(
+        self, rates: Mapping[tuple[str, int], Rate | None], service_port: int | None = None
+    ) -> None:
+        """Lead clones to their ports, and set meters' cells in packets a second, where need be."""
         meters = self._codec.meters
         cells = [
             externs.punt_meter(meters[m], i, rate) for (m, i), rate in rates.items() if m in meters
         ]
-        clone = externs.clone_session(CPU_CLONE_SESSION, self._cpu_port)
+        clones = [externs.clone_session(CPU_CLONE_SESSION, self._cpu_port)]
+        if service_port is not None:
+            clones.append(externs.clone_session(SERVICE_CLONE_SESSION, service_port))
         # BMv2 answers for a meter that is not set with whatever setting the question had.
         asked = [externs.punt_meter(meters[m], i, None) for m, i in rates if m in meters]
         found = [entity async for entity in self._read([*asked, externs.clone_session(0, None)])]
         request, known = self._write_request(), dict(map(externs.summary, found))
-        for entity in (*cells, clone):
+        for entity in (*cells, *clones):
             name, value = externs.summary(entity)
             if known.get(name) != value:
-                is_new = entity is clone and name not in known
+                is_new = entity in clones and name not in known
                 kind = p4r.Update.INSERT if is_new else p4r.Update.MODIFY
                 request.updates.add(type=kind, entity=entity)
         for cause in (await self._write(request) if request.updates else {}).values():
