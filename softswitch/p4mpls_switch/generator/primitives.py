@@ -155,15 +155,22 @@ class Primitives:
     def _op_mark_to_drop(self, _: Json) -> str:
         return "STD(p, egress_spec) = DROP_PORT; STD(p, mcast_grp) = 0;"
 
-    def _op_count(self, array: Json, index: Json) -> str:
-        statement = (
-            "add_count(&CELL, p->ingress_length, may_stop && p->in_batch ? &p->owed : NULL);"
+    def _length(self, less: Json | None) -> str:
+        """The bytes that are counted or metered. Only a program for Tofino gives `less`."""
+        return (
+            f"p->ingress_length - (uint32_t){self._value(less).c}" if less else "p->ingress_length"
         )
+
+    def _op_count(self, array: Json, index: Json, less: Json | None = None) -> str:
+        owed = "NULL" if less else "may_stop && p->in_batch ? &p->owed : NULL"
+        statement = f"add_count(&CELL, {self._length(less)}, {owed});"
         return self._cell("counters", self._layout.counters[array["value"]], index, statement)
 
-    def _op_execute_meter(self, array: Json, index: Json, target: Json) -> str:
+    def _op_execute_meter(
+        self, array: Json, index: Json, target: Json, less: Json | None = None
+    ) -> str:
         meters = self._layout.meters[array["value"]]
-        amount = "1" if meters.json["type"] == "packets" else "p->ingress_length"
+        amount = "1" if meters.json["type"] == "packets" else self._length(less)
         color = unsigned(f"meter_execute(engine, &CELL, {amount})", 2)
         return self._cell("meters", meters, index, assign(self._field(target), color))
 
