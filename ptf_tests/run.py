@@ -12,6 +12,7 @@ from typing import Any
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, isolated
+from p4mpls.model.targets import CHIPS, is_hardware, usual_cpu_port
 from p4mpls.service.controller import agents_for
 from p4mpls.system.processes import switch_process
 from report import report
@@ -45,9 +46,10 @@ def read_rows(text: str) -> list[str]:
     source = "".join(path.read_text("utf-8") for path in sorted(SUITE.glob("*.py")))
     tags = "".join(re.findall(r"(?m)^@rows\(.*", source))
     known = sorted(set(re.findall(r"[A-Z][0-9]+", tags)), key=lambda row: (row[0], int(row[1:])))
-    rows = text.upper().replace(",", " ").split()
+    tests = re.findall(r"(?m)^@rows\(.*\nclass (\w+)", source)
+    rows = [word if word in tests else word.upper() for word in text.replace(",", " ").split()]
     for row in rows:
-        if row not in known:
+        if row not in known and row not in tests:
             raise P4mplsError(f"ROWS: no test has the row {row!r}. The rows are {' '.join(known)}")
     return rows
 
@@ -81,16 +83,16 @@ def require_valid(reach: dict[str, Any], wires: dict[int, str]) -> None:
     )
     if causes := [f"{fault.path[-1]}: {fault.cause}" for fault in faults if not fault.warning]:
         raise P4mplsError("\n".join(causes))
-    if reach["target"] == "tofino" and "pipeline" not in reach:
-        raise P4mplsError("TARGET=tofino needs PIPELINE, a folder that `make tofino` wrote")
+    if is_hardware(target := reach["target"]) and "pipeline" not in reach:
+        raise P4mplsError(f"TARGET={target} needs PIPELINE, a folder that `make tofino` wrote")
     assert network is not None
     agents_for(NetworkFile(Path("PIPELINE"), network, []))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--target", choices=("builtin", "bmv2", "tofino"), default="builtin")
-    parser.add_argument("--rows", default="", help="only these rows, such as T3,M1")
+    parser.add_argument("--target", choices=("builtin", "bmv2", *CHIPS), default="builtin")
+    parser.add_argument("--rows", default="", help="only these rows or tests, such as T3,M1")
     parser.add_argument("--address", help="HOST:PORT of a switch that is already running")
     parser.add_argument("--device-id", default="1")
     parser.add_argument("--ports", help="with --address: a file of four lines PORT@INTERFACE")
@@ -110,8 +112,8 @@ def main() -> int:
     reach = {key: value for key, value in given.items() if value}
     if bool(options.address) != bool(options.ports):
         raise P4mplsError("ADDRESS and PORTS go together: give both, or neither")
-    if options.target == "tofino" and not options.address:
-        raise P4mplsError("TARGET=tofino needs the ADDRESS and the PORTS of a running switch")
+    if is_hardware(target := options.target) and not options.address:
+        raise P4mplsError(f"TARGET={target} needs the ADDRESS and the PORTS of a running switch")
     wires = read_ports(Path(options.ports)) if options.ports else {n: f"tester{n}" for n in PORTS}
     require_valid(reach, wires)
     try:
@@ -126,7 +128,8 @@ def main() -> int:
     def on_own_switch(folder: Path) -> int:
         ports = {port: f"switch{port}" for port in PORTS}
         add_veth_pairs({ports[port]: wires[port] for port in PORTS}, JUMBO)
-        with switch_process(options.target, OWN_ADDRESS, ports, folder / "switch.log") as switch:
+        log, cpu_port = folder / "switch.log", usual_cpu_port(target)
+        with switch_process(target, OWN_ADDRESS, ports, log, cpu_port=cpu_port) as switch:
             status = run_ptf(folder, reach, wires, rows, junit)
             switch.require_alive()
             return status

@@ -1,7 +1,9 @@
 """Compiles the P4 source with p4c into p4src/prebuilt/, or into the folder given."""
 
+import argparse
 import hashlib
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -9,19 +11,48 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import tna_sim
+
 SOURCES = Path(__file__).resolve().parent.parent / "p4src"
 COMPILER = "p4c-bm2-ss"
+# The top file of each Tofino program, and the chip that it is for.
+TOFINOS = {"tna": ("tna/main.p4", 1), "t2na": ("tna/tofino2.p4", 2)}
+TARGETS = ("v1model", "tna-sim", "t2na-sim")
+# On the chip, metadata starts as 0, and the fields of an invalid header can be read.
+_TNA_ALLOWS = ("uninitialized-use", "uninitialized-out-param", "invalid-header", "unused")
 
 
 def source_hash(target: str) -> str:
     """A hash of the P4 source that the target uses."""
+    is_v1model = target == "v1model"
+    patterns = [
+        "*.p4",
+        "controls/*.p4",
+        "options/*.p4",
+        "v1model/*.p4" if is_v1model else "tna/*.p4",
+    ]
+    paths = [path for pattern in patterns for path in sorted(SOURCES.glob(pattern))]
+    if not is_v1model:
+        paths = _without_unused_options(paths)
+    if target.endswith("-sim"):
+        paths += [*sorted(SOURCES.glob("sim/*.p4")), Path(tna_sim.__file__).resolve()]
     digest = hashlib.sha256()
-    options = ["options/*.p4"] * (target == "v1model")
-    for pattern in ("*.p4", "controls/*.p4", *options, f"{target}/*.p4"):
-        for path in sorted(SOURCES.glob(pattern)):
-            text = path.read_text("utf-8")
-            digest.update(f"{path.relative_to(SOURCES).as_posix()}\0{text}\0".encode())
+    for path in paths:
+        name = path.relative_to(SOURCES).as_posix() if path.suffix == ".p4" else path.name
+        digest.update(f"{name}\0{path.read_text('utf-8')}\0".encode())
     return digest.hexdigest()
+
+
+def _without_unused_options(paths: list[Path]) -> list[Path]:
+    """An option is used if a file that is used has its name between quotes."""
+    used = [path for path in paths if path.parent.name != "options"]
+    for path in used:  # It grows meanwhile.
+        for name in re.findall(r'"([\w./]+\.p4)"', path.read_text("utf-8")):
+            found = {
+                (folder / name).resolve() for folder in (path.parent, SOURCES, SOURCES / "tna")
+            }
+            used += [each for each in paths if each in found and each not in used]
+    return [path for path in paths if path in used]
 
 
 def compiler_version(compiler: str) -> str:
@@ -48,26 +79,86 @@ def write_json(path: Path, document: dict[str, Any]) -> None:
     path.write_text("{\n" + ",\n".join(members) + "\n}\n", "utf-8")
 
 
-def compile_v1model(out: Path) -> None:
+def run_p4c(*arguments: str, out: Path) -> str:
+    done = subprocess.run([COMPILER, *arguments], cwd=SOURCES, capture_output=True, text=True)
+    # Some warnings escape --Werror, and -E always ends with status 1.
+    if done.stderr or (done.returncode and "-E" not in arguments):
+        sys.exit(f"{done.stderr}{COMPILER} complained, so {out} is unchanged")
+    return done.stdout
+
+
+def compiled(*arguments: str, out: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The program and its P4Info."""
     with tempfile.TemporaryDirectory() as scratch:
-        program, p4info = Path(scratch, "bmv2.json"), Path(scratch, "p4info.json")
-        command = [COMPILER, "--Werror", "-o", str(program), "--p4runtime-files", str(p4info)]
-        done = subprocess.run([*command, "v1model/main.p4"], cwd=SOURCES, stderr=subprocess.PIPE)
-        if done.returncode or done.stderr:  # Some warnings escape --Werror.
-            sys.exit(f"{done.stderr.decode()}{COMPILER} complained, so {out} is unchanged")
-        out.mkdir(parents=True, exist_ok=True)
-        for path in (program, p4info):
-            document = without_sources(json.loads(path.read_text("utf-8")))
-            if "program" in document:
-                document["program"] = "p4mpls"
-            write_json(out / path.name, document)
-    made = {"compiler": compiler_version(COMPILER), "source_sha256": source_hash("v1model")}
-    write_json(out / "build.json", made)
+        paths = Path(scratch, "bmv2.json"), Path(scratch, "p4info.json")
+        outputs = "-o", str(paths[0]), "--p4runtime-files", str(paths[1])
+        run_p4c("--Werror", *outputs, *arguments, out=out)
+        program, p4info = (without_sources(json.loads(path.read_text("utf-8"))) for path in paths)
+    return program | {"program": "p4mpls"}, p4info
+
+
+def write_folder(out: Path, target: str, documents: dict[str, dict[str, Any]]) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    made = {"compiler": compiler_version(COMPILER), "source_sha256": source_hash(target)}
+    for name, document in (documents | {"build.json": made}).items():
+        write_json(out / name, document)
+
+
+def compile_v1model(out: Path) -> None:
+    program, p4info = compiled("v1model/main.p4", out=out)
+    write_folder(out, "v1model", {"bmv2.json": program, "p4info.json": p4info})
+
+
+def compile_simulation(target: str, out: Path) -> None:
+    """In prebuilt/, the P4Info is the Tofino compiler's. Any other folder gets p4c-bm2-ss's."""
+    arch = target.removesuffix("-sim")
+    top, chip = TOFINOS[arch]
+    options = "-I", "sim", f"-D__TARGET_TOFINO__={chip}"
+    try:
+        source = tna_sim.rewritten(run_p4c("-E", *options, top, out=out))
+    except tna_sim.NotSimulated as error:
+        sys.exit(f"p4src/{top}: {error}")
+    macros = (f"-D{name}={value}" for name, value in source.macros.items())
+    wrapper = run_p4c("-E", *options, *macros, "sim/pipe.p4", out=out)
+    with tempfile.TemporaryDirectory() as scratch:
+        whole = Path(scratch, "main.p4")
+        whole.write_text(source.text + wrapper, "utf-8")
+        lenient = (f"--Wdisable={each}" for each in _TNA_ALLOWS)
+        program, p4info = compiled("--emit-externs", "--nocpp", *lenient, str(whole), out=out)
+    documents = {"bmv2.json": tna_sim.linked(program, chip)}
+    if out.resolve().parent != SOURCES / "prebuilt":
+        documents["p4info.json"] = p4info | {"pkgInfo": {"arch": arch}}
+    write_folder(out, target, documents)
+
+
+def is_fresh(target: str) -> bool:
+    record = SOURCES / "prebuilt" / target / "build.json"
+    return record.exists() and source_hash(target) in record.read_text("utf-8")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument(
+        "--target", choices=TARGETS, help="v1model for a folder, and else all that are stale"
+    )
+    options = parser.parse_args()
+    if not shutil.which(COMPILER):
+        sys.exit(f"{COMPILER} is not on PATH. See https://github.com/p4lang/p4c#getting-started")
+    if options.target or options.folder:
+        targets = [options.target or "v1model"]
+    elif not (targets := [target for target in TARGETS if not is_fresh(target)]):
+        print("p4src/prebuilt/ is up to date. To compile all the same, name a --target.")
+    for target in targets:
+        if target == "t2na-sim" and not (SOURCES / TOFINOS["t2na"][0]).exists():
+            continue
+        folder = options.folder or SOURCES / "prebuilt" / target
+        print(f"Compiling p4src/ for {target} into {folder}", flush=True)
+        if target == "v1model":
+            compile_v1model(folder)
+        else:
+            compile_simulation(target, folder)
 
 
 if __name__ == "__main__":
-    if not shutil.which(COMPILER):
-        sys.exit(f"{COMPILER} is not on PATH. See https://github.com/p4lang/p4c#getting-started")
-    folder = Path(sys.argv[1]) if sys.argv[1:] else SOURCES / "prebuilt" / "v1model"
-    print(f"Compiling p4src/v1model/main.p4 into {folder}", flush=True)
-    compile_v1model(folder)
+    main()

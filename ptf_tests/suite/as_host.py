@@ -6,7 +6,7 @@ from itertools import product
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6NDOptDstLLAddr, IPv6
 from scapy.layers.l2 import Ether
 
-from base import NO_ROOM, PATIENCE_SECONDS, SwitchTest, rows
+from base import PATIENCE_SECONDS, SwitchTest, rows
 from fragment_rig import pieces
 from host_rig import (
     IS_EXCLUDE,
@@ -225,8 +225,6 @@ class E12SolicitedNodeGroups(ListeningTest):
 
 @rows("E12")
 class E12ATunnelsGroup(ListeningTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config, groups = switch(), {4: "239.1.2.3", 6: "ff0e::123"}
         for family, group in groups.items():

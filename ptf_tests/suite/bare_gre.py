@@ -4,7 +4,7 @@ from itertools import product
 
 from scapy.layers.inet import IP
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from esp_rig import IN, OUT, association, key_file, opened, sealed
 from fragment_rig import pieces
 from gre import KEY, in_gre
@@ -52,7 +52,7 @@ def received(outer, packet, **fields):
 
 
 class GreTest(SwitchTest):
-    lacking = NO_ROOM
+    """A test of `type: gre`."""
 
 
 @rows("E3", "T9")

@@ -12,6 +12,7 @@ from ptf import testutils
 from ptf.base_tests import BaseTest
 
 from p4mpls.check.load import NetworkFile, validate
+from p4mpls.model.targets import chip_of
 from p4mpls.service import counters
 from p4mpls.service.controller import agents_for, in_background
 from p4mpls.system.loops import run_in_background
@@ -24,7 +25,8 @@ QUIET_SECONDS = 0.02
 # BMv2 has room for about 30 frames that it has not read yet.
 BURST = 16
 
-# For `lacking`: the feature is a control of p4src/options/.
+# For `lacking`: the feature is in p4src/options/, and no key of the network file asks for it.
+# A test that needs a key is skipped wherever `check` refuses that.
 NO_ROOM = {"tofino": "it does not fit in the chip"}
 
 
@@ -41,7 +43,8 @@ def rows(*names):
 
 
 class SwitchTest(BaseTest):
-    # The targets that lack what a test needs, each with the reason.
+    # The targets that lack what a test needs, each with the reason. "tofino" stands for both chips,
+    # real or simulated, and "tofino1" for the first.
     lacking = {}
     # Whether `poll` also gives the switch's announcements, and its IGMP and MLD reports.
     hears_unprompted = False
@@ -61,8 +64,8 @@ class SwitchTest(BaseTest):
 
     def setUp(self):
         self._reach = testutils.test_param_get("p4runtime")
-        if why := self.lacking.get(self._reach["target"]):
-            self.skipTest(f"{', '.join(self.rows)} on {self._reach['target']}: {why}")
+        if why := self.lacks(self.lacking):
+            self._skip(why)
         super().setUp()
         # Tests know the ports as 1 to 4. This has the switch's own numbers for them.
         self._ports = testutils.test_param_get("ports")
@@ -78,8 +81,7 @@ class SwitchTest(BaseTest):
         self._running.close()
         if self.hears_unprompted:
             self.dataplane.flush()
-        network, faults = validate(self._network(switch, others))
-        self.assertEqual([fault for fault in faults if not fault.warning], [])
+        network = self._checked(self._network(switch, others))
         nowhere = dict.fromkeys(others, "unix:nowhere")
         self.agents = agents_for(NetworkFile(Path("test"), network, []), nowhere)
         self.agent = self.agents["dut"]
@@ -87,6 +89,21 @@ class SwitchTest(BaseTest):
         if not self.hears_unprompted:
             self.dataplane.flush()
         self._drops = self._read_drops()
+
+    def _skip(self, why):
+        self.skipTest(f"{', '.join(self.rows)} on {self._reach['target']}: {why}")
+
+    def _checked(self, data):
+        """A network that is right but for the limits of a chip makes the test skip."""
+        network, faults = validate(data)
+        faults = [fault for fault in faults if not fault.warning]
+        if faults and chip_of(self._reach["target"]):
+            dut = data["switches"]["dut"] | {"p4runtime": {}}
+            in_software = data | {"switches": data["switches"] | {"dut": dut}}
+            if all(fault.warning for fault in validate(in_software)[1]):
+                self._skip(f"{faults[0].path[-1]}: {faults[0].cause}")
+        self.assertEqual(faults, [])
+        return network
 
     def _network(self, switch, others):
         interfaces = {
@@ -103,8 +120,10 @@ class SwitchTest(BaseTest):
         return Path(self.enterContext(tempfile.TemporaryDirectory()))
 
     def lacks(self, targets):
-        """Whether to leave out a part of a test, as `lacking` would all of it."""
-        return self._reach["target"] in targets
+        """The reason to leave out a part of a test, as `lacking` would all of it, or None."""
+        chip = chip_of(target := self._reach["target"])
+        names = ("tofino", f"tofino{chip}") if chip else (target,)
+        return next((targets[name] for name in names if name in targets), None)
 
     def stop_the_clock(self):
         now = self.agent.clock()

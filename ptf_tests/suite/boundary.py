@@ -5,7 +5,7 @@ from itertools import product
 from scapy.layers.inet import UDP
 from scapy.packet import Raw
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from fragment_rig import pieces
 from rig import (
     CORE,
@@ -39,8 +39,6 @@ def with_boundary(config, name):
 
 @rows("G1")
 class G1NoEndpointComesIn(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, family in product(KINDS, FAMILIES):
             config = with_boundary(switch(kind, family), "west")
@@ -63,8 +61,6 @@ class G1NoEndpointComesIn(SwitchTest):
 
 @rows("G2")
 class G2NoTunnelPortGoesOut(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         self.configure(with_boundary(with_boundary(switch("mpls-gre"), "site"), "east"))
         for family, port in product(FAMILIES, (6634, 6635, 6636, 6637)):

@@ -55,8 +55,6 @@ PORT = 51234
 
 @rows("E4")
 class E4ExplicitNull(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, mode in zip(MPLS_KINDS, ("uniform", "pipe", "uniform"), strict=True):
             self.configure(switch(kind, 6, POP_INTO_TUNNEL) | {"ttl_mode": mode})
@@ -69,8 +67,6 @@ class E4ExplicitNull(SwitchTest):
 
 @rows("E4", "M1", "M5")
 class E4TheNullCountsInTheSize(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         self.configure(switch("mpls-ip", 4, POP_INTO_TUNNEL, mtu=1000))
         self.forwarded(WEST, labelled([400], 9, outbound(size=996)), CORE)
@@ -92,8 +88,6 @@ def two_tags(frame, outer, inner, kind=0x88A8):
 
 @rows("E5", "L12")
 class E5TwoTags(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = switch()
         interfaces = config["interfaces"]
@@ -113,8 +107,6 @@ class E5TwoTags(SwitchTest):
 
 @rows("E5", "I4")
 class E5WhatTheControllerSends(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = over_lsp(switch(), [16])
         config["interfaces"]["site"] |= {"vlan": [10, 20], "neighbors": {}}
@@ -141,8 +133,6 @@ class E5WhatTheControllerSends(SwitchTest):
 
 @rows("E6")
 class E6AReportFromAMappedAddressIsRouted(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         self.configure(switch())
         source = "::ffff:172.16.3.2"
@@ -196,8 +186,6 @@ def to_port(packet, port=PORT):
 
 @rows("E8", "T4")
 class E8BothWays(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for outer in FAMILIES:
             self.configure(switch("mpls-udp", outer, udp_port=PORT, reassemble=True))
@@ -226,8 +214,6 @@ class E8BothWays(SwitchTest):
 
 @rows("E8")
 class E8TwoTunnelsBetweenTheSameEnds(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = switch(udp_port=PORT, qos="uniform")
         config["tunnels"]["usual"] = {"type": "mpls-udp", "local": LOCAL[4], "remote": REMOTE[4]}
@@ -240,8 +226,6 @@ class E8TwoTunnelsBetweenTheSameEnds(SwitchTest):
 
 @rows("E8", "C5")
 class E8FromAGroup(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for outer in FAMILIES:
             config, keys = switch(), {"type": "mpls-udp", "upstream": False, "udp_port": PORT}
@@ -254,8 +238,6 @@ class E8FromAGroup(SwitchTest):
 
 @rows("E8", "G2", "I10")
 class E8GuardsKnowThePort(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = switch(udp_port=PORT)
         config["interfaces"]["site"]["boundary"] = True
@@ -279,8 +261,6 @@ class E8GuardsKnowThePort(SwitchTest):
 
 @rows("E9", "L1", "M1")
 class E9UpToEightLabels(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for count in range(5, 9):
             labels = [0xFFFFF - n for n in range(count)]
@@ -296,8 +276,6 @@ class E9UpToEightLabels(SwitchTest):
 
 @rows("E9", "T3", "T4")
 class E9InATunnel(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         ports = set()
         for last in (23, 24):

@@ -239,8 +239,6 @@ class R7ADisabledBranch(RouteTest):
 
 @rows("R7", "T6")
 class R7ADisabledTunnel(RouteTest):
-    lacking = {}
-
     def runTest(self):
         for kind, outer in zip(KINDS, (4, 6, 4, 6), strict=True):
             config = switch(kind, outer, reassemble=True)

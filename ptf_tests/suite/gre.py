@@ -5,7 +5,7 @@ from itertools import product
 from scapy.layers.l2 import GRE
 from scapy.packet import Raw
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from icmp_rig import TOO_BIG, error
 from rig import (
     CORE,
@@ -42,8 +42,6 @@ def for_site(outer, size=101, **fields):
 
 @rows("T9", "M1")
 class T9Sent(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for outer, checksum, key, sequence in product(FAMILIES, (0, 1), (None, KEY), (0, 1)):
             options = {"checksum": bool(checksum), "key": key, "sequence": bool(sequence)}
@@ -66,8 +64,6 @@ class T9Sent(SwitchTest):
 
 @rows("T9")
 class T9Received(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         delivered = inbound(size=101, ttl=8)
         for outer, key in product(FAMILIES, (None, 0, KEY)):
@@ -88,8 +84,6 @@ class T9Received(SwitchTest):
 
 @rows("T9")
 class T9KeysTellTunnelsApart(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = switch("mpls-gre", key=1)
         config["tunnels"]["second"] = config["tunnels"]["t"] | {"key": 2}

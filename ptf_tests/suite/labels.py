@@ -2,7 +2,7 @@
 
 from scapy.layers.inet import IPOption_NOP
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from rig import (
     CORE,
     EAST,
@@ -189,8 +189,6 @@ class L13TrafficClass(SwitchTest):
 
 @rows("L11", "M8", "I5")
 class L11OpaquePayloads(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         opaque = {"payload": "opaque"}
         labels = {

@@ -108,8 +108,6 @@ class L12NeighboursOnAVlan(SwitchTest):
 
 @rows("L12")
 class L12Snap(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = switch()
         config["interfaces"]["seven"] = {

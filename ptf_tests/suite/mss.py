@@ -6,7 +6,7 @@ from scapy.layers.inet import TCP, IPOption
 from scapy.layers.inet6 import IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop, PadN
 from scapy.packet import Raw
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from fragment_rig import pieces
 from icmp_rig import TOO_BIG
 from inside import from_the_core
@@ -67,8 +67,6 @@ def clamped(config, **limits):
 
 
 class MssTest(SwitchTest):
-    lacking = NO_ROOM
-
     def into_tunnel(self, packet, expected, kind="mpls-udp", outer=4, **options):
         sent = self.forwarded(SITE, packet, CORE)
         payload = carried(kind, expected)

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from fragment_rig import pieces
 from gre import in_gre
 from icmp_rig import TIME_EXCEEDED, TOO_BIG, error
@@ -63,7 +63,7 @@ def ip_multicast(port, packet, sender=peer_mac):
 
 
 class MulticastTest(SwitchTest):
-    lacking = NO_ROOM
+    """A test of multicast."""
 
 
 @rows("C1", "C2")

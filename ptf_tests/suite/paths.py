@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from itertools import product
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from neighbors import answer, question, without_neighbors
 from rig import (
     CORE,
@@ -35,8 +35,6 @@ FLOWS = 160
 
 
 class PathsTest(SwitchTest):
-    lacking = NO_ROOM
-
     def ports_by_flow(self, port, make, count=FLOWS):
         """Send one packet of each flow, whose number is its last two bytes."""
         self.send(port, *(make(n) for n in range(count)))

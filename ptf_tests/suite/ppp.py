@@ -2,7 +2,7 @@
 
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6ND_NS, ICMPv6NDOptDstLLAddr
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from icmp_rig import TIME_EXCEEDED, TOO_BIG, echo, error
 from ppp_rig import (
     AC_NAME,
@@ -71,7 +71,6 @@ FOR_US = labelled([OURS], 9, inbound())
 
 
 class PppTest:
-    lacking = NO_ROOM
     link = {}
 
     def say(self, protocol, data):

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from icmp_rig import TIME_EXCEEDED, TOO_BIG, error
 from rig import (
     CORE,
@@ -77,8 +77,6 @@ class L8NullAboveOtherLabels(SwitchTest):
 
 @rows("L7", "L8", "L10")
 class L8ReservedLabelsUseNoLookup(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         self.configure(west_in_red())
         packet = inbound()
@@ -126,8 +124,6 @@ class L9RouterAlert(SwitchTest):
 
 @rows("L9", "M1")
 class L9RouterAlertIsPutBack(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         config = switch("mpls-udp", 6, MORE)
         config["interfaces"]["east"]["mtu"] = 1000
@@ -152,8 +148,6 @@ class L9RouterAlertIsPutBack(SwitchTest):
 
 @rows("L6")
 class L6PipeModel(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, family in product(MPLS_KINDS, FAMILIES):
             self.configure(switch(kind, family, MORE) | {"ttl_mode": "pipe"})

@@ -5,8 +5,8 @@ from contextlib import AsyncExitStack
 from functools import cache
 from pathlib import Path
 
-from base import BURST, NO_ROOM, PATIENCE_SECONDS, SwitchTest
-from p4mpls.check.load import NetworkFile, validate
+from base import BURST, PATIENCE_SECONDS, SwitchTest
+from p4mpls.check.load import NetworkFile
 from p4mpls.model.network import P4Runtime
 from p4mpls.service.controller import wait_until_ready
 from p4mpls.service.objects import NETWORK
@@ -53,28 +53,26 @@ def resting_on(address, vrf="default"):
 class RouteTest(SwitchTest):
     """The controller has a store here, so that the network can `change` while it runs."""
 
-    lacking = NO_ROOM
     _service = None
 
     def change(self, switch, vpns=None, **others):
         """What has been learned stays. The `others` are switches that are never reached."""
         data = self._network(switch, others) | {"vpns": vpns or {}}
+        network = self._checked(data)
         if self._service:
             run_in_background(self._service.change(lambda draft: draft.put(NETWORK, data), ""))
         else:
-            self._serve(data, dict.fromkeys(others, P4Runtime(address="unix:nowhere")))
+            self._serve(network, dict.fromkeys(others, P4Runtime(address="unix:nowhere")))
         deadline = time.monotonic() + PATIENCE_SECONDS
         while not self.agent.in_sync:
             self.assertLess(time.monotonic(), deadline, "the switch does not take the change")
             time.sleep(0.002)
         self._drops = self._read_drops()
 
-    def _serve(self, data, nowhere):
+    def _serve(self, network, nowhere):
         # Or the controller would take over the neighbours that the last test left in the tables.
         self.configure({"interfaces": {}})
         self.stop_the_controller()
-        network, faults = validate(data)
-        self.assertEqual([fault for fault in faults if not fault.warning], [])
         file, stack = NetworkFile(Path("test"), network, []), AsyncExitStack()
 
         async def start():

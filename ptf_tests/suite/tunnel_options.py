@@ -4,7 +4,7 @@ from itertools import product
 
 from scapy.layers.inet6 import IPv6ExtHdrDestOpt, PadN
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from icmp_rig import echo
 from rig import (
     CORE,
@@ -38,8 +38,6 @@ from rig import (
 
 @rows("T10")
 class T10InheritedTtl(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
             self.configure(switch(kind, outer, ttl="inherit"))
@@ -61,8 +59,6 @@ class T10InheritedTtl(SwitchTest):
 
 @rows("T11")
 class T11UniformQos(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, outer, qos in product(KINDS, FAMILIES, ("pipe", "uniform")):
             self.configure(switch(kind, outer, qos=qos))
@@ -80,8 +76,6 @@ class T11UniformQos(SwitchTest):
 
 @rows("T13")
 class T13LongDestinationOptions(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, padding in product(KINDS, (12, 250)):
             self.configure(switch(kind, 6))
@@ -93,8 +87,6 @@ class T13LongDestinationOptions(SwitchTest):
 
 @rows("T1", "T6")
 class T1TunnelsThatArriveWrapped(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
             config = switch(kind, outer, labels={320: {"pop": True}})
@@ -118,8 +110,6 @@ class T1TunnelsThatArriveWrapped(SwitchTest):
 
 @rows("T15")
 class T15Loops(SwitchTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         for family in FAMILIES:
             self.configure(switch("ipip", family))

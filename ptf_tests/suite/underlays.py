@@ -72,8 +72,6 @@ class UnderlayTest(RouteTest):
 
 @rows("R5", "I4", "I10")
 class R5LoopbacksOfAVrf(RouteTest):
-    lacking = {}
-
     def runTest(self):
         self.change(switch("ipip"))
         self.change(switch("ipip") | {"vrfs": {"red": {"loopbacks": list(BEYOND.values())}}})

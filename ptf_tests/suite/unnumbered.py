@@ -89,8 +89,6 @@ class R8AGatewayOutsideTheSubnet(AskingTest):
 
 @rows("R8", "I4")
 class R8ARouteToAnInterface(AskingTest, RouteTest):
-    lacking = {}
-
     def runTest(self):
         config = bare_core(addresses=[CORE_SIDE[4] + "/24", CORE_SIDE[6] + "/64"])
         routed(routed(config, BEYOND_NET, interface="core"), NOWHERE, interface="core")

@@ -1,4 +1,4 @@
-"""The kinds of switch that `target` can name, and their limits that matter beyond their own rules."""
+"""The kinds of switch that `target` can name, and limits that matter beyond their own rules."""
 
 # Our simulation of each Tofino, which is the built-in switch running the Tofino program.
 SIMULATIONS = {"tna-sim": 1, "t2na-sim": 2}

@@ -10,12 +10,14 @@ from typing import Any
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
+from p4mpls.model.targets import chip_of, is_hardware
 from p4mpls.p4runtime.tables import NOT_TABLES, OPTIONAL_TABLES, RANKS
 from p4mpls.system.shipped import PREBUILT
 
 P4INFO = "p4info.json"
 BMV2_JSON = "bmv2.json"
 TOFINO_FILES = ("bfrt.json", "context.json", "tofino.bin")
+_ARCHITECTURES = {1: "tna", 2: "t2na"}
 
 
 @dataclass(frozen=True)
@@ -58,21 +60,36 @@ def pipeline_for(connection: P4Runtime, network_file: Path) -> Pipeline:
     """For Tofino only P4Info is shipped. That is enough to plan with, but not to run."""
     if connection.pipeline is not None:
         return read_pipeline(network_file.parent / connection.pipeline, connection.target)
-    if connection.target == "tofino":
-        return Pipeline((PREBUILT / "tna" / P4INFO).read_text("utf-8"), b"")
-    return read_pipeline(PREBUILT / "v1model", connection.target)
+    return shipped_pipeline(connection.target)
+
+
+@cache
+def shipped_pipeline(target: str) -> Pipeline:
+    """A simulation has the P4Info that the Tofino compiler made for its chip."""
+    if not (chip := chip_of(target)):
+        return read_pipeline(PREBUILT / "v1model", target)
+    try:
+        p4info = (PREBUILT / _ARCHITECTURES[chip] / P4INFO).read_text("utf-8")
+        config = b"" if is_hardware(target) else (PREBUILT / target / BMV2_JSON).read_bytes()
+    except OSError as error:
+        raise _unreadable(error) from None
+    return Pipeline(p4info, config)
+
+
+def _unreadable(error: OSError) -> P4mplsError:
+    return P4mplsError(f"cannot read the pipeline: {error.filename}: {error.strerror}")
 
 
 @cache
 def read_pipeline(folder: Path, target: str) -> Pipeline:
     try:
         config = (
-            _stratum_config(folder) if target == "tofino" else (folder / BMV2_JSON).read_bytes()
+            _stratum_config(folder) if is_hardware(target) else (folder / BMV2_JSON).read_bytes()
         )
         pipeline = Pipeline((folder / P4INFO).read_text("utf-8"), config)
         missing = missing_tables(pipeline.sizes)
     except OSError as error:
-        raise P4mplsError(f"cannot read the pipeline: {error.filename}: {error.strerror}") from None
+        raise _unreadable(error) from None
     except (ValueError, KeyError, TypeError):
         raise P4mplsError(f"{folder / P4INFO} is not P4Info in JSON form") from None
     if missing:

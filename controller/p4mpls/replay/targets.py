@@ -12,6 +12,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
+from p4mpls.model.targets import is_builtin
 from p4mpls.p4runtime.pipeline import Pipeline
 from p4mpls.p4runtime.session import Disconnected
 from p4mpls.protocols.keyring import Keyring
@@ -184,11 +185,11 @@ async def bench(
         address, frames = f"unix:{folder}/p4runtime", f"unix:{folder}/frames"
         settings = {"address": address, "device_id": 1, "election_id": 1}
         connection = plan.routing.switch.p4runtime.model_copy(update=settings)
-        metered = metered and target == "builtin"
+        metered = metered and is_builtin(target)
         agent = Agent(
             plan, pipeline, connection, clock=lambda: made.now, metered=metered, keyring=keyring
         )
-        if target == "builtin":
+        if is_builtin(target):
             switch = await stack.enter_async_context(running_switch(address, cpu_port=cpu_port))
         else:
             log, extra = folder / "switch.log", ("--dp-grpc-server-addr", frames)
@@ -202,7 +203,7 @@ async def bench(
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(agent.serve())]
                 await agent.ready.wait()
-                if target == "builtin":
+                if is_builtin(target):
                     made.ports = _BuiltinPorts(switch, agent, deliver)
                 else:  # BMv2 takes frames only once it has a pipeline.
                     made.ports = ports = _Bmv2Ports(channel, agent, deliver)

@@ -12,6 +12,7 @@ from p4mpls_switch.generator.layout import Json, Layout, number
 from p4mpls_switch.generator.parser import Parser, deparser
 from p4mpls_switch.generator.scratch import scratch_fields
 from p4mpls_switch.generator.shapes import TableShape
+from p4mpls_switch.generator.tna import traffic_manager
 
 _ABSENT = {
     "header_unions": "header union",
@@ -57,7 +58,7 @@ def _generate(program: Json, writable: Container[str]) -> Program:
         *controls.function("egress"),
         *deparser(program, layout),
         *_copies(program, layout),
-        '#include "v1model.h"',
+        *(traffic_manager(program, layout) or ['#include "v1model.h"']),
     ]
     return Program("\n".join(lines) + "\n", layout, controls.tables)
 
