@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,12 @@ JUMBO = 9500
 
 
 def run_ptf(
-    folder: Path, reach: dict[str, Any], wires: dict[int, str], rows: list[str], junit: Path
+    folder: Path,
+    reach: dict[str, Any],
+    wires: dict[int, str],
+    tests: list[str],
+    rows: list[str],
+    junit: Path,
 ) -> int:
     """`wires` has the tester's interface for each of the switch's four ports."""
     parameters = f"p4runtime={reach!r};ports={dict(zip(PORTS, wires, strict=True))!r}"
@@ -37,21 +43,34 @@ def run_ptf(
     command += ["--test-params", parameters, "--socket-recv-size", str(2 * JUMBO)]
     for port, name in zip(PORTS, wires.values(), strict=True):
         command += ["--interface", f"{port}@{name}"]
-    status = subprocess.run([*command, *rows], cwd=folder).returncode
+    status = subprocess.run([*command, *tests], cwd=folder).returncode
     report(results, rows, reach["target"], junit)
     return status
 
 
-def read_rows(text: str) -> list[str]:
-    source = "".join(path.read_text("utf-8") for path in sorted(SUITE.glob("*.py")))
-    tags = "".join(re.findall(r"(?m)^@rows\(.*", source))
-    known = sorted(set(re.findall(r"[A-Z][0-9]+", tags)), key=lambda row: (row[0], int(row[1:])))
-    tests = re.findall(r"(?m)^@rows\(.*\nclass (\w+)", source)
-    rows = [word if word in tests else word.upper() for word in text.replace(",", " ").split()]
-    for row in rows:
-        if row not in known and row not in tests:
-            raise P4mplsError(f"ROWS: no test has the row {row!r}. The rows are {' '.join(known)}")
-    return rows
+def all_tests() -> dict[str, list[str]]:
+    """Each test's rows, by its name as MODULE.CLASS."""
+    return {
+        f"{path.stem}.{name}": re.findall(r"[A-Z][0-9]+", tags)
+        for path in sorted(SUITE.glob("*.py"))
+        for tags, name in re.findall(r"(?m)^@rows\((.*)\nclass (\w+)", path.read_text("utf-8"))
+    }
+
+
+def choose(text: str) -> tuple[list[str], list[str]]:
+    """The tests that the text names, by row or by name, and the rows to report on."""
+    tests, chosen, rows = all_tests(), [], []
+    for word in text.replace(",", " ").split():
+        if named := [name for name in tests if word in (name, name.partition(".")[2])]:
+            rows += tests[named[0]]
+        elif named := [name for name in tests if word.upper() in tests[name]]:
+            rows.append(word.upper())
+        else:
+            known = sorted(set(chain(*tests.values())), key=lambda row: (row[0], int(row[1:])))
+            cause = f"no test has the row {word.upper()!r}. The rows are {' '.join(known)}"
+            raise P4mplsError(f"ROWS: {cause}")
+        chosen += named
+    return [name for name in tests if name in chosen or not chosen], rows
 
 
 def read_ports(path: Path) -> dict[int, str]:
@@ -101,7 +120,7 @@ def main() -> int:
     parser.add_argument("--junit", help="where to write JUnit XML; build/ptf-TARGET.xml by default")
     options = parser.parse_args()
     junit = Path(options.junit or SUITE.parent.parent / f"build/ptf-{options.target}.xml").resolve()
-    rows = read_rows(options.rows)
+    tests, rows = choose(options.rows)
     given = {
         "target": options.target,
         "address": options.address or OWN_ADDRESS,
@@ -123,14 +142,14 @@ def main() -> int:
         raise P4mplsError(f"JUNIT: cannot write {junit}: {error.strerror}") from None
     if options.address:
         with tempfile.TemporaryDirectory(prefix="p4mpls-") as scratch:
-            return run_ptf(Path(scratch), reach, wires, rows, junit)
+            return run_ptf(Path(scratch), reach, wires, tests, rows, junit)
 
     def on_own_switch(folder: Path) -> int:
         ports = {port: f"switch{port}" for port in PORTS}
         add_veth_pairs({ports[port]: wires[port] for port in PORTS}, JUMBO)
         log, cpu_port = folder / "switch.log", usual_cpu_port(target)
         with switch_process(target, OWN_ADDRESS, ports, log, cpu_port=cpu_port) as switch:
-            status = run_ptf(folder, reach, wires, rows, junit)
+            status = run_ptf(folder, reach, wires, tests, rows, junit)
             switch.require_alive()
             return status
 

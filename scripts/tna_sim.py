@@ -54,10 +54,20 @@ class _Text:
         return found
 
     def calls(self, instance: str, method: str, make: str) -> None:
-        """Replace `instance.method(arguments);`, or `result = instance.method(arguments);`."""
+        """Replace `instance.method(arguments);`, or `result = instance.method(arguments);`.
+
+        For a counter or a meter, `make` also gets the arguments as `index` and `less`.
+        """
         start = rf"(?P<result>{_PLACE})\s*=\s*" if "{result}" in make else r"(?<![\w.])"
         pattern = rf"{start}{instance}\s*\.\s*{method}\s*{_ARGUMENTS}"
-        self.replace(pattern, lambda call: make.format(**call.groupdict()))
+
+        def made(call: re.Match[str]) -> str:
+            index, _, adjustment = call["arguments"].partition(",")
+            adjustment = re.sub(r"^\s*adjust_byte_count\s*=", "", adjustment)
+            less = f"sim_less({adjustment});" if adjustment else ""
+            return make.format(**call.groupdict(), index=index, less=less)
+
+        self.replace(pattern, made)
 
 
 def rewritten(source: str) -> Rewritten:
@@ -118,7 +128,8 @@ def _counters(text: _Text) -> None:
     for each in text.replace(
         _declared("Counter"), lambda c: f"counter({_size(c)}, {kind(c)}) {c['name']}"
     ):
-        text.calls(each["name"], "count", each["name"] + ".count((bit<32>)({arguments}));")
+        run = each["name"] + ".count((bit<32>)({index}));"
+        text.calls(each["name"], "count", "{{ {less} " + run + " }}")
 
 
 def _meters(text: _Text) -> None:
@@ -129,9 +140,9 @@ def _meters(text: _Text) -> None:
             f"meter({_size(m)}, MeterType.{_last_word(m['arguments'], _COUNTED)}) {m['name']}"
         ),
     ):
-        run = each["name"] + ".execute_meter((bit<32>)({arguments}), {result});"
+        run = each["name"] + ".execute_meter((bit<32>)({index}), {result});"
         text.calls(
-            each["name"], "execute", "{{ " + run + " {result} = {result} | {result} >> 1; }}"
+            each["name"], "execute", "{{ {less} " + run + " {result} = {result} | {result} >> 1; }}"
         )
 
 
@@ -251,8 +262,23 @@ def _headers_in(place: str, scope: dict[str, str], source: str) -> list[str]:
     return expand(place, kind)
 
 
+def _drop_stand_ins(steps: list[Json]) -> None:
+    """What `sim_less` says becomes a last parameter of the count or the meter that follows it.
+
+    Conditions jump to steps by number, so a step that goes leaves a jump to the next in its place.
+    """
+    less = []
+    for following, step in enumerate(steps, 1):
+        if step["op"] == "sim_less":
+            less = step["parameters"]
+        elif step["op"] in ("count", "execute_meter"):
+            step["parameters"], less = step["parameters"] + less, []
+        if step["op"] in ("sim_less", "_SimDeparsed_send"):
+            step |= {"op": "_jump", "parameters": [{"type": "hexstr", "value": hex(following)}]}
+
+
 def linked(program: Json, chip: int) -> Json:
-    """p4c's JSON, with plain v1model in the place of the calls of the stand-in's two externs."""
+    """p4c's JSON, with plain v1model in the place of the calls of the stand-in's externs."""
     types = {kind["name"]: kind for kind in program["header_types"]}
     headers = {header["name"]: types[header["header_type"]] for header in program["headers"]}
     sent: dict[int, str] = {}
@@ -287,7 +313,7 @@ def linked(program: Json, chip: int) -> Json:
     for action in program["actions"]:
         for step in action["primitives"]:
             replace(step)
-        action["primitives"] = [s for s in action["primitives"] if s["op"] != "_SimDeparsed_send"]
+        _drop_stand_ins(action["primitives"])
     program["deparsers"][0]["order"] = [sent[place] for place in sorted(sent)]
     (traffic,) = (name for name, kind in headers.items() if kind["name"] == "sim_traffic_h")
     return program | {"extern_instances": [], "tna": {"chip": chip, "traffic": traffic}}

@@ -72,7 +72,7 @@ struct egress_intrinsic_metadata_for_deparser_t {
 
 struct egress_intrinsic_metadata_for_output_port_t {}
 
-// What v1model cannot say in P4. The script replaces calls of these two in p4c's output.
+// What v1model cannot say in P4. The script replaces calls of these three in p4c's output.
 //
 // The sum of a header, or of a list of fields. No extern of another name may stand in a parser.
 extern InternetChecksum {
@@ -85,6 +85,11 @@ extern SimDeparsed {
     SimDeparsed();
     void send<T>(in bit<16> place, in T data);
 }
+
+// The counter or meter that is used next sees so many bytes fewer.
+extern void sim_less(in bit<32> bytes);
+
+#define sizeInBytes(header) ((bit<32>)header.minSizeInBytes())
 
 // What a pass asks of the traffic manager, which reads these fields by their names.
 header sim_traffic_h {

@@ -55,6 +55,8 @@ PORT = 51234
 
 @rows("E4")
 class E4ExplicitNull(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         for kind, mode in zip(MPLS_KINDS, ("uniform", "pipe", "uniform"), strict=True):
             self.configure(switch(kind, 6, POP_INTO_TUNNEL) | {"ttl_mode": mode})
@@ -67,6 +69,8 @@ class E4ExplicitNull(SwitchTest):
 
 @rows("E4", "M1", "M5")
 class E4TheNullCountsInTheSize(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         self.configure(switch("mpls-ip", 4, POP_INTO_TUNNEL, mtu=1000))
         self.forwarded(WEST, labelled([400], 9, outbound(size=996)), CORE)
@@ -133,6 +137,8 @@ class E5WhatTheControllerSends(SwitchTest):
 
 @rows("E6")
 class E6AReportFromAMappedAddressIsRouted(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         self.configure(switch())
         source = "::ffff:172.16.3.2"

@@ -5,7 +5,7 @@ from itertools import product
 from scapy.layers.l2 import GRE
 from scapy.packet import Raw
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from icmp_rig import TOO_BIG, error
 from rig import (
     CORE,
@@ -64,6 +64,8 @@ class T9Sent(SwitchTest):
 
 @rows("T9")
 class T9Received(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         delivered = inbound(size=101, ttl=8)
         for outer, key in product(FAMILIES, (None, 0, KEY)):

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from icmp_rig import (
     HOST_UNREACHABLE,
     NO_ROUTE,
@@ -216,6 +216,8 @@ class I8SoftStateAges(SwitchTest):
 
 @rows("I8")
 class I8SendersAreWarned(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
             self.configure(switch(kind, outer))

@@ -108,6 +108,8 @@ class L12NeighboursOnAVlan(SwitchTest):
 
 @rows("L12")
 class L12Snap(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         config = switch()
         config["interfaces"]["seven"] = {

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from fragment_rig import pieces
 from icmp_rig import HOST_UNREACHABLE, TIME_EXCEEDED, TOO_BIG, echo, error, icmp
 from mss import FIRST, ODD, clamped, out
@@ -171,10 +171,11 @@ class R2OverEqualCostPaths(RouteTest):
 @rows("R2", "M1", "M2", "E1")
 class R2TooBigOnALink(RouteTest):
     def runTest(self):
-        labels = ABOVE[:2] + OWN[:3]
+        above = ABOVE[: 1 if self.lacks(NO_ROOM) else 2]  # Tofino pushes four labels in all.
+        labels = above + OWN[:3]
         for own, beneath in (({}, {}), ({"mtu": 1400}, {"mtu": 1450}), ({}, {"mtu": 1400})):
-            self.change(recursive(OWN[:3], ABOVE[:2], way=EASTWARD | beneath, **own))
-            room = (1400 if beneath else 1500) - 20
+            self.change(recursive(OWN[:3], above, way=EASTWARD | beneath, **own))
+            room = (1400 if beneath else 1500) - 4 * len(labels)
             for family in FAMILIES:
                 self.forwarded(SITE, outbound(family, size=room), EAST)
                 large = outbound(family, size=room + 1)

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from icmp_rig import TIME_EXCEEDED, TOO_BIG, error
 from rig import (
     CORE,
@@ -77,6 +77,8 @@ class L8NullAboveOtherLabels(SwitchTest):
 
 @rows("L7", "L8", "L10")
 class L8ReservedLabelsUseNoLookup(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         self.configure(west_in_red())
         packet = inbound()
@@ -124,6 +126,8 @@ class L9RouterAlert(SwitchTest):
 
 @rows("L9", "M1")
 class L9RouterAlertIsPutBack(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         config = switch("mpls-udp", 6, MORE)
         config["interfaces"]["east"]["mtu"] = 1000

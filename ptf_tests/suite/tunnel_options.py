@@ -4,7 +4,7 @@ from itertools import product
 
 from scapy.layers.inet6 import IPv6ExtHdrDestOpt, PadN
 
-from base import SwitchTest, rows
+from base import NO_ROOM, SwitchTest, rows
 from icmp_rig import echo
 from rig import (
     CORE,
@@ -87,6 +87,8 @@ class T13LongDestinationOptions(SwitchTest):
 
 @rows("T1", "T6")
 class T1TunnelsThatArriveWrapped(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         for kind, outer in product(KINDS, FAMILIES):
             config = switch(kind, outer, labels={320: {"pop": True}})
@@ -110,6 +112,8 @@ class T1TunnelsThatArriveWrapped(SwitchTest):
 
 @rows("T15")
 class T15Loops(SwitchTest):
+    lacking = NO_ROOM
+
     def runTest(self):
         for family in FAMILIES:
             self.configure(switch("ipip", family))

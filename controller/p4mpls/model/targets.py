@@ -16,6 +16,11 @@ def chip_of(target: str) -> int:
     return CHIPS.get(target, 0)
 
 
+def stand_in(target: str) -> str:
+    """The built-in switch, with the program that this target runs."""
+    return ("builtin", *SIMULATIONS)[chip_of(target)]
+
+
 def is_hardware(target: str) -> bool:
     return target in CHIPS and target not in SIMULATIONS
 

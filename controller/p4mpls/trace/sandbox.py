@@ -43,14 +43,15 @@ class Sandbox:
     Its meters are off. `on_punt` may add to what comes of a punt.
     """
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, pipeline: Pipeline, cpu_port: int = CPU_PORT) -> None:
+        self._cpu_port = cpu_port
         self._codec, self.engine = codec_for(pipeline), Engine()
         config = p4r.ForwardingPipelineConfig(
             p4info=self._codec.p4info, p4_device_config=pipeline.device_config
         )
         self._switch = LoadedPipeline(config, self.engine)
         self._switch.commit()
-        self.engine.set_replicas(CPU_CLONE_SESSION, [(CPU_PORT, 0)])
+        self.engine.set_replicas(CPU_CLONE_SESSION, [(cpu_port, 0)])
         self._entries: Entries = {}
         self.now = 0.0
         self.on_punt: Callable[[Punt, Effects], None] = lambda punt, effects: None
@@ -97,7 +98,7 @@ class Sandbox:
             if step == MOST_STEPS:
                 raise P4mplsError("the switch and the controller pass a packet round and round")
             for port, frame in self._process(*arrival):
-                if port != CPU_PORT:
+                if port != self._cpu_port:
                     sent.append((port, frame))
                 elif packet := self._switch.packet_io.packet_in(frame):
                     effects = self.slow_path.handle(punt := self._codec.punt(packet), self.now)
@@ -108,7 +109,7 @@ class Sandbox:
     def _packets_out(self, effects: Effects) -> Frames:
         self._change(effects.put, set(effects.remove) - effects.put.keys())
         framed = self._switch.packet_io.frame
-        return [(CPU_PORT, framed(self._codec.packet_out(each))) for each in effects.packets]
+        return [(self._cpu_port, framed(self._codec.packet_out(each))) for each in effects.packets]
 
     def _change(self, put: Entries, remove: Iterable[Key]) -> None:
         def changes() -> Iterator[tuple[Key, Call | None]]:
@@ -117,7 +118,9 @@ class Sandbox:
 
         for key, new in changes():
             if (old := self._entries.pop(key, None)) != new:
-                fill_update(update := p4r.Update(), Update(key, old, new), self._codec, CPU_PORT)
+                fill_update(
+                    update := p4r.Update(), Update(key, old, new), self._codec, self._cpu_port
+                )
                 self._switch.write(update)
             if new:
                 self._entries[key] = new

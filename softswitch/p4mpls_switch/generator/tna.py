@@ -19,6 +19,7 @@ def traffic_manager(program: Json, layout: Layout) -> list[str]:
     fields = layout.headers[program["tna"]["traffic"]].fields
     return [
         f"#define CHIP {int(chip)}",
+        f"#define PACKET_TOO_SHORT {layout.errors['PacketTooShort']}",
         *(f"#define TRAFFIC_{name} {fields[name].member}" for name in _FIELDS),
         '#include "tna.h"',
     ]

@@ -13,7 +13,7 @@ enum { PCIE_PORT = 320, RECIRCULATION_PORT = 68, INGRESS_METADATA = 16 };
 #else
 enum { PCIE_PORT = 0, RECIRCULATION_PORT = 6, INGRESS_METADATA = 32 };
 #endif
-enum { EGRESS_METADATA = 6, PORTS_IN_PIPE = 128 };
+enum { EGRESS_METADATA = 6, PORTS_IN_PIPE = 128, PORTS_THAT_EXIST = 72 };
 /* A frame has at least LEAST_FRAME bytes, and then its frame check sequence. */
 enum { LEAST_FRAME = 60, FCS = 4 };
 /* The bits of drop_ctl. */
@@ -21,15 +21,17 @@ enum { NO_FORWARDING = 1, NO_COPY_TO_CPU = 2, NO_MIRROR = 4 };
 
 /* A chip would recirculate for ever. Here a frame and its copies get this many passes. */
 #define MOST_PASSES 20000
+#define LONGEST_HEADER 64
 
 /* One run through ingress or egress that is still to come. */
 struct pass {
     struct pass *next;
     bool is_egress;
-    /* What the chip takes for the packet's length. It includes the frame check sequence. */
+    /* What egress is told of the packet's length. It includes the frame check sequence. */
     uint32_t pkt_length;
     uint32_t port, length;
-    /* The intrinsic metadata, the packet, and four bytes for the frame check sequence. */
+    /* The intrinsic metadata, the packet, and four bytes for the frame check sequence. Zeros
+     * follow, for a header that breaks off. */
     uint8_t data[];
 };
 
@@ -47,7 +49,7 @@ static void put16(uint8_t *to, uint32_t value)
 static struct pass *add_pass(struct passes *passes, uint32_t port, uint32_t length)
 {
     bool fits = passes->made++ < MOST_PASSES && length <= 2 * MAX_FRAME;
-    struct pass *pass = fits ? calloc(1, sizeof *pass + length) : NULL;
+    struct pass *pass = fits ? calloc(1, sizeof *pass + length + LONGEST_HEADER) : NULL;
     if (pass) {
         pass->port = port;
         pass->length = length;
@@ -58,26 +60,35 @@ static struct pass *add_pass(struct passes *passes, uint32_t port, uint32_t leng
     return pass;
 }
 
-/* The sender's MAC pads a short frame, which a veth does not, and adds the frame check sequence.
- * The parser can read both. */
+static bool is_recirculation(uint32_t port)
+{
+    return port % PORTS_IN_PIPE == RECIRCULATION_PORT;
+}
+
+/* Only a MAC pads a short frame. On the way in that is the sender's, for which a veth stands. */
+static uint32_t on_the_wire(uint32_t port, uint32_t length)
+{
+    bool has_mac = port != PCIE_PORT && !is_recirculation(port);
+    return has_mac && length < LEAST_FRAME ? LEAST_FRAME : length;
+}
+
+/* The parser can read the padding and the frame check sequence. Both are zeros here. */
 static void arrive(struct passes *passes, uint32_t port, struct span frame)
 {
-    uint32_t padded = frame.length < LEAST_FRAME ? LEAST_FRAME : frame.length;
-    struct pass *pass = add_pass(passes, port, INGRESS_METADATA + padded + FCS);
-    if (!pass)
-        return;
-    uint8_t *start = pass->data + INGRESS_METADATA;
-    append(start, frame);
-    uint32_t crc = ~crc_span(0xFFFFFFFF, (struct span){start, padded});
-    for (unsigned i = 0; i < FCS; i++)
-        start[padded + i] = (uint8_t)(crc >> 8 * i);
-    pass->pkt_length = padded + FCS;
+    uint32_t pkt_length = on_the_wire(port, frame.length) + FCS;
+    struct pass *pass = add_pass(passes, port, INGRESS_METADATA + pkt_length);
+    if (pass) {
+        append(pass->data + INGRESS_METADATA, frame);
+        pass->pkt_length = pkt_length;
+    }
 }
 
 /* Egress will read `header` and then `packet`, which ends in four bytes of check sequence. */
 static void enqueue(struct passes *passes, struct replica to, uint32_t pkt_length,
                     struct span header, struct span packet)
 {
+    if (to.port % PORTS_IN_PIPE >= PORTS_THAT_EXIST)
+        return;
     struct pass *pass = add_pass(passes, to.port, EGRESS_METADATA + header.length + packet.length);
     if (!pass)
         return;
@@ -92,11 +103,11 @@ static void enqueue(struct passes *passes, struct replica to, uint32_t pkt_lengt
 static void leave(struct passes *passes, struct batch *out, uint32_t port, struct span packet)
 {
     struct span frame = {packet.data, packet.length < FCS ? 0 : packet.length - FCS};
-    if (port % PORTS_IN_PIPE == RECIRCULATION_PORT) {
+    if (is_recirculation(port)) {
         arrive(passes, port, frame);
         return;
     }
-    uint32_t padded = frame.length < LEAST_FRAME ? LEAST_FRAME : frame.length;
+    uint32_t padded = on_the_wire(port, frame.length);
     uint8_t *sent = batch_add(out, port, padded);
     if (sent)
         memset(append(sent, frame), 0, padded - frame.length);
@@ -127,12 +138,33 @@ static void mirror(struct engine *engine, struct passes *passes, uint32_t sessio
         enqueue(passes, to->each[i], header.length + packet.length, header, packet);
 }
 
+/* Where a header breaks off, Tofino 1 makes it valid all the same, with zeros for what is missing,
+ * and no payload is left. Tofino 2 leaves it as payload. */
+static void run_parser(struct phv *p, const struct pass *pass)
+{
+    struct phv fresh = *p;
+    uint32_t error = parse(p, (struct span){pass->data, pass->length});
+    if (CHIP == 1 && error == PACKET_TOO_SHORT) {
+        const uint8_t *stop = p->payload.data;
+        for (uint32_t zeros = 1; zeros <= LONGEST_HEADER && p->payload.data == stop; zeros++) {
+            *p = fresh;
+            if (parse(p, (struct span){pass->data, pass->length + zeros}) != error)
+                break;
+        }
+        p->payload.length = 0;
+    }
+    STD(p, parser_error) = error;
+}
+
 static void run_pass(struct engine *engine, struct passes *passes, struct batch *out,
                      const struct pass *pass)
 {
-    struct phv state = {.ingress_length = pass->pkt_length}, *p = &state;
+    uint32_t metadata = pass->is_egress ? EGRESS_METADATA : INGRESS_METADATA;
+    struct span came = {pass->data + metadata, pass->length - metadata};
+    /* Counters and meters see what the parser does, so in egress not `pkt_length`. */
+    struct phv state = {.ingress_length = came.length}, *p = &state;
     TRAFFIC(p, is_egress) = pass->is_egress;
-    STD(p, parser_error) = parse(p, (struct span){pass->data, pass->length});
+    run_parser(p, pass);
     if (pass->is_egress)
         egress(engine, p, false);
     else
@@ -145,8 +177,6 @@ static void run_pass(struct engine *engine, struct passes *passes, struct batch 
     deparse(p, deparsed);
     struct span header = {deparsed, TRAFFIC(p, mirror_bytes)};
     struct span packet = {deparsed + header.length, length - header.length};
-    uint32_t metadata = pass->is_egress ? EGRESS_METADATA : INGRESS_METADATA;
-    struct span came = {pass->data + metadata, pass->length - metadata};
 
     if (!pass->is_egress)
         manage_traffic(engine, passes, p, pass->pkt_length, packet);
