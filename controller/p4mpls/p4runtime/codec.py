@@ -8,6 +8,7 @@ from finsy.proto import p4i, p4r
 from google.protobuf import json_format
 
 from p4mpls.errors import P4mplsError
+from p4mpls.p4runtime import stratum
 from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.mirror import as_it_arrived, without_padding
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
@@ -62,6 +63,17 @@ class Codec:
         self.counters = {short_name(c.preamble.name): c.preamble.id for c in info.counters}
         self.meters = {short_name(m.preamble.name): m.preamble.id for m in info.meters}
         headers = {header.preamble.name: header for header in info.controller_packet_metadata}
+        # A program for Tofino is taken to run under Stratum. What we do for that harms no other.
+        self.is_stratum = info.pkg_info.arch in ("tna", "t2na")
+        # The prefix fields in which a /0 must be written as two halves.
+        self.halved = {
+            table.name: (name, field.bitwidth)
+            for table in tables
+            for name, field in table.fields.items()
+            if self.is_stratum and field.match_type == p4i.MatchField.LPM
+        }
+        header_bytes = sum(field.bitwidth for field in headers["packet_in"].metadata) // 8
+        self._full_punt = stratum.PUNT_BYTES - header_bytes if self.is_stratum else None
         self._punt_fields = {field.id: field.name for field in headers["packet_in"].metadata}
         self._out_fields = {field.id: field.name for field in headers["packet_out"].metadata}
 
@@ -158,6 +170,8 @@ class Codec:
             secured=bool(values.get("secured")),
             clamped=bool(values.get("clamped")),
         )
+        if len(punt.frame) == self._full_punt:
+            punt = stratum.from_full_buffer(punt)
         is_stripped = punt.reason == Reason.TOO_BIG and is_mirrored
         return as_it_arrived(punt, values) if is_stripped else punt
 

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterat
 from itertools import chain, islice
 from typing import NamedTuple, Protocol
 
+from p4mpls.p4runtime.halves import Halved
 from p4mpls.p4runtime.tables import RANKS, Call, Entries, Key
 from p4mpls.system.tuning import after_a_pause, large_copy, making_copies
 
@@ -32,7 +33,12 @@ _Step = tuple[list[Key], list[Call | None]]
 
 
 class Tables(Protocol):
-    """A switch's tables. One that also has `scan` is read by that, a few entries at a time."""
+    """A switch's tables.
+
+    One that also has `scan` is read by that, a few entries at a time. One that has `halved` gets
+    no /0 in the prefix fields that this names. One that has `alike` says by that which entries,
+    though they read back otherwise, are as they were written.
+    """
 
     async def read(self) -> Entries: ...
 
@@ -114,7 +120,8 @@ class Reconciler:
     async def write_now(self, tables: Tables, keys: Iterable[Key]) -> list[str]:
         """Write a few keys that depend on nothing that is still to be written."""
         async with self._overtaking:
-            self._passing = passing = set(keys)
+            halved = _halved({}, tables)
+            self._passing = passing = set(halved.spread(keys) if halved else keys)
             try:
                 if self._lock.locked():
                     self._overtaken |= passing
@@ -140,18 +147,28 @@ class Reconciler:
         for lot in _in_lots(_listed(self._installed)):
             yield [key for key in lot if key not in self.wanted]
 
+    async def _as_written(self, tables: Tables) -> Entries:
+        """A copy of the wanted entries, as the switch is to have them."""
+        entries = large_copy(self.wanted)
+        if halved := _halved(entries, tables):
+            for lot in _in_lots(_listed(entries)):
+                halved.rewrite(lot)
+                await asyncio.sleep(0)
+        return entries
+
     async def _read(self, tables: Tables) -> Entries:
         """Return what differs. The new copy shares objects with `wanted`, to spare memory."""
         flying = (update.key for batch in self._flying.values() for update in batch)
         self._unread = written = set(flying)
         try:
-            unseen, found, differing = large_copy(self.wanted), Entries(), Entries()
+            unseen, found, differing = await self._as_written(tables), Entries(), Entries()
+            alike = getattr(tables, "alike", None)
             async for key, call in _scan(tables):
                 if not found and unseen:
                     await after_a_pause(len(unseen))
                     found = large_copy(unseen)
                     await after_a_pause(len(unseen))
-                if unseen.pop(key, None) != call:
+                if (wish := unseen.pop(key, None)) != call and not (alike and alike(wish, call)):
                     differing[key] = call
             missing = list(unseen) if found else []
             for start in range(0, len(missing), KEYS_BETWEEN_BREAKS):
@@ -178,7 +195,7 @@ class Reconciler:
             self._overtaken = set(self._passing)
         refusals: list[str] = []
         grace = 0.0
-        for step, entries in await self._by_step(keys):
+        for step, entries in await self._by_step(tables, keys):
             waiting = self._in_batches(*entries)
             if step < len(RANKS) or 2 * len(RANKS) - step >= _FIRST_USER:
                 grace = self._grace
@@ -194,7 +211,7 @@ class Reconciler:
                         refusals.extend(await self._send(tables, batch))
                     else:
                         async with self._overtaking:
-                            refusals.extend(await self._send(tables, self._anew(batch)))
+                            refusals.extend(await self._send(tables, self._anew(tables, batch)))
                     if refusals and whole:
                         waiting.close()
 
@@ -206,14 +223,16 @@ class Reconciler:
                 break
         return refusals
 
-    async def _by_step(self, keys: _Lots) -> list[tuple[int, _Step]]:
+    async def _by_step(self, tables: Tables, keys: _Lots) -> list[tuple[int, _Step]]:
         """The keys that differ, each with what is wanted of it now."""
         steps: dict[int, _Step] = defaultdict(lambda: ([], []))
+        spreading = _halved({}, tables)
         for count, some in enumerate(keys):
             if count > 1:
                 await asyncio.sleep(0)
-            installed, wanted, refused = self._installed, self.wanted, self.refused
-            for key in some:
+            installed, refused = self._installed, self.refused
+            wanted = _halved(self.wanted, tables) or self.wanted
+            for key in spreading.spread(some) if spreading else some:
                 if refused:
                     refused.pop(key, None)
                 if (new := wanted.get(key)) != (installed.get(key) if installed else None):
@@ -229,10 +248,11 @@ class Reconciler:
             found = zip(some, map(self._installed.get, some), some.values(), strict=True)
             yield [tuple.__new__(Update, each) for each in found if each[1] != each[2]]
 
-    def _anew(self, batch: list[Update]) -> list[Update]:
+    def _anew(self, tables: Tables, batch: list[Update]) -> list[Update]:
         """What is left to do of a batch, some of whose keys have been written meanwhile."""
         found = (Update(key, self._installed.get(key), new) for key, _, new in batch)
-        return [u for u in found if u.old != u.new and self.wanted.get(u.key) == u.new]
+        wanted = _halved(self.wanted, tables) or self.wanted
+        return [u for u in found if u.old != u.new and wanted.get(u.key) == u.new]
 
     async def _send(self, tables: Tables, batch: list[Update]) -> list[str]:
         if not batch:
@@ -256,6 +276,11 @@ class Reconciler:
             else:
                 installed.pop(key, None)
         return [f"{batch[index].key}: {cause}" for index, cause in causes.items()]
+
+
+def _halved(wanted: Entries, tables: Tables) -> Halved | None:
+    fields = getattr(tables, "halved", None)
+    return Halved(wanted, fields) if fields else None
 
 
 def _listed(entries: Entries) -> list[Key]:

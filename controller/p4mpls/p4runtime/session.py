@@ -13,9 +13,10 @@ from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
-from p4mpls.p4runtime import externs, heartbeat, ports
+from p4mpls.p4runtime import externs, heartbeat, ports, stratum
 from p4mpls.p4runtime.codec import Codec, codec_for
 from p4mpls.p4runtime.externs import Rate
+from p4mpls.p4runtime.halves import PrefixFields, with_prefix
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.p4runtime.pipeline import Pipeline
 from p4mpls.p4runtime.reconciler import Update
@@ -216,6 +217,16 @@ class Session:
     def speak(self, codec: Codec) -> None:
         """From now on, read and write the tables by this pipeline's P4Info."""
         self._codec, self._encoder = codec, Encoder(codec, self._cpu_port)
+        # Host routes to address 0 that have been found to be no /0 in disguise.
+        self._true_hosts: set[Key] = set()
+
+    @property
+    def halved(self) -> PrefixFields:
+        return self._codec.halved
+
+    def alike(self, written: Call | None, read: Call) -> bool:
+        """Whether a meter that reads back so may have been written so."""
+        return bool(written and self._codec.is_stratum and stratum.is_rounded_limit(written, read))
 
     async def replication(self) -> list[p4r.Entity]:
         """All multicast groups and clone sessions."""
@@ -263,7 +274,7 @@ class Session:
     async def write(self, updates: Sequence[Update]) -> dict[int, str]:
         causes: dict[int, str] = {}
         places: Sequence[int] = range(len(updates))
-        if objection := self.objection:
+        if objection := self.objection or (self._too_wide if self._codec.is_stratum else None):
             found = enumerate(new and objection(key, new) for key, _, new in updates)
             causes = {index: cause for index, cause in found if cause}
             places = [index for index in places if index not in causes]
@@ -272,30 +283,62 @@ class Session:
         self._encoder.fill(request := self._write_request(), updates)
         return causes | {places[i]: cause for i, cause in (await self._write(request)).items()}
 
+    def _too_wide(self, key: Key, call: Call) -> str | None:
+        """Stratum would take such an entry, and drop the first bytes of its value."""
+        return (lack := self._codec.lack(key, call)) and f"the pipeline lacks {lack}"
+
     async def read(self) -> Entries:
         return {key: call async for key, call in self.scan()}
 
     async def scan(self) -> AsyncIterator[tuple[Key, Call]]:
         """All that the switch has, one entry at a time."""
-        codec, limited = self._codec, Entries()
+        codec, limited, doubtful = self._codec, Entries(), dict[Key, list[Call]]()
         tables = [codec.tables[name] for rank in RANKS for name in rank if name in codec.tables]
         wanted = (p4r.TableEntry(table_id=t.id, is_default_action=not t.fields) for t in tables)
         async for entity in self._read(p4r.Entity(table_entry=entry) for entry in wanted):
             key, call = codec.key(entity.table_entry), codec.call(entity.table_entry)
-            if key.match or any(value for _, value in call.arguments):
+            if codec.halved and self._may_be_default(key):
+                doubtful.setdefault(key, []).append(call)
+            elif key.match or any(value for _, value in call.arguments):
                 yield key, call
                 if key.table == "head_options":
                     limited[key] = call
+        for key, calls in doubtful.items():
+            for entry in await self._tell_apart(key, calls):
+                yield entry
         if others := externs.to_read(limited, codec.meters["tunnel_rate"], "group" in codec.tables):
             async for entity in self._read(others):
                 for entry in externs.read(entity, self._cpu_port).items():
                     yield entry
 
+    def _may_be_default(self, key: Key) -> bool:
+        """Stratum reads a /0, such as an earlier release wrote, back as a host route to 0."""
+        field, width = self._codec.halved.get(key.table, ("", 0))
+        return (field, (0, width)) in key.match and key not in self._true_hosts
+
+    async def _tell_apart(self, key: Key, calls: list[Call]) -> list[tuple[Key, Call]]:
+        """The entries that were read with this key. Asking for the /0 itself shows if one is it."""
+        default, wanted = with_prefix(key, self.halved[key.table][0], (0, 0)), p4r.Entity()
+        self._codec.fill(wanted.table_entry, default, None)
+        try:
+            found = [self._codec.call(each.table_entry) async for each in self._read([wanted])]
+        except P4mplsError as error:
+            if not str(error).startswith("NOT_FOUND"):
+                raise
+            found = []
+        if not found:
+            self._true_hosts.add(key)
+        elif found[0] in calls:
+            calls.remove(found[0])
+        return [(default, call) for call in found] + [(key, call) for call in calls]
+
     async def set_up_punts(
         self, rates: Mapping[tuple[str, int], Rate | None], service_port: int | None = None
     ) -> None:
         """Lead clones to their ports, and set meters' cells in packets a second, where need be."""
-        meters = self._codec.meters
+        meters, is_stratum = self._codec.meters, self._codec.is_stratum
+        if is_stratum:
+            rates = {cell: stratum.at_least(rate) for cell, rate in rates.items()}
         cells = [
             externs.punt_meter(meters[m], i, rate) for (m, i), rate in rates.items() if m in meters
         ]
@@ -308,6 +351,8 @@ class Session:
         request, known = self._write_request(), dict(map(externs.summary, found))
         for entity in (*cells, *clones):
             name, value = externs.summary(entity)
+            if is_stratum and stratum.is_rounded_cell(value, known.get(name)):
+                continue
             if known.get(name) != value:
                 is_new = entity in clones and name not in known
                 kind = p4r.Update.INSERT if is_new else p4r.Update.MODIFY
@@ -315,20 +360,37 @@ class Session:
         for cause in (await self._write(request) if request.updates else {}).values():
             raise P4mplsError(f"the switch refused the set-up of punts: {cause}")
 
+    def has_counter(self, name: str) -> bool:
+        return name in self._codec.counters
+
     async def read_counter(self, name: str, indexes: Iterable[int]) -> dict[int, int]:
-        """The packet counts that are not 0."""
-        counter = self._codec.counters[name]
+        """The packet counts that are not 0.
+
+        Stratum fetches all of a counter's cells from the chip for each one that it is asked for.
+        So it is asked once, for all of them.
+        """
+        counter, chosen = self._codec.counters[name], dict.fromkeys(indexes)
+        cells = (
+            [None] if self._codec.is_stratum and chosen else [p4r.Index(index=i) for i in chosen]
+        )
         wanted = [
-            p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=counter, index=p4r.Index(index=i)))
-            for i in indexes
+            p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=counter, index=cell))
+            for cell in cells
         ]
         entries = [entity.counter_entry async for entity in self._read(wanted)] if wanted else []
-        return {e.index.index: e.data.packet_count for e in entries if e.data.packet_count}
+        counts = ((entry.index.index, entry.data.packet_count) for entry in entries)
+        return {index: count for index, count in counts if count and index in chosen}
 
     async def read_hits(self, keys: Iterable[Key]) -> dict[Key, int]:
-        """Label entries' packet counts that are not 0. A key with no match is a whole table."""
+        """Label entries' packet counts that are not 0. A key with no match is a whole table.
+
+        Stratum is asked once for each table, as it is for each counter.
+        """
+        asked = chosen = dict.fromkeys(keys)
+        if self._codec.is_stratum:
+            asked = dict.fromkeys(Key(key.table, ()) for key in chosen)
         wanted = []
-        for key in keys:  # Stratum reads all direct counters only along with their entries.
+        for key in asked:  # Stratum reads all direct counters only along with their entries.
             entry = p4r.TableEntry(
                 table_id=self._codec.tables[key.table].id, counter_data=p4r.CounterData()
             )
@@ -336,11 +398,12 @@ class Session:
                 self._codec.fill(entry, key, None)
             wanted.append(p4r.Entity(table_entry=entry))
         entries = [entity.table_entry async for entity in self._read(wanted)] if wanted else []
-        return {
+        counts = {
             self._codec.key(entry): entry.counter_data.packet_count
             for entry in entries
             if entry.counter_data.packet_count
         }
+        return {k: count for k, count in counts.items() if k in chosen or (k.table, ()) in chosen}
 
     def port_states(self) -> AsyncIterator[dict[int, bool]]:
         return ports.states(self._channel)

@@ -24,6 +24,8 @@ async def pipeline_drops(session: Session) -> Counter[str]:
 
 async def not_handed_back(session: Session) -> int:
     """How many secured packets the pipeline has given to controllers for good."""
+    if not session.has_counter("handovers"):
+        return 0
     counts = await session.read_counter("handovers", (0, 1))
     return counts.get(0, 0) - counts.get(1, 0)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.expressions import Expressions, assign, unsigned
@@ -58,7 +57,8 @@ def _csum16(runs: list[_Run]) -> Iterator[str]:
     yield "return sum_result(&sum);"
 
 
-class _ByBytes(NamedTuple):
+@dataclass(frozen=True)
+class _ByBytes:
     """A hash that takes its input byte by byte. bits.h has its NAME_word and NAME_span."""
 
     name: str

@@ -44,6 +44,8 @@ class Pipeline:
     A config with no device config forwards nothing, but checks entries against its P4Info.
     """
 
+    table_type = tables.Table
+
     def __init__(self, config: p4r.ForwardingPipelineConfig, engine: Engine) -> None:
         self.config = config
         self.packet_io = PacketIo(config.p4info)
@@ -56,7 +58,7 @@ class Pipeline:
         self._counted = {c.direct_table_id for c in config.p4info.direct_counters}
         try:
             self._tables = {
-                info.preamble.id: tables.Table(
+                info.preamble.id: self.table_type(
                     info,
                     actions,
                     engine,

@@ -11,6 +11,7 @@ from finsy.proto import p4r, rpc_code, rpc_status
 
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import Refusal, SwitchError
+from p4mpls_switch.p4runtime import stratum
 from p4mpls_switch.p4runtime.arbitration import Arbiter, Client
 from p4mpls_switch.p4runtime.pipeline import Pipeline
 from p4mpls_switch.p4runtime.staging import Staged
@@ -66,6 +67,8 @@ class Service:
         self._arbiter = Arbiter(device_id)
         self._pipeline: Pipeline | None = None
         self._staged: Staged | None = None
+        # As Stratum: the last config that was saved or committed.
+        self._latest: Pipeline | None = None
         self._tables_lock = asyncio.Lock()
 
     def close(self) -> None:
@@ -79,6 +82,11 @@ class Service:
         primary = self._arbiter.primary
         packet = self._pipeline.packet_io.packet_in(frame) if self._pipeline else None
         return bool(primary and packet and primary.offer(p4r.StreamMessageResponse(packet=packet)))
+
+    @property
+    def pipeline(self) -> Pipeline | None:
+        """The one that forwards."""
+        return self._pipeline
 
     @property
     def _loaded(self) -> Pipeline:
@@ -107,13 +115,15 @@ class Service:
             if request.action not in _WITH_CONFIG or not request.config.HasField("p4info"):
                 raise invalid("the request needs an action, and a config with P4Info")
             try:
-                pipeline = await asyncio.to_thread(Pipeline, request.config, self._engine)
+                pipeline = await asyncio.to_thread(stratum.load, request.config, self._engine)
             except SwitchError as error:
                 log.error("pipeline refused: %s", error)
                 raise invalid(str(error)) from None
             async with self._tables_lock:
                 self._arbiter.require_primary(request)  # Compiling takes a while.
-                if request.action == _Set.VERIFY_AND_SAVE:
+                if isinstance(pipeline, stratum.StratumPipeline):
+                    self._set_as_stratum(request.action, pipeline)
+                elif request.action == _Set.VERIFY_AND_SAVE:
                     self.close()
                     self._staged = Staged(pipeline.config)
                 elif request.action == _Set.RECONCILE_AND_COMMIT and self._pipeline:
@@ -123,12 +133,26 @@ class Service:
                     self._now_runs(pipeline)
         return p4r.SetForwardingPipelineConfigResponse()
 
+    def _set_as_stratum(self, action: int, pipeline: Pipeline) -> None:
+        """Stratum keeps no entry over a commit, and writes never go to a saved config."""
+        if action == _Set.RECONCILE_AND_COMMIT:
+            raise Refusal(rpc_code.UNIMPLEMENTED, "Stratum has no RECONCILE_AND_COMMIT")
+        if action in (_Set.COMMIT, _Set.VERIFY_AND_COMMIT):
+            pipeline.commit()
+            self._now_runs(pipeline)
+        if action != _Set.VERIFY:
+            self.close()
+            self._latest = pipeline
+
     def _commit_saved(self, request: p4r.SetForwardingPipelineConfigRequest) -> None:
         if request.HasField("config"):
             raise invalid("COMMIT takes no config")
-        if not self._staged:
+        if self._staged:
+            self._now_runs(self._staged.commit(self._engine))
+        elif self._latest:
+            self._set_as_stratum(_Set.COMMIT, stratum.load(self._latest.config, self._engine))
+        else:
             raise Refusal(rpc_code.NOT_FOUND, "no config has been saved")
-        self._now_runs(self._staged.commit(self._engine))
 
     def _reconcile(self, old: Pipeline, new: Pipeline) -> None:
         with closing(Staged(new.config)) as staged:
@@ -138,7 +162,7 @@ class Service:
 
     def _now_runs(self, pipeline: Pipeline) -> None:
         self.close()
-        self._pipeline = pipeline
+        self._pipeline, self._latest = pipeline, None
         log.info("pipeline loaded")
 
     async def GetForwardingPipelineConfig(
@@ -148,9 +172,10 @@ class Service:
             self._arbiter.require_device(request.device_id)
             if request.response_type not in _Get.ResponseType.values():
                 raise invalid(f"there is no response type {request.response_type}")
-        if not (self._staged or self._pipeline):
+        shown = self._staged.draft if self._staged else self._latest or self._pipeline
+        if shown is None:
             return p4r.GetForwardingPipelineConfigResponse()
-        reply = p4r.GetForwardingPipelineConfigResponse(config=self._addressed.config)
+        reply = p4r.GetForwardingPipelineConfigResponse(config=shown.config)
         if request.response_type in (_Get.COOKIE_ONLY, _Get.DEVICE_CONFIG_AND_COOKIE):
             reply.config.ClearField("p4info")
         if request.response_type in (_Get.COOKIE_ONLY, _Get.P4INFO_AND_COOKIE):
@@ -185,7 +210,8 @@ class Service:
                             await asyncio.sleep(0)  # For punts.
                         replies[-1].entities.append(entity)
                 except Refusal as refusal:
-                    if len(request.entities) == 1:  # Clients expect the code itself, as from BMv2.
+                    # Clients expect the code itself, as from BMv2.
+                    if len(request.entities) == 1 and not self._latest:
                         raise
                     refusals[index] = refusal
         for reply in replies:

@@ -153,7 +153,7 @@ class Table:
         action, rows, count = self._rows[match].action, self._rows, len(masks)
         allowed = {("key", f[0]): mask for f, mask in zip(self._fields, masks, strict=True)}
         allowed |= {("argument", param.id): (1 << param.bitwidth) - 1 for param in action.params}
-        size, new = self._size, tuple.__new__
+        size, new, precedence = self._size, tuple.__new__, self._precedence(match)
         waiting: list[tuple[tuple[int, ...], _Row]] = []
 
         def insert(values: list[int]) -> bool:
@@ -166,7 +166,7 @@ class Table:
         def flush() -> None:
             if shape:
                 entries = [(key, row.arguments) for key, row in waiting]
-                given = masks, match.precedence, shape.actions[action.preamble.name], entries
+                given = masks, precedence, shape.actions[action.preamble.name], entries
                 for (_, row), handle in zip(
                     waiting, self._engine.insert_all(shape, *given), strict=True
                 ):
@@ -263,7 +263,11 @@ class Table:
     def _install(self, match: Match, row: _Row) -> None:
         if shape := self._shape:
             action = shape.actions[row.action.preamble.name]
-            row.handle = install(self._engine, shape, match, action, row.arguments)
+            given = match.values, match.masks, self._precedence(match), action, row.arguments
+            row.handle = self._engine.insert(shape, *given)
+
+    def _precedence(self, match: Match) -> int:
+        return match.precedence
 
     def _change(self, old: _Row, key: Sequence[int], new: _Row) -> None:
         """Change an entry's action in place, so that its counter goes on."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
-from finsy.proto import p4r, rpc_code
+from finsy.proto import p4i, p4r, rpc_code
 
 from p4mpls_switch.errors import Refusal
 
@@ -16,6 +16,11 @@ def invalid(message: str) -> Refusal:
 
 def unimplemented(what: str) -> Refusal:
     return Refusal(rpc_code.UNIMPLEMENTED, f"the built-in switch does not support {what}")
+
+
+def is_for_tofino(info: p4i.P4Info) -> bool:
+    """For such a program, the server behaves as Stratum does."""
+    return info.pkg_info.arch in ("tna", "t2na")
 
 
 def decode(value: bytes, width: int, what: str) -> int:
