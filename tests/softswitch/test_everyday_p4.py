@@ -3,11 +3,13 @@
 everyday/ has the program, and p4c's output for it. Run this file to compile that again.
 """
 
+import ctypes
 import json
 import random
 import shutil
 import subprocess
 import tempfile
+import time
 from functools import reduce
 from itertools import product
 from operator import xor
@@ -17,14 +19,21 @@ import pytest
 from finsy.proto import p4i, p4r
 from google.protobuf import json_format
 from test_p4runtime_server import DELETE, INSERT, MODIFY, Client, connect
+from test_shortcuts import Arrival
 
+from p4mpls.p4runtime.externs import clone_session
+from p4mpls_switch.engine import Batch, Engine
+from p4mpls_switch.p4runtime.pipeline import Pipeline
 from p4mpls_switch.p4runtime.values import encode
 from pipeline import COMPILER, without_sources, write_json
 from support import TARGETS
 
 FOLDER = Path(__file__).parent / "everyday"
 OUTPUTS = ("bmv2.json", "p4info.json")
+P4INFO = json_format.Parse((FOLDER / "p4info.json").read_text(), p4i.P4Info())
+CONFIG = {"p4info": P4INFO, "p4_device_config": (FOLDER / "bmv2.json").read_bytes()}
 EXIT, VERIFY, STACK, OPTIONS, SIGNED, SHIFTS, MATCH, HASH, RANDOM, SPIN, EMPTY = range(1, 12)
+CLONE, RESUBMIT, TRUNCATE, TIME, LOG, EQUAL = range(12, 18)
 FINE, TOO_SHORT, OUT_OF_BOUNDS, HEADER_TOO_SHORT, TIMEOUT, ODD, LARGE = range(7)
 
 
@@ -48,11 +57,9 @@ def test_the_compiled_program_is_that_of_the_source(tmp_path):
 
 class Everyday(Client):
     def load(self):
-        self.p4info = json_format.Parse((FOLDER / "p4info.json").read_text(), p4i.P4Info())
-        config = {"p4info": self.p4info, "p4_device_config": (FOLDER / "bmv2.json").read_bytes()}
         self.stub.SetForwardingPipelineConfig(
             p4r.SetForwardingPipelineConfigRequest(
-                action="VERIFY_AND_COMMIT", config=config, **self.ids
+                action="VERIFY_AND_COMMIT", config=CONFIG, **self.ids
             )
         )
 
@@ -61,13 +68,17 @@ class Everyday(Client):
         self._outbox.put(
             p4r.StreamMessageRequest(packet={"payload": bytes([topic, n, 0, 0]) + rest})
         )
+        return self.answer()
+
+    def answer(self):
         frame = next(self.stream).packet.payload
         return frame[2], frame[3], frame[4:]
 
-    def entry(self, table, match, action, *arguments, priority=0):
+    @staticmethod
+    def entry(table, match, action, *arguments, priority=0):
         table, action = (
             next(each.preamble.id for each in kind if each.preamble.alias == name)
-            for kind, name in ((self.p4info.tables, table), (self.p4info.actions, action))
+            for kind, name in ((P4INFO.tables, table), (P4INFO.actions, action))
         )
         made = p4r.TableEntry(table_id=table, match=match, priority=priority)
         made.action.action.action_id = action
@@ -78,9 +89,10 @@ class Everyday(Client):
 
 @pytest.fixture(params=TARGETS, scope="module")
 def switch(request, tmp_path_factory):
-    for channel in connect(request.param, tmp_path_factory.mktemp("p4rt")):
+    folder = tmp_path_factory.mktemp("p4rt")
+    for channel in connect(request.param, folder):
         client = Everyday(channel, 5)
-        client.target = request.param
+        client.target, client.log = request.param, folder / "log"
         assert client.status() == "OK"
         client.load()
         yield client
@@ -156,6 +168,7 @@ def test_a_loop_need_not_read(switch):
 @pytest.mark.parametrize("switch", ["builtin"], indirect=True)
 def test_what_would_hang_or_crash_bmv2_is_harmless(switch):
     assert switch.ask(SPIN, 1)[1] == TIMEOUT
+    switch._outbox.put(p4r.StreamMessageRequest(packet={"payload": bytes([RESUBMIT, 255, 0, 0])}))
     assert switch.ask(EMPTY, 0) == (0, OUT_OF_BOUNDS, b"")
     assert switch.ask(STACK, 200, tags(1, 2, 3, 4))[2] == tags(1, 2, 3, 4)
 
@@ -277,6 +290,66 @@ def test_hashes(switch):
 
 def test_random_numbers_fill_their_range(switch):
     assert {switch.ask(RANDOM, 10)[0] for _ in range(150)} == {10, 11, 12, 13}
+
+
+def test_an_ingress_clone_is_the_frame_as_it_came(switch):
+    assert switch.write((INSERT, clone_session(1, 255))) == ["OK"]
+    both = {switch.ask(CLONE, 7, b"whole"), switch.answer()}
+    assert both == {(7, 1, b"whole"), (14, 0, b"w")}
+
+
+def test_a_resubmitted_frame_starts_again_with_the_fields_that_are_kept(switch):
+    results = [switch.ask(RESUBMIT, n, b"x") for n in (0, 1, 3)]
+    assert results == [(result, FINE, b"x") for result in (0, 0x16, 0x36)]
+
+
+def test_the_shortest_truncation_counts(switch):
+    assert [switch.ask(TRUNCATE, n, b"abcdefgh")[2] for n in (6, 11)] == [b"ab", b"abcdef"]
+    assert switch.ask(TRUNCATE, 9, b"abc")[2] == b"abc"
+
+
+def test_timestamps_are_in_microseconds(switch):
+    def stamps():
+        before, (_, _, times) = time.monotonic(), switch.ask(TIME, 0)
+        return before, int.from_bytes(times[:6]), int.from_bytes(times[6:]), time.monotonic()
+
+    start, first, first_egress, first_end = stamps()
+    time.sleep(0.01)
+    second_start, second, _, end = stamps()
+    assert first <= first_egress <= second
+    assert 0.9 * (second_start - first_end) <= (second - first) / 1e6 <= 1.1 * (end - start)
+
+
+def test_varbit_fields_are_compared(switch):
+    pairs = [b"\2ab\2ab", b"\2ab\2ac", b"\2ab\3abc", b"\1a\0"]
+    assert [switch.ask(EQUAL, 0, options)[0] for options in pairs] == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("switch", ["builtin"], indirect=True)
+def test_a_message_goes_to_the_log(switch):
+    switch.ask(LOG, 100)
+    assert f'n is 100, 100% "sure"; -100 and {100 << 120}\n' in switch.log.read_text()
+
+
+def test_frames_in_a_batch_fare_as_they_do_alone():
+    """A large table makes the built-in switch take frames in batches."""
+    engine, out = Engine(), Batch()
+    loaded = Pipeline(p4r.ForwardingPipelineConfig(**CONFIG), engine)
+    loaded.commit()
+    entries = [
+        Everyday.entry("written", [between(1, n, n)], "write", n % 256, priority=1)
+        for n in range(2100)
+    ]
+    updates = [p4r.Update(type=INSERT, entity=each) for each in (*entries, clone_session(1, 3))]
+    assert loaded.write_all(updates) == {}
+    topics = [EXIT, STACK, MATCH, CLONE, RESUBMIT, TRUNCATE]
+    frames = [bytes([topic, n, 0, 0]) + bytes([n] * 20) for n in range(7) for topic in topics]
+    alone = [each for frame in frames for each in engine.process(1, frame).frames()]
+    burst = (Arrival * len(frames))(*((frame, len(frame), 1) for frame in frames))
+    loaded._library.program(ctypes.c_void_p(engine.pointer), ctypes.byref(out), burst, len(frames))
+    assert out.frames() == alone and len(alone) == len(frames) + 7
+    engine.c.batch_free(ctypes.byref(out))
+    engine.close()
 
 
 if __name__ == "__main__":

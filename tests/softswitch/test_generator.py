@@ -224,7 +224,7 @@ def test_lookups_while_entries_come_and_go(engine, kind):
 @pytest.mark.parametrize(
     "old, new, words",
     [
-        ('"op":"mark_to_drop"', '"op":"resubmit"', "the primitive resubmit"),
+        ('"op":"mark_to_drop"', '"op":"assume"', "the primitive assume"),
         ('"algo":"crc32"', '"algo":"xxh64"', "the hash algorithm xxh64"),
         ('"match_type":"lpm","name"', '"match_type":"valid","name"', "the valid match"),
         ('"type":"simple"', '"type":"indirect_ws"', "action profile"),

@@ -202,6 +202,6 @@ def _matches(shape: TableShape, parts: list[tuple[str, int]], match: Match) -> s
     return " && ".join(
         f"compare_u128({part}, {c_constant(value)}) {_RANGE_TESTS[kind]} 0"
         if kind in _RANGE_TESTS
-        else f"!(({part} ^ {c_constant(value)}) & {c_constant(mask)})"
+        else f"({part} & {c_constant(mask)}) == {c_constant(value)}"
         for (_, kind, _), (part, _), value, mask in fields
     )

@@ -207,10 +207,20 @@ class Expressions:
             result = _choice(condition, self({"type": "field", "value": [header, name]}), result)
         return result
 
+    def _varbit(self, node: Json) -> str | None:
+        if node.get("type") != "field" or node["value"][1] == "$valid$":
+            return None
+        field = self.layout.field(node["value"])
+        return field.c if field.varbit else None
+
     def _operation(self, node: Json) -> Value:
         if (op := node["op"]) == "access_field":
             stack, index = self.element(node["left"])
             return self._in_stack(stack, index, self.field_name(stack, node["right"]))
+        if op in ("==", "!="):
+            a, b = self._varbit(node["left"]), self._varbit(node["right"])
+            if a and b:
+                return Value(f"(spans_equal({a}, {b}) {op} 1)", 0, 1)
         right = self(node["right"])
         if op in ("d2b", "b2d", "not"):
             test = "==" if op == "not" else "!="

@@ -10,7 +10,7 @@ Json = dict[str, Any]
 
 MAX_CELLS = 1 << 24
 STANDARD = "standard_metadata"
-# The standard metadata that behaves as on BMv2. Timestamps and queues have no counterpart here.
+# The standard metadata that behaves as on BMv2. Queues have no counterpart here.
 STANDARD_FIELDS = (
     "ingress_port",
     "egress_spec",
@@ -22,6 +22,15 @@ STANDARD_FIELDS = (
     "checksum_error",
     "parser_error",
 )
+_TIMESTAMPS = ("ingress_global_timestamp", "egress_global_timestamp")
+# What only some programs need, so that others do not pay for it. Each is a macro for v1model.h, and
+# may add to a packet's state.
+_OPTIONS = {
+    "LOGS": "",
+    "REPEATS_INGRESS": "struct span frame; uint32_t resubmit_list; uint16_t first_port;",
+    "TIMESTAMPS": "",
+    "TRUNCATES": "bool is_truncated; uint32_t truncated_length;",
+}
 
 
 def number(value: Any) -> int:
@@ -117,10 +126,14 @@ class Layout:
         self.meters = _arrays(program["meter_arrays"])
         self.registers = _arrays(program["register_arrays"])
         self.errors = {name: number(code) for name, code in program["errors"]}
+        # The options that the code generated so far needs. So `declarations` must come last.
+        self.options: set[str] = set()
 
     def field(self, reference: Sequence[str]) -> Field:
         header, name = reference
-        if header == STANDARD and name not in STANDARD_FIELDS:
+        if header == STANDARD and name in _TIMESTAMPS:
+            self.options.add("TIMESTAMPS")
+        elif header == STANDARD and name not in STANDARD_FIELDS:
             raise Unsupported(f"{STANDARD}.{name}")
         return self.headers[header].fields[name]
 
@@ -131,6 +144,10 @@ class Layout:
                     yield f"{c_type(field.width)} {field.c} __attribute__((unused)) = 0;"
 
     def declarations(self) -> Iterator[str]:
+        options = sorted(self.options)
+        yield from (f"#define {option}" for option in options)
+        if "LOGS" in options:
+            yield '#include "log.h"'
         yield "struct phv {"
         for header in self.headers.values():
             yield "struct {"
@@ -144,9 +161,10 @@ class Layout:
         yield "uint32_t clone_session, clone_list, recirculate_list;"
         yield "uint32_t resume; uint16_t port; uint8_t prefetched, phase; bool in_batch;"
         yield "struct owed owed;"
+        yield from (_OPTIONS[option] for option in options)
         yield "};"
         yield "#define STD(p, field) (p)->STD_##field"
-        for name in STANDARD_FIELDS:
+        for name in STANDARD_FIELDS + _TIMESTAMPS * ("TIMESTAMPS" in options):
             yield f"#define STD_{name} {self.field((STANDARD, name)).member}"
 
 

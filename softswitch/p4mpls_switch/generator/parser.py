@@ -158,7 +158,7 @@ class Parser:
             for key in reversed(keys):
                 bits = (key.high.bit_length() + 7) // 8 * 8
                 care = mask & (1 << bits) - 1
-                tests.append(f"!(({key.c} ^ {c_constant(value & care)}) & {c_constant(care)})")
+                tests.append(f"({key.c} & {c_constant(care)}) == {c_constant(value & care)}")
                 value, mask = value >> bits, mask >> bits
             yield f"if ({' && '.join(tests)}) {jump}"
         # BMv2 accepts a packet that matches no transition.

@@ -1,6 +1,7 @@
 """The statements of which actions are made."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import zip_longest
 
 from p4mpls_switch.errors import Unsupported
 from p4mpls_switch.generator.calculations import Calculations
@@ -9,9 +10,14 @@ from p4mpls_switch.generator.layout import Array, Field, Header, Json, Stack, c_
 
 _PURE = (
     *("assign", "assign_VL", "assign_header", "add_header", "remove_header"),
-    *("assign_header_stack", "push", "pop", "modify_field_with_hash_based_offset"),
+    *("assign_header_stack", "push", "pop", "modify_field_with_hash_based_offset", "log_msg"),
 )
-_EGRESS_ONLY = ("clone_egress_pkt_to_egress", "recirculate")
+_ONLY_IN = {
+    "clone_ingress_pkt_to_egress": "ingress",
+    "resubmit": "ingress",
+    "clone_egress_pkt_to_egress": "egress",
+    "recirculate": "egress",
+}
 
 
 def _operand(header: str) -> Json:
@@ -35,9 +41,8 @@ class Primitives:
         method: Callable[..., str] | None = getattr(self, f"_op_{op}".lower(), None)
         if method is None:
             raise Unsupported(f"the primitive {op}")
-        if (self._place == "parser" and op not in _PURE) or (
-            self._place != "egress" and op in _EGRESS_ONLY
-        ):
+        is_misplaced = _ONLY_IN.get(op, self._place) != self._place
+        if is_misplaced or (self._place == "parser" and op not in _PURE):
             raise Unsupported(f"the primitive {op} in the {self._place}")
         parameters = primitive["parameters"]
         for at, operand in enumerate(parameters):
@@ -195,6 +200,38 @@ class Primitives:
     def _op_clone_egress_pkt_to_egress(self, session: Json, kept: Json) -> str:
         chosen = f"p->clone_session = (uint32_t){self._value(session).c};"
         return f"{chosen} p->clone_list = {number(kept['value']) + 1};"
+
+    def _op_clone_ingress_pkt_to_egress(self, session: Json, kept: Json) -> str:
+        self._layout.options.add("REPEATS_INGRESS")
+        return self._op_clone_egress_pkt_to_egress(session, kept)
+
+    def _op_resubmit(self, kept: Json) -> str:
+        self._layout.options.add("REPEATS_INGRESS")
+        return f"p->resubmit_list = {number(kept['value']) + 1};"
+
+    def _op_truncate(self, length: Json) -> str:
+        """Of several lengths, the least counts."""
+        self._layout.options.add("TRUNCATES")
+        return (
+            f"{{ uint32_t most = (uint32_t){self._value(length).c};"
+            " if (!p->is_truncated || most < p->truncated_length) p->truncated_length = most;"
+            " p->is_truncated = true; }"
+        )
+
+    def _op_log_msg(self, text: Json, given: Json | None = None) -> str:
+        """Each `{}` stands for a value. The text reaches the C source only as numbers."""
+        self._layout.options.add("LOGS")
+        values = [self._value(each) for each in (given["value"] if given else ())]
+        pieces = (text["value"] + "\n").split("{}")
+        if len(pieces) != len(values) + 1:
+            raise Unsupported(f"log_msg with {len(values)} values for {len(pieces) - 1} places")
+        calls = []
+        for piece, value in zip_longest(pieces, values):
+            escaped = "".join(f"\\x{byte:02x}" for byte in piece.encode())
+            calls.append(f'fputs("{escaped}", stderr);')
+            if value:
+                calls.append(f"log_{'signed' if value.low < 0 else 'unsigned'}({value.c});")
+        return f"flockfile(stderr); {' '.join(calls)} funlockfile(stderr);"
 
     def _op_recirculate(self, kept: Json) -> str:
         return f"p->recirculate_list = {number(kept['value']) + 1};"

@@ -47,10 +47,7 @@ def _generate(program: Json, writable: Container[str]) -> Program:
     layout = Layout(program, scratch_fields(program, writable))
     calculations = Calculations(program, layout)
     controls = Controls(program, layout, calculations, writable)
-    lines = [
-        '#include "bits.h"',
-        '#include "engine.h"',
-        *layout.declarations(),
+    code = [
         *expressions.PRELUDE,
         *calculations.functions(),
         *Parser(program, layout, calculations).function(),
@@ -60,6 +57,7 @@ def _generate(program: Json, writable: Container[str]) -> Program:
         *_copies(program, layout),
         *(traffic_manager(program, layout) or ['#include "v1model.h"']),
     ]
+    lines = ['#include "bits.h"', '#include "engine.h"', *layout.declarations(), *code]
     return Program("\n".join(lines) + "\n", layout, controls.tables)
 
 

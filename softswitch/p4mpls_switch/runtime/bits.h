@@ -48,6 +48,11 @@ INLINE uint8_t *append(uint8_t *to, struct span span)
     return to + span.length;
 }
 
+INLINE int spans_equal(struct span a, struct span b)
+{
+    return a.length == b.length && (!a.length || !memcmp(a.data, b.data, a.length));
+}
+
 /* In P4 a shift may be longer than its operand, and in C it may not. */
 INLINE u128 shift_left(u128 value, unsigned count)
 {

@@ -1,5 +1,5 @@
 // Everyday P4 that our own pipeline does not use. A frame's first byte picks a topic, and the frame
-// goes back where it came from, with the results in it. test_everyday_p4.py compiles this.
+// goes back to the controller, with the results in it. test_everyday_p4.py compiles this.
 #include <core.p4>
 #include <v1model.p4>
 
@@ -16,6 +16,14 @@ const bit<8> HASH = 8;
 const bit<8> RANDOM = 9;
 const bit<8> SPIN = 10;
 const bit<8> EMPTY = 11;
+const bit<8> CLONE = 12;
+const bit<8> RESUBMIT = 13;
+const bit<8> TRUNCATE = 14;
+const bit<8> TIME = 15;
+const bit<8> LOG = 16;
+const bit<8> EQUAL = 17;
+
+const bit<9> CPU_PORT = 255;
 
 header topic_h { bit<8> topic; bit<8> n; bit<8> result; bit<8> fault; }
 header tag_h { bit<7> value; bit<1> last; }
@@ -30,6 +38,7 @@ header shifts_h {
 }
 header match_h { bit<12> a; bit<4> b; bit<72> c; bit<8> d; bit<8> fixed; bit<8> written; }
 header hash_h { bit<4> a; bit<4> b; bit<80> c; bit<16> crc16; bit<16> xor16; bit<32> identity; }
+header times_h { bit<48> at_ingress; bit<48> at_egress; }
 
 struct headers_t {
     topic_h topic;
@@ -40,8 +49,12 @@ struct headers_t {
     shifts_h shifts;
     match_h match;
     hash_h hash;
+    times_h times;
 }
-struct metadata_t {}
+struct metadata_t {
+    @field_list(1) bit<8> kept;
+    bit<8> lost;
+}
 
 parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
              inout standard_metadata_t standard) {
@@ -51,6 +64,7 @@ parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
             VERIFY: verified;
             STACK: tag;
             OPTIONS: option;
+            EQUAL: option;
             SIGNED: signed;
             SHIFTS: shifts;
             MATCH: match;
@@ -131,7 +145,7 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
     }
 
     apply {
-        standard.egress_spec = standard.ingress_port;
+        standard.egress_spec = CPU_PORT;
         error e = standard.parser_error;
         if (e == error.PacketTooShort) hdr.topic.fault = 1;
         if (e == error.StackOutOfBounds) hdr.topic.fault = 2;
@@ -179,6 +193,25 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
             hash(hdr.hash.identity, HashAlgorithm.identity, 1w0, { hdr.hash.c }, 32w1000003);
         } else if (hdr.topic.topic == RANDOM) {
             random(hdr.topic.result, n, n + 3);
+        } else if (hdr.topic.topic == CLONE) {
+            meta = { n, n };
+            clone_preserving_field_list(CloneType.I2E, 1, 1);
+            hdr.topic.n = 0;
+            truncate(5);
+        } else if (hdr.topic.topic == RESUBMIT) {
+            hdr.topic.result = hdr.topic.result + (meta.kept + meta.lost) * 16
+                + (bit<8>)standard.instance_type;
+            if (meta.kept < n) {
+                meta = { meta.kept + 1, 1 };
+                resubmit_preserving_field_list(1);
+            }
+        } else if (hdr.topic.topic == TRUNCATE) {
+            truncate((bit<32>)n);
+            truncate(10);
+        } else if (hdr.topic.topic == LOG) {
+            log_msg("n is {}, 100% \"sure\"; {} and {}", { n, -(int<8>)n, (bit<128>)n << 120 });
+        } else if (hdr.topic.topic == EQUAL) {
+            hdr.topic.result = hdr.options[0].data == hdr.options[1].data ? 8w1 : 8w0;
         }
     }
 }
@@ -189,6 +222,11 @@ control Out(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_
             hdr.topic.result = hdr.topic.result | 8;
             if (hdr.topic.n == 3) exit;
             hdr.topic.result = hdr.topic.result | 16;
+        } else if (hdr.topic.topic == CLONE) {
+            hdr.topic.result = meta.kept + meta.lost;
+            hdr.topic.fault = (bit<8>)standard.instance_type;
+        } else if (hdr.topic.topic == TIME) {
+            hdr.times = { standard.ingress_global_timestamp, standard.egress_global_timestamp };
         }
     }
 }
