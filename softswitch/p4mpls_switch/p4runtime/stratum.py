@@ -48,7 +48,7 @@ class _Table(Table):
         return entry
 
     def write(self, kind: int, entry: p4r.TableEntry) -> None:
-        """A value with too many bytes loses its first ones."""
+        """A value with too many bytes loses its first ones. A change zeroes the entry's counter."""
         if kind == p4r.Update.MODIFY and not (entry.HasField("action") or entry.is_default_action):
             raise Refusal(rpc_code.UNIMPLEMENTED, "Stratum modifies no entry without an action")
         (short := p4r.TableEntry()).CopyFrom(entry)
@@ -61,6 +61,8 @@ class _Table(Table):
             widths = {param.id: param.bitwidth for param in known[0].params}
             for param in short.action.action.params:
                 param.value = _last_bytes(param.value, widths.get(param.param_id, 0))
+        if kind == p4r.Update.MODIFY and self.is_counted:
+            short.counter_data.SetInParent()
         super().write(kind, short)
 
 
