@@ -138,6 +138,7 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
         }
         actions = { write; }
         const default_action = write(0);
+        size = 4096;
     }
     table by_sign {
         key = { hdr.signed.c: exact; }
