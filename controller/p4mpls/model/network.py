@@ -13,8 +13,10 @@ from pydantic import (
     ValidatorFunctionWrapHandler,
     WrapValidator,
 )
+from pydantic.json_schema import SkipJsonSchema
 
 from p4mpls.model import spellings, values
+from p4mpls.model.bgp import BgpSessions, Distinguisher
 from p4mpls.model.lab import Lab
 from p4mpls.model.quoting import quoted
 from p4mpls.model.section import Described, keyed_by, read_in_bulk
@@ -481,6 +483,32 @@ class VrfSettings(Described):
     """What a VRF has beside its interfaces and routes."""
 
     loopbacks: Many[Loopback] = ()
+    rd: Distinguisher | None = None
+    imports: Many[Distinguisher] = Field(default=(), alias="import")
+    exports: Many[Distinguisher] = Field(default=(), alias="export")
+    label: IncomingLabel | None = None
+
+
+def _no_remote(value: Any) -> None:
+    raise ValueError("each route's next hop is the remote; list those that may be in remotes")
+
+
+class BgpTunnel(Tunnel):
+    """The pattern for the tunnels that BGP makes. It has no `remote`."""
+
+    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp")]
+    local: Host
+    remote: SkipJsonSchema[Annotated[Any, PlainValidator(_no_remote)]] = None
+
+    @property
+    def has_group(self) -> bool:
+        return False
+
+
+class Bgp(BgpSessions):
+    """A switch's BGP speaker, its peers, and the tunnels that their routes get."""
+
+    tunnel: BgpTunnel | None = None
 
 
 class Switch(Described):
@@ -500,6 +528,7 @@ class Switch(Described):
     ] = 0
     icmp: Icmp = Icmp()
     secured_rate: Annotated[int, integer(1, 1_000_000)] = 1000
+    bgp: Bgp | None = None
 
     def all_labels(self) -> Iterator[tuple[str | None, int, LabelEntry]]:
         """Every label entry, with its space, which is None for the switch's own."""
