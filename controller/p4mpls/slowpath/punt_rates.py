@@ -11,6 +11,8 @@ DISCOVERY_RATE_A_PORT = 300
 FRAGMENTATION_RATE = 400
 # SYNs whose MSS the pipeline cannot reach. One beyond this is dropped, and its sender tries again.
 MSS_CLAMP_RATE = 400
+# A full table from one peer is some thousands of segments, and TCP slows down to this rate.
+BGP_RATE, BGP_RATE_A_PORT = 3000, 1000
 # Secured packets come in the same stream as other punts, which wait behind a burst of them.
 SECURED_BURST = 256
 
@@ -23,11 +25,13 @@ def punt_rates(routing: Rib) -> dict[tuple[str, int], Rate | None]:
         by_reason[reason] = None if errors == "unlimited" else (max(errors, 1), max(errors, 1))
     by_reason[Reason.FRAGMENTATION] = FRAGMENTATION_RATE, FRAGMENTATION_RATE
     by_reason[Reason.MSS_CLAMP] = MSS_CLAMP_RATE, MSS_CLAMP_RATE
+    by_reason[Reason.BGP] = BGP_RATE, BGP_RATE
     by_reason |= dict.fromkeys(SECURED, (secured, min(secured, SECURED_BURST)))
     rates: dict[tuple[str, int], Rate | None] = {
         (meter, reason): rate
         for meter in ("ingress_punts", "egress_punts")
         for reason, rate in by_reason.items()
     }
-    a_port = DISCOVERY_RATE_A_PORT, DISCOVERY_RATE_A_PORT
-    return rates | {("discovery_punts", port): a_port for port in routing.ports()}
+    for meter, rate in ("discovery_punts", DISCOVERY_RATE_A_PORT), ("bgp_punts", BGP_RATE_A_PORT):
+        rates |= {(meter, port): (rate, rate) for port in routing.ports()}
+    return rates
