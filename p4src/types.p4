@@ -102,6 +102,8 @@ enum bit<8> Reason {
     // Its route says `drop`, and asks for an ICMP error.
     UNREACHABLE         = 21,
     PROHIBITED          = 22,
+    // TCP from a BGP peer whose session runs through the ports.
+    BGP                 = 26,
 
     MALFORMED          = 32,
     UNKNOWN_INTERFACE  = 33,

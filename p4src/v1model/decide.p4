@@ -23,6 +23,7 @@
 #include "../options/mapped_source.p4"
 #include "../options/recursion.p4"
 #include "../options/underlay.p4"
+#include "../options/bgp_peers.p4"
 
 // From the frame to a next hop. The copies of a multicast packet share this part.
 control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
@@ -167,6 +168,7 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
             }
             if (meta.reason == Reason.FOR_SWITCH) {
                 classify_local.apply(meta, option, ip, to, passes);
+                BgpPeers.apply(meta, ip, to);
             }
         }
     }

@@ -10,6 +10,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
     @id(1) meter(FIRST_DROP, MeterType.packets) ingress_punts;
     // And before that one for each port, so that an ARP or PPP storm on one link silences no other.
     @id(4) meter(PORTS, MeterType.packets) discovery_punts;
+    // Likewise, so that one customer's router cannot end the BGP sessions of the others.
+    @id(55) meter(PORTS, MeterType.packets) bgp_punts;
     bit<2> color = V1MODEL_METER_COLOR_GREEN;
 
     apply {
@@ -90,6 +92,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         } else if (meta.ingress.reason == Reason.NEIGHBOR_DISCOVERY
                    || meta.ingress.reason == Reason.PPP_CONTROL) {
             discovery_punts.execute_meter((bit<32>)meta.to.in_port, color);
+        } else if (meta.ingress.reason == Reason.BGP) {
+            bgp_punts.execute_meter((bit<32>)meta.to.in_port, color);
         }
         if (color != V1MODEL_METER_COLOR_RED) {
             ingress_punts.execute_meter((bit<32>)(bit<8>)meta.ingress.reason, color);

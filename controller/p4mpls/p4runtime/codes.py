@@ -49,6 +49,7 @@ class Reason(IntEnum):
     MSS_CLAMP = 20
     UNREACHABLE = 21
     PROHIBITED = 22
+    BGP = 26
 
     MALFORMED = 32
     UNKNOWN_INTERFACE = 33

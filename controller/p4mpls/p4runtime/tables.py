@@ -55,7 +55,7 @@ RANKS = (
     ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels", "outer_tag"),
     ("recursive_labels", "tunnel_underlay", "underlay_vrf"),
     ("copies", "tunnel_rate", "settings", "tunnel_port", "mss_in", "mss_out"),
-    ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
+    ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end", "bgp_peer"),
     ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
     ("tunnel_member",),
     ("tunnel_path", "tunnel_group"),
@@ -78,6 +78,6 @@ OPTIONAL_TABLES = frozenset(
         *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
         *("ppp_in", "ppp_out", "secured_tail"),
         *("recursive", "recursive_labels", "resolution", "tunnel_underlay", "underlay_vrf"),
-        *("outer_tag", "tunnel_port", "mss_in", "mss_out"),
+        *("outer_tag", "tunnel_port", "mss_in", "mss_out", "bgp_peer"),
     )
 )
