@@ -171,6 +171,15 @@ def switch(
         Path | None,
         typer.Option(metavar="FILE", help="Take only clients with a certificate from it."),
     ] = None,
+    threads: Annotated[
+        int, typer.Option(min=1, max=16, metavar="N", help="Threads that share the flows.")
+    ] = 1,
+    merge: Annotated[
+        list[int] | None,
+        typer.Option(
+            metavar="PORT", help="Send TCP to this port's host as large frames. May be repeated."
+        ),
+    ] = None,
 ) -> None:
     """Run the built-in switch. It starts empty, and takes its pipeline over P4Runtime."""
     address = listen if listen.startswith("unix:") else "{}:{}".format(*host_and_port(listen))
@@ -186,7 +195,9 @@ def switch(
     tls = None
     if tls_cert and tls_key:
         tls = Tls(read_pem(tls_cert), read_pem(tls_key), read_pem(tls_ca) if tls_ca else None)
-    run_until_stopped(serve_for_ever(address, device_id, ports, cpu_port, tls))
+    run_until_stopped(
+        serve_for_ever(address, device_id, ports, cpu_port, tls, threads, merge or ())
+    )
 
 
 def _lab_names(incomplete: str) -> list[str]:
