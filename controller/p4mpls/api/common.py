@@ -9,7 +9,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls_switch.errors import SwitchError
 
 FileName = str | os.PathLike[str]
-Target = Literal["builtin", "bmv2"]
+Target = Literal["builtin", "bmv2", "tna-sim", "t2na-sim"]
 
 
 def plain(value: Any) -> Any:

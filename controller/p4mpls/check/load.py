@@ -20,6 +20,7 @@ from p4mpls.model.faults import Fault, FaultyNetwork, KeyPath
 from p4mpls.model.network import Network, P4Runtime, Switch
 from p4mpls.model.quoting import quoted
 from p4mpls.model.security import LIKE_A_KEY
+from p4mpls.model.targets import SIMULATIONS, chip_of, is_hardware
 from p4mpls.rib.network import Change, Ribs, ribs_of, spelt_out
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import slot_of
@@ -59,24 +60,31 @@ class NetworkFile:
             raise P4mplsError(f"{self.path} has no switch named {quoted(name)}; it has {names}")
         return self.switches[name]
 
-    def in_software(self) -> "NetworkFile":
-        """For labs and `replay`, where a software switch stands in for each Tofino.
+    def in_software(self, target: str = "builtin", only: str | None = None) -> "NetworkFile":
+        """For labs and `replay`, where a software switch stands in for each one, or for `only`.
 
-        Those are reached in private, with no TLS.
+        Those are reached in private, with no TLS. A simulated Tofino has the chip's limits, so this
+        raises FaultyNetwork if a switch is beyond them.
         """
         switches = {
-            name: switch.model_copy(update={"p4runtime": _in_software(switch.p4runtime)})
+            name: switch.model_copy(update={"p4runtime": _in_software(switch.p4runtime, target)})
             for name, switch in self.network.switches.items()
+            if only in (None, name)
         }
-        return replace(self, network=self.network.model_copy(update={"switches": switches}))
+        network = self.network.model_copy(update={"switches": self.network.switches | switches})
+        made = replace(self, network=network)
+        if target in SIMULATIONS:
+            vars(made)["ribs"], faults = _checked(network)
+            if faults := [fault for fault in faults if not fault.warning]:
+                raise FaultyNetwork(f"{self.path} on {target}", faults)
+        return made
 
 
-def _in_software(connection: P4Runtime) -> P4Runtime:
-    return (
-        P4Runtime()
-        if connection.target == "tofino"
-        else connection.model_copy(update={"tls": None})
-    )
+def _in_software(connection: P4Runtime, target: str) -> P4Runtime:
+    """A `pipeline` is kept only if it is one that the target can run."""
+    if chip_of(target) == chip_of(connection.target) and not is_hardware(connection.target):
+        return connection.model_copy(update={"tls": None})
+    return P4Runtime(target=target if target in SIMULATIONS else "builtin")
 
 
 def load(path: Path) -> NetworkFile:

@@ -64,6 +64,8 @@ class Target(StrEnum):
 
     builtin = "builtin"
     bmv2 = "bmv2"
+    tna_sim = "tna-sim"
+    t2na_sim = "t2na-sim"
 
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A network file, in YAML or JSON.")]

@@ -21,6 +21,7 @@ from p4mpls.model.lab import Lab
 from p4mpls.model.quoting import quoted
 from p4mpls.model.section import Described, keyed_by, read_in_bulk
 from p4mpls.model.security import Dtls, Esp, Framing, as_esp, written_out
+from p4mpls.model.targets import CHIPS, usual_cpu_port
 from p4mpls.model.values import (
     DEFAULT_VRF,
     IMPLICIT_NULL,
@@ -159,7 +160,7 @@ class P4Runtime(Described):
 
     address: Annotated[Text, AfterValidator(_check_endpoint)] | None = None
     device_id: Annotated[int, integer(0, 2**64 - 1)] = 1
-    target: Annotated[str, keyword("builtin", "bmv2", "tofino")] = "builtin"
+    target: Annotated[str, keyword("builtin", "bmv2", *CHIPS)] = "builtin"
     pipeline: FileName | None = None
     cpu_port: Port | None = None
     election_id: Annotated[int, integer(1, 2**128 - 1)] | None = None
@@ -168,8 +169,7 @@ class P4Runtime(Described):
     @property
     def punt_port(self) -> int:
         """`cpu_port`, or else the target's usual one."""
-        usual = 320 if self.target == "tofino" else 255
-        return usual if self.cpu_port is None else self.cpu_port
+        return usual_cpu_port(self.target) if self.cpu_port is None else self.cpu_port
 
 
 class Icmp(Described):

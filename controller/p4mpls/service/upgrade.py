@@ -15,6 +15,7 @@ from google.protobuf import json_format
 from p4mpls.entries.plan import Plan
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
+from p4mpls.model.targets import chip_of, is_builtin
 from p4mpls.p4runtime import released
 from p4mpls.p4runtime.codec import Codec, codec_for
 from p4mpls.p4runtime.pipeline import Pipeline, missing_tables, short_name
@@ -117,7 +118,7 @@ class Upgrader(Programmer):
     async def _leave_other(self, session: Session) -> bool:
         """Return whether our pipeline has been saved, and waits to be filled and committed."""
         await self._read_other(session)
-        if self._target != "tofino":
+        if not chip_of(self._target):
             try:
                 await self._load(session, SetPipeline.VERIFY_AND_SAVE)
                 return True
@@ -177,7 +178,7 @@ class Upgrader(Programmer):
         Nothing else tells: reads and writes, and the cookie, are all the saved pipeline's.
         Stratum is left alone, since a second commit empties its tables.
         """
-        if self._target == "tofino":
+        if chip_of(self._target):
             return False
         try:
             await session.set_pipeline(SetPipeline.COMMIT)
@@ -197,7 +198,7 @@ class Upgrader(Programmer):
 
     async def _replace(self, session: Session, cause: str) -> None:
         # The built-in switch compiles it now, while the old pipeline is still served.
-        if self._target == "builtin":
+        if is_builtin(self._target):
             await session.set_pipeline(SetPipeline.VERIFY, self._pipeline)
         log.warning(
             "%s: %s; the pipeline is replaced, and packets are lost until its tables are written",
