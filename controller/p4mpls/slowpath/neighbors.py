@@ -1,5 +1,6 @@
 """Learns neighbours' MAC addresses, keeps them fresh, and holds packets until they are known."""
 
+from collections import Counter
 from ipaddress import IPv6Address
 
 from p4mpls.entries.overlay import Overlay
@@ -8,6 +9,7 @@ from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import is_host
 from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
+from p4mpls.p4runtime.stratum import CUT_SHORT, CutPunt
 from p4mpls.rib.hops import Hop
 from p4mpls.slowpath import addresses, discovery
 from p4mpls.slowpath.paths import Paths
@@ -36,7 +38,10 @@ class Neighbors:
     Without `probing`, only a packet that needs a neighbour makes the switch ask for it.
     """
 
-    def __init__(self, plan: Plan, paths: Paths, probing: bool) -> None:
+    def __init__(
+        self, plan: Plan, paths: Paths, probing: bool, drops: Counter[str] | None = None
+    ) -> None:
+        self._drops = Counter() if drops is None else drops
         self._plan, self._paths, self._probing = plan, paths, probing
         self._hosts: dict[Neighbor, None] = {}
         self._held: dict[Neighbor, list[Punt]] = {}
@@ -152,6 +157,8 @@ class Neighbors:
 
     def _overtaken(self, punt: Punt) -> Effects:
         """The answer overtook this punt. Or the switch lacks the entry, and it must not loop."""
+        if isinstance(punt, CutPunt):
+            raise Drop(CUT_SHORT)
         if punt.frame in self._resumed or len(self._resumed) >= MAX_PENDING:
             raise Drop(Reason.NEIGHBOR_UNRESOLVED)
         self._resumed.add(punt.frame)
@@ -246,7 +253,11 @@ class Neighbors:
         self._timers.set(neighbor, now + (fresh if self._probing else UNPROBED_SECONDS))
         self._unanswered.pop(neighbor, None)
         self._paths.set_silent(neighbor, False, effects)
-        effects.packets += (punt.resume() for punt in self._release(neighbor))
+        for punt in self._release(neighbor):
+            if isinstance(punt, CutPunt):  # It was kept only for an error, had no answer come.
+                self._drops[CUT_SHORT] += 1
+            else:
+                effects.packets.append(punt.resume())
 
     def _forget(self, neighbor: Neighbor, effects: Effects) -> None:
         self._timers.cancel(neighbor)
