@@ -171,7 +171,7 @@ def deparser(program: Json, layout: Layout) -> Iterator[str]:
         raise Unsupported("statements in the deparser")
     headers = [layout.headers[name] for name in described["order"]]
     yield "INLINE uint32_t deparsed_length(const struct phv *p) { return p->payload.length"
-    yield from (f"+ ({header.valid} ? {header.size} : 0)" for header in headers)
+    yield from (f"+ {header.valid} * {header.size}" for header in headers)
     yield "; }"
     yield "static void deparse(const struct phv *p, uint8_t *to) {"
     for header in headers:

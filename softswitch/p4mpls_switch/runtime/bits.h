@@ -90,10 +90,9 @@ struct sum {
 
 INLINE uint64_t fold(uint64_t total)
 {
-    total = (total & 0xFFFFFFFF) + (total >> 32);
-    total = (total & 0xFFFF) + (total >> 16);
-    total = (total & 0xFFFF) + (total >> 16);
-    return (total & 0xFFFF) + (total >> 16);
+    /* A word plus itself turned by half has the sum of its halves, with the carry, at the top. */
+    uint32_t half = (uint32_t)((total + (total << 32 | total >> 32)) >> 32);
+    return (half + (half << 16 | half >> 16)) >> 16;
 }
 
 INLINE void sum_word(struct sum *sum, uint64_t word, unsigned bits)
@@ -117,9 +116,16 @@ static inline __attribute__((unused)) void sum_span(struct sum *sum, struct span
         }
         total = low[0] + low[1] + high[0] + high[1];
     }
-    for (; at + 4 <= span.length; at += 4) {
+    uint64_t carries = 0, wide;
+    for (; at + 8 <= span.length; at += 8) {
+        memcpy(&wide, span.data + at, 8);
+        carries += __builtin_add_overflow(total, wide, &total);
+    }
+    total = (total & 0xFFFFFFFF) + (total >> 32) + carries;
+    if (at + 4 <= span.length) {
         memcpy(&word, span.data + at, 4);
         total += word;
+        at += 4;
     }
     total = be16toh((uint16_t)fold(total));
     for (; at < span.length; at++)
