@@ -102,7 +102,9 @@ class StratumPipeline(Pipeline):
     def _check_clone(self, kind: int, session: p4r.CloneSessionEntry) -> None:
         if session.session_id > LAST_CLONE_SESSION:
             raise invalid(f"Stratum's last clone session is {LAST_CLONE_SESSION}")
-        replicas = [(bool(each.egress_port), each.instance) for each in session.replicas]
+        # Tofino 2's CPU port is 0, so it needs a server without that rule.
+        any_port = self.config.p4info.pkg_info.arch == "t2na"
+        replicas = [(any_port or each.egress_port > 0, each.instance) for each in session.replicas]
         if kind != p4r.Update.DELETE and replicas != [(True, 0)]:
             raise invalid("Stratum clones to one replica, of instance 0 and a port other than 0")
 
