@@ -36,10 +36,12 @@ def _lines(samples: Samples) -> Iterator[Line]:
         ours, title = f"wire.builtin.{case}", f"MPLS-in-UDP {case} over veths"
         yield Line(f"{title} / bare forwarder", "frames/s", ours, f"wire.ring.{case}", 0.8)
         yield Line(f"{title} / BMv2", "frames/s", ours, f"wire.bmv2.{case}", 25)
+        names = f"wire.mpls-gre.builtin.{case}", f"wire.mpls-gre.ovs.{case}"
+        yield Line(f"MPLS-in-GRE {case} over veths / Open vSwitch", "frames/s", *names, 1.5)
     yield Line("TCP stream / BMv2", "Mbit/s", "tcp.builtin", "tcp.bmv2", 15)
-    yield Line("TCP stream / Linux, offloads off", "Mbit/s", "tcp.builtin", "tcp.linux", 0.4)
+    yield Line("TCP stream / Linux, offloads off", "Mbit/s", "tcp.builtin", "tcp.linux", 0.8)
     ours, title = "tcp.builtin.offloads", "TCP stream with offloads"
-    yield Line(f"{title} / Linux without", "Mbit/s", ours, "tcp.linux", 0.4)
+    yield Line(f"{title} / Linux without", "Mbit/s", ours, "tcp.linux", 1.2)
     yield Line(f"{title} / Linux with", "Mbit/s", ours, "tcp.linux.offloads")
     for kind, case in ((kind, case) for kind in KINDS for case in ("head", "tail")):
         title = f"{kind} {case} in memory / recvmmsg forwarder"
@@ -47,6 +49,8 @@ def _lines(samples: Samples) -> Iterator[Line]:
     for case in ("head", "tail", "transit"):
         names = f"memory.large.{case}", f"memory.small.{case}"
         yield Line(f"In memory, {case}: large / small network", "frames/s", *names, 0.5)
+    yield Line("In memory, two threads / one", "frames/s", "threads.two", "threads.one", 1.7)
+    yield Line("In memory, two switches / one", "frames/s", "threads.apart", "threads.one")
     yield Line("Loading BMv2 from JSON / bare finsy", "s", "load.bmv2.json", "load.bare", most=2)
     yield Line("Loading BMv2 from YAML / bare finsy", "s", "load.bmv2.yaml", "load.bare", most=4)
     yield Line(

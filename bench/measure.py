@@ -27,6 +27,7 @@ import in_memory
 import learning
 import lines
 import loading
+import open_vswitch
 import secured
 import stream
 import wire
@@ -43,7 +44,9 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
         wire.measure, forwarders=("ring", "builtin", "mmsg"), beside=in_memory.by_type
     ),
     "wire.bmv2": partial(wire.measure, forwarders=("bmv2",)),
+    "wire.ovs": partial(wire.measure, forwarders=("builtin", "ovs"), kind="mpls-gre"),
     "memory": in_memory.measure,
+    "threads": in_memory.threads,
     **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2")},
     "load.large": loading.measure,
     "load.small": loading.tenfold,
@@ -81,6 +84,9 @@ def main(only: list[str]) -> None:
             skipped.append("the loads into BMv2")
         elif "bmv2" in name and not shutil.which(BMV2):
             skipped.append(name)
+            continue
+        elif name == "wire.ovs" and not open_vswitch.is_installed():
+            print(f"Skipped {name}: apt-get install openvswitch-switch", file=sys.stderr)
             continue
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         done = subprocess.run([sys.executable, __file__, "--part", name], stdout=subprocess.PIPE)

@@ -1,4 +1,4 @@
-"""Frames a second over veths: the two switches, and two forwarders that only copy frames.
+"""Frames a second over veths: both switches, Open vSwitch, and forwarders that only copy frames.
 
 A flood can slow a forwarder, so each is measured at the load that suits it.
 """
@@ -14,6 +14,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import open_vswitch
 from common import (
     ADDRESS,
     REPEATS,
@@ -49,18 +50,20 @@ def measure(
     folder: Path,
     forwarders: tuple[str, ...],
     beside: Callable[[Path], Iterable[Trial]] = lambda _: (),
+    kind: str = "mpls-udp",
 ) -> Samples:
-    """Each is a target, `ring` or `mmsg`, on links of its own.
+    """Each is a target, `ovs`, `ring` or `mmsg`, on links of its own.
 
     They and the trials `beside` them take turns, so that the machine's moods affect them alike.
     """
     build("traffic", folder)
-    loads, samples, shape = dict[Case, float](), Samples(), Shape()
+    loads, samples, shape = dict[Case, float](), Samples(), Shape(kinds=(kind,))
+    prefix = "wire" if kind == "mpls-udp" else f"wire.{kind}"
     with ExitStack() as stack:
         for forwarder in forwarders:
             site, core = f"{forwarder}-site", f"{forwarder}-core"
             add_veth_pairs(links := {site: f"to-{site}", core: f"to-{core}"})
-            stack.enter_context(_forwarding(folder, forwarder, *links.values()))
+            stack.enter_context(_forwarding(folder, forwarder, shape, *links.values()))
             for case in (
                 Case(forwarder, "head", site, core, shape.head),
                 Case(forwarder, "tail", core, site, shape.tail),
@@ -70,7 +73,7 @@ def measure(
                 tried |= {flooded * more: _trial(case, folder, flooded * more) for more in LOADS}
                 loads[case] = max(tried, key=tried.__getitem__)
         trials: list[Trial] = [
-            (f"wire.{case.forwarder}.{case.name}", partial(_trial, case, folder, load))
+            (f"{prefix}.{case.forwarder}.{case.name}", partial(_trial, case, folder, load))
             for case, load in loads.items()
         ]
         trials = sorted([*trials, *beside(folder)], key=lambda each: each[0].rpartition(".")[2])
@@ -86,12 +89,13 @@ def _check(case: Case, folder: Path) -> None:
         if case.forwarder in ("ring", "mmsg"):
             require_equal(case.name, seen in frames, True)
         else:
-            flow = int.from_bytes(seen[66:68] if case.name == "head" else seen[34:36])
+            port = seen[34 - FRAME_BYTES :] if case.name == "head" else seen[34:]
+            flow = int.from_bytes(port[:2])
             require_equal(case.name, seen, case.make(flow, seen))
 
 
 @contextmanager
-def _forwarding(folder: Path, forwarder: str, site: str, core: str) -> Iterator[None]:
+def _forwarding(folder: Path, forwarder: str, shape: Shape, site: str, core: str) -> Iterator[None]:
     """BMv2 has several busy threads, and so may use every CPU."""
     if forwarder in ("ring", "mmsg"):
         (own := folder / forwarder).mkdir()
@@ -99,8 +103,13 @@ def _forwarding(folder: Path, forwarder: str, site: str, core: str) -> Iterator[
             _pin(process.pid, max)
             yield
         return
+    if forwarder == "ovs":
+        with open_vswitch.running(folder / forwarder, shape, site, core) as pid:
+            _pin(pid, max)
+            yield
+        return
     with switch_process(forwarder, ADDRESS, {SITE: site, CORE: core}, folder / "s.log") as switch:
-        with controller(write(folder / "n.json", s=at_address(Shape().switch(), forwarder))):
+        with controller(write(folder / "n.json", s=at_address(shape.switch(), forwarder))):
             if forwarder == "builtin":
                 _pin(switch.process.pid, max)
         yield

@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <stdbool.h>
 #include <stdint.h>
+#include <string.h>
 
 #include "lanes.h"
 #include "tables.h"
@@ -119,6 +120,13 @@ struct lane *engine_add_lane(struct engine *engine);
 bool engine_run(struct engine *engine, struct lane *lane, struct batch *out,
                 const struct arrival *arrivals, uint32_t count);
 void engine_end_burst(struct engine *engine, struct lane *lane);
+
+/* For a packet's state. If GCC knew the size, it would use a string instruction, which is slower. */
+static inline void clear(void *memory, size_t size)
+{
+    __asm__("" : "+r"(size));
+    memset(memory, 0, size);
+}
 
 static inline size_t record_size(uint32_t length)
 {

@@ -236,7 +236,8 @@ static void run_together(struct engine *engine, struct batch *out, const struct 
     struct phv all[BATCH_SIZE], *waiting[BATCH_SIZE];
     for (uint32_t i = 0; i < count; i++) {
         struct phv *p = waiting[i] = &all[i];
-        *p = (struct phv){.in_batch = true};
+        clear(p, sizeof *p);
+        p->in_batch = true;
         STD(p, ingress_port) = (uint16_t)arrivals[i].port;
         start_ingress(engine, p, (struct span){arrivals[i].frame, arrivals[i].length});
     }
@@ -267,7 +268,8 @@ void program(struct engine *engine, struct batch *out, const struct arrival *arr
     for (uint32_t i = 0; is_large && i < count; i += BATCH_SIZE)
         run_together(engine, out, arrivals + i, count - i < BATCH_SIZE ? count - i : BATCH_SIZE);
     for (uint32_t i = 0; !is_large && i < count; i++) {
-        struct phv p = {0};
+        struct phv p;
+        clear(&p, sizeof p);
         STD(&p, ingress_port) = (uint16_t)arrivals[i].port;
         run_ingress(engine, out, &p, (struct span){arrivals[i].frame, arrivals[i].length}, 0);
     }
