@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from p4mpls.cli.common import File, app, load_file
+from p4mpls.cli.common import File, Target, app, load_file
 from p4mpls.client import changes, show
 from p4mpls.client.http import DEFAULT_URL, Client
 from p4mpls.errors import P4mplsError
@@ -134,6 +134,10 @@ def trace(
     as_json: Json = False,
     url: Url = DEFAULT_URL,
     ca: Authority = None,
+    target: Annotated[
+        Target | None,
+        typer.Option(case_sensitive=False, help="With FILE: as if every switch were this."),
+    ] = None,
 ) -> None:
     """Show what the compiled pipeline does with a packet, switch by switch. Nothing is sent."""
     from p4mpls.model import spellings
@@ -147,11 +151,16 @@ def trace(
         "protocol": protocol,
     }
     probe |= {"src_port": src_port, "dst_port": dst_port, "labels": spellings.stack(labels or [])}
-    journey = _trace_file(file, probe) if file else Client(url, ca).call("POST", "/v1/trace", probe)
+    if file:
+        journey = _trace_file(file, probe, target)
+    elif target:
+        raise P4mplsError("--target needs a FILE; a controller traces each switch as what it is")
+    else:
+        journey = Client(url, ca).call("POST", "/v1/trace", probe)
     print(json.dumps(journey, indent=1) if as_json else text.describe(journey))
 
 
-def _trace_file(path: Path, given: dict[str, Any]) -> Any:
+def _trace_file(path: Path, given: dict[str, Any], target: str | None) -> Any:
     from pydantic import ValidationError
 
     from p4mpls.check.load import explain
@@ -164,4 +173,5 @@ def _trace_file(path: Path, given: dict[str, Any]) -> Any:
         faults = map(explain, error.errors())
         raise P4mplsError("\n".join(f"{fault.key}: {fault.cause}" for fault in faults)) from None
     file = load_file(path)
+    file = file.in_software(target) if target else file
     return journey.trace(probe, file.ribs.switches, file.network.lab, {})

@@ -12,8 +12,9 @@ from p4mpls.entries.route_status import RouteStatus
 from p4mpls.errors import P4mplsError
 from p4mpls.model.lab import Lab
 from p4mpls.model.links import PEER, Neighbor
+from p4mpls.model.targets import stand_in, usual_cpu_port
 from p4mpls.p4runtime.packet_io import Punt
-from p4mpls.p4runtime.pipeline import read_pipeline
+from p4mpls.p4runtime.pipeline import shipped_pipeline
 from p4mpls.packet import frames, packets
 from p4mpls.protocols.ppp.links import ASSUMED, Agreed
 from p4mpls.rib.network import Endpoints
@@ -21,7 +22,6 @@ from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import BITS
 from p4mpls.slowpath.icmp import Error
 from p4mpls.slowpath.punt import Effects
-from p4mpls.system.shipped import PREBUILT
 from p4mpls.trace.decode import layers
 from p4mpls.trace.excerpt import Excerpt
 from p4mpls.trace.pretence import NoKeys, Pretence
@@ -119,10 +119,11 @@ class _Switch:
             self._visited = None
 
     def _start(self) -> "_Visited":
-        """The shipped v1model pipeline stands in for every target's."""
+        """The built-in switch stands in for every target, with the shipped program of its kind."""
         self._stack.close()
-        pipeline = read_pipeline(PREBUILT / "v1model", "builtin")
-        sandbox = self._stack.enter_context(closing(Sandbox(pipeline)))
+        target = stand_in(self._excerpt.switch.p4runtime.target)
+        pipeline = shipped_pipeline(target)
+        sandbox = self._stack.enter_context(closing(Sandbox(pipeline, usual_cpu_port(target))))
         sandbox.load(Plan(self._excerpt, pipeline.sizes, self._endpoints), NoKeys())
         visited = _Visited(sandbox, self._excerpt, *self._surroundings)
         for arrival in self._earlier:
@@ -215,7 +216,9 @@ class _Visited:
             self._excerpt.ask_for_address(slot := (vrf, version, key["prefix"], BITS[version]))
             return status.match(slot)._asdict()
         if lookup.table in _LABEL_TABLES:
-            self._excerpt.ask_for_label(place := (plan.spaces.key(key["space"]), key["label"]))
+            self._excerpt.ask_for_label(
+                place := (plan.spaces.key(key.get("space", 0)), key["label"])
+            )
             rows = status.labels(place) if lookup.table == "label" else []
             return {
                 "route": next((row for row in rows if row["installed"]), None),
