@@ -11,7 +11,7 @@ from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.packet import frames, packets
 from p4mpls.packet.frames import Arrival
-from p4mpls.slowpath import checksums, discovery, group_messages, mss
+from p4mpls.slowpath import checksums, cut, discovery, group_messages, mss
 from p4mpls.slowpath.alerts import Alerts
 from p4mpls.slowpath.announcements import Announcements
 from p4mpls.slowpath.ends import Ends
@@ -58,12 +58,12 @@ class Dispatcher:
         self.drops: Counter[str] = Counter()
         self.errors = Errors(plan)
         self.paths = Paths(plan)
-        self.neighbors = Neighbors(plan, self.paths, probing)
+        self.neighbors = Neighbors(plan, self.paths, probing, self.drops)
         self.tunnels = SoftState(plan)
         self._alerts = Alerts(plan)
         self.oversize = Oversize(plan, self.tunnels.path_mtus)
         self._local = LocalDelivery(plan, self.tunnels, self.errors, self.oversize, self.drops)
-        self._reassembly = self._local.reassembly
+        self._reassembly, self.peerings = self._local.reassembly, self._local.peerings
         self._membership = Membership(plan, self.paths, probing)
         self._announcements = Announcements(plan, self.paths, probing)
         self.paths.on_ports_up += self._membership.ports_came_up, self._announcements.ports_came_up
@@ -84,6 +84,7 @@ class Dispatcher:
         self._plan = self.oversize.plan = plan
         self.oversize.ends = ends
         self._local.adopt(plan, ends)
+        self.peerings.adopt(plan, delta)
         if delta is None or _bears_on_addresses(plan, delta):
             self._membership.adopt(plan)
             self._announcements.adopt(plan)
@@ -141,6 +142,7 @@ class Dispatcher:
         }
 
     def _handle(self, punt: Punt, now: float) -> Effects:
+        cut.admit(punt)
         match punt.reason:
             case Reason.NEIGHBOR_DISCOVERY:
                 return self._discover(punt, now)
@@ -150,7 +152,7 @@ class Dispatcher:
                 return Effects([checksums.make(punt, self._plan)])
             case Reason.VERIFY_CHECKSUM:
                 return Effects([checksums.verify(punt)])
-            case Reason.FOR_SWITCH | Reason.REASSEMBLY | Reason.ERROR_FOR_SWITCH:
+            case Reason.FOR_SWITCH | Reason.REASSEMBLY | Reason.ERROR_FOR_SWITCH | Reason.BGP:
                 return self._receive(punt, now)
             case Reason.MSS_CLAMP:
                 return Effects([mss.clamp(punt, _read(punt))])
@@ -161,7 +163,7 @@ class Dispatcher:
             case Reason.TUNNEL_WARNING:
                 return Effects(self._warn(punt, now))
             case Reason.TOO_BIG | Reason.FRAGMENTATION:
-                cure = self.oversize.cure(punt, arrival := _read(punt), now)
+                cure = cut.cure(self.oversize, punt, arrival := _read(punt), now)
                 if isinstance(cure, list):
                     return Effects(cure)
                 self.drops[Reason.TOO_BIG.text] += 1

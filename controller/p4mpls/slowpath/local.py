@@ -1,4 +1,7 @@
-"""The switch as a host: takes the packets that are addressed to it, and answers pings."""
+"""The switch as a host: takes the packets that are addressed to it, and answers pings.
+
+The segments of a BGP session go on to the speaker.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -16,6 +19,7 @@ from p4mpls.slowpath import addresses
 from p4mpls.slowpath.ends import Ends, without_options
 from p4mpls.slowpath.icmp import Error, Errors, own_packet
 from p4mpls.slowpath.oversize import Oversize
+from p4mpls.slowpath.peerings import Peerings
 from p4mpls.slowpath.punt import Drop, Effects
 from p4mpls.slowpath.reassembly import Reassembly
 from p4mpls.slowpath.soft_state import SoftState
@@ -39,6 +43,7 @@ class LocalDelivery:
     ) -> None:
         self._tunnels, self._errors, self._oversize, self._drops = tunnels, errors, oversize, drops
         self.reassembly = Reassembly(oversize.ends, drops)
+        self.peerings = Peerings(plan)
         self.adopt(plan, oversize.ends)
 
     def adopt(self, plan: Plan, ends: Ends) -> None:
@@ -61,7 +66,9 @@ class LocalDelivery:
 
     def receive(self, punt: Punt, arrival: Arrival, now: float) -> Effects:
         packet = arrival.datagram
-        if packet is None or punt.origin == Origin.OWN:
+        if packet is None:
+            raise Drop(Reason.BAD_IP_HEADER)
+        if punt.origin == Origin.OWN:
             raise Drop(Reason.MARTIAN_ADDRESS)
         link = self._admit(punt, arrival, packet)
         vrf = self._plan.vrfs.key(punt.vrf) or DEFAULT_VRF
@@ -89,6 +96,8 @@ class LocalDelivery:
             raise Drop(Reason.MARTIAN_ADDRESS)
         if is_ping:
             return Effects(self._echo(punt, packet, link, now))
+        if self.peerings.deliver(vrf, packet):
+            return Effects()
 
         self._drops["not_served"] += 1
         if link or not _deserves_port_unreachable(packet, ends):
