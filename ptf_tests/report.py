@@ -16,8 +16,15 @@ _ELEMENTS = {"failed": "failure", "error": "error", "skipped": "skipped"}
 
 def report(path: Path, only: list[str], target: str, junit: Path) -> None:
     results = [json.loads(line) for line in path.read_text("utf-8").splitlines()]
-    print(table(results, only), f"JUnit XML is in {junit}", sep="\n", flush=True)
+    results.sort(key=lambda result: result["module"])
+    counts = Counter(result["outcome"] for result in results)
+    total = f"{len(results)} tests on {target}: {_summary(counts) or 'none ran'}"
+    print(table(results, only), total, f"JUnit XML is in {junit}", sep="\n", flush=True)
     ElementTree.ElementTree(as_junit(results, target)).write(junit, "utf-8", xml_declaration=True)
+
+
+def _summary(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
 
 
 def table(results: list[Result], only: list[str]) -> str:
@@ -28,12 +35,11 @@ def table(results: list[Result], only: list[str]) -> str:
     for row, section in manual:
         if row in only or not only:
             counts = Counter(result["outcome"] for result in results if row in result["rows"])
-            details = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
             if counts["failed"] or counts["error"]:
                 verdict = "FAIL"
             else:
                 verdict = "pass" if counts["passed"] else "skip" if counts else "not run"
-            lines.append(f"{row:5}{section.strip():{width}}{verdict:5}{details}".rstrip())
+            lines.append(f"{row:5}{section.strip():{width}}{verdict:5}{_summary(counts)}".rstrip())
     return "\n".join(lines)
 
 

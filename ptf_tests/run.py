@@ -6,9 +6,12 @@ import socket
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from subprocess import PIPE, STDOUT
+from typing import IO, Any, NamedTuple
 
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.errors import P4mplsError
@@ -21,31 +24,50 @@ from report import report
 SUITE = Path(__file__).resolve().parent / "suite"
 # The tests' numbers for the ports: the site, the core, and two label switches.
 PORTS = (1, 2, 3, 4)
-OWN_ADDRESS = "127.0.0.1:9559"
+FIRST_OWN_PORT = 9559
+# Tests mostly wait, so several switches are quicker than one; but not for so few tests as these.
+FEW_TESTS = 20
 JUMBO = 9500
 
 
-def run_ptf(
-    folder: Path,
-    reach: dict[str, Any],
-    wires: dict[int, str],
-    tests: list[str],
-    rows: list[str],
-    junit: Path,
-) -> int:
-    """`wires` has the tester's interface for each of the switch's four ports."""
-    parameters = f"p4runtime={reach!r};ports={dict(zip(PORTS, wires, strict=True))!r}"
+class Rig(NamedTuple):
+    """How to reach a switch, and the tester's interface for each of its four ports."""
+
+    reach: dict[str, Any]
+    wires: dict[int, str]
+
+
+def run_ptf(folder: Path, rigs: list[Rig], tests: list[str]) -> tuple[int, Path]:
+    """Deal the tests out to the switches. Return the status, and the file with the results."""
     results = folder / "results.json"
     results.touch()
-    parameters += f";results={str(results)!r}"
-    command = [sys.executable, str(Path(sys.executable).with_name("ptf"))]
-    command += ["--test-dir", str(SUITE), "--log-file", str(folder / "ptf.log"), "--qlen", "4096"]
-    command += ["--test-params", parameters, "--socket-recv-size", str(2 * JUMBO)]
-    for port, name in zip(PORTS, wires.values(), strict=True):
-        command += ["--interface", f"{port}@{name}"]
-    status = subprocess.run([*command, *tests], cwd=folder).returncode
-    report(results, rows, reach["target"], junit)
-    return status
+
+    def run(number: int) -> int:
+        reach, wires = rigs[number]
+        parameters = f"p4runtime={reach!r};ports={dict(zip(PORTS, wires, strict=True))!r}"
+        parameters += f";results={str(results)!r}"
+        command = [sys.executable, str(Path(sys.executable).with_name("ptf")), "--qlen", "4096"]
+        command += ["--test-dir", str(SUITE), "--log-file", str(folder / f"ptf-{number}.log")]
+        command += ["--test-params", parameters, "--socket-recv-size", str(2 * JUMBO)]
+        for port, name in zip(PORTS, wires.values(), strict=True):
+            command += ["--interface", f"{port}@{name}"]
+        command += tests[number :: len(rigs)]
+        with subprocess.Popen(command, cwd=folder, stdout=PIPE, stderr=STDOUT) as ptf:
+            assert ptf.stdout
+            _pass_on(ptf.stdout)
+        return ptf.returncode
+
+    with ThreadPoolExecutor(len(rigs)) as pool:
+        statuses = list(pool.map(run, range(len(rigs))))
+    return next(filter(None, statuses), 0), results
+
+
+def _pass_on(output: IO[bytes]) -> None:
+    """Each test's line as it ends, and the failures in one piece, so that runs do not mix."""
+    for line in output:
+        ending = output.read() if line.startswith((b"=====", b"-----")) else b""
+        sys.stderr.buffer.write(line + ending)
+        sys.stderr.buffer.flush()
 
 
 def all_tests() -> dict[str, list[str]]:
@@ -118,12 +140,15 @@ def main() -> int:
     parser.add_argument("--pipeline", help="a folder of compiler output")
     parser.add_argument("--cpu-port")
     parser.add_argument("--junit", help="where to write JUnit XML; build/ptf-TARGET.xml by default")
+    parser.add_argument(
+        "--jobs", type=int, choices=range(1, 10), default=3, help="how many switches to start"
+    )
     options = parser.parse_args()
     junit = Path(options.junit or SUITE.parent.parent / f"build/ptf-{options.target}.xml").resolve()
     tests, rows = choose(options.rows)
     given = {
         "target": options.target,
-        "address": options.address or OWN_ADDRESS,
+        "address": options.address or f"127.0.0.1:{FIRST_OWN_PORT}",
         "device_id": options.address and options.device_id,
         "pipeline": options.pipeline and str(Path(options.pipeline).resolve()),
         "cpu_port": options.address and options.cpu_port,
@@ -140,20 +165,39 @@ def main() -> int:
         junit.touch()
     except OSError as error:
         raise P4mplsError(f"JUNIT: cannot write {junit}: {error.strerror}") from None
+
+    def run_and_report(folder: Path, rigs: list[Rig]) -> int:
+        status, results = run_ptf(folder, rigs, tests)
+        report(results, rows, target, junit)
+        return status
+
     if options.address:
         with tempfile.TemporaryDirectory(prefix="p4mpls-") as scratch:
-            return run_ptf(Path(scratch), reach, wires, tests, rows, junit)
+            return run_and_report(Path(scratch), [Rig(reach, wires)])
 
-    def on_own_switch(folder: Path) -> int:
-        ports = {port: f"switch{port}" for port in PORTS}
-        add_veth_pairs({ports[port]: wires[port] for port in PORTS}, JUMBO)
-        log, cpu_port = folder / "switch.log", usual_cpu_port(target)
-        with switch_process(target, OWN_ADDRESS, ports, log, cpu_port=cpu_port) as switch:
-            status = run_ptf(folder, reach, wires, tests, rows, junit)
-            switch.require_alive()
+    def on_own_switches(folder: Path) -> int:
+        with ExitStack() as stack:
+            rigs, switches = [], []
+            for number in range(min(options.jobs, 1 + len(tests) // FEW_TESTS)):
+                address, log = (
+                    f"127.0.0.1:{FIRST_OWN_PORT + number}",
+                    folder / f"switch{number}.log",
+                )
+                ports, wires = (
+                    {n: f"{end}{number}{n}" for n in PORTS} for end in ("dut", "tester")
+                )
+                add_veth_pairs({ports[port]: wires[port] for port in PORTS}, JUMBO)
+                process = switch_process(
+                    target, address, ports, log, cpu_port=usual_cpu_port(target)
+                )
+                switches.append(stack.enter_context(process))
+                rigs.append(Rig(reach | {"address": address}, wires))
+            status = run_and_report(folder, rigs)
+            for switch in switches:
+                switch.require_alive()
             return status
 
-    return isolated(on_own_switch, "the PTF suite")
+    return isolated(on_own_switches, "the PTF suite")
 
 
 if __name__ == "__main__":

@@ -59,8 +59,9 @@ class SwitchTest(BaseTest):
         test = type(self)
         record = {"module": test.__module__, "name": test.__name__, "rows": self.rows}
         record |= {"outcome": outcome, "detail": detail, "seconds": time.monotonic() - start}
-        with open(testutils.test_param_get("results"), "a") as results:
-            print(json.dumps(record), file=results)
+        # In one write, since other runs share the file.
+        with open(testutils.test_param_get("results"), "ab", buffering=0) as results:
+            results.write(json.dumps(record).encode() + b"\n")
 
     def setUp(self):
         self._reach = testutils.test_param_get("p4runtime")

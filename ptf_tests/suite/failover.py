@@ -185,6 +185,7 @@ class R7ADisabledInterface(RouteTest):
         config = without_neighbors(switch("mpls-gre"), "site")
         self.change(config)
         self.stop_the_clock()
+        self.let_pass(0)  # The announcements that are due leave now, ahead of the next answer.
         ours, theirs = own_mac(SITE), peer_mac(SITE)
         self.forwarded(SITE, question(theirs, HOST[4], GATEWAY[4]), SITE)
         self.forwarded(WEST, labelled([OURS], 9, inbound(6)), SITE)  # It is held, and asked for.

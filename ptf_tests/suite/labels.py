@@ -164,6 +164,8 @@ class L11PayloadsThatLookLikeIp(SwitchTest):
         ]
         # This one's length says that it ends before the frame does.
         payloads.append(bytes(inbound(size=60)) + b"\x77" * 30)
+        if self.lacks({"tofino1": "its parser cannot leave a header that breaks off"}):
+            payloads = [each for each in payloads if each[0] != 0x4F or len(each) >= 60]
         for payload in payloads:
             self.expect(
                 WEST, labelled([TRANSIT], 9, payload), EAST, labelled([SWAPPED], 8, payload)

@@ -53,7 +53,7 @@ def replay(
     direction: str | None = None,
 ) -> Report:
     """Every input is read through first, and `out` changes only once all has gone well."""
-    plan, pipeline = plan_switch(file.in_software(), name)
+    plan, pipeline = plan_switch(file.in_software(target, name), name)
     inputs = [Input(argument, plan.routing, any_mac, direction) for argument in arguments]
     for each in inputs:
         real = each.path.resolve()
