@@ -12,6 +12,7 @@ import pytest
 
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.entries.planning import plan_switch
+from p4mpls.model.targets import SIMULATIONS
 from p4mpls.replay.capture import PCAP_HEADER, pcap_record
 from p4mpls.replay.targets import bench
 from p4mpls.system import loops
@@ -34,6 +35,8 @@ needs_bmv2 = pytest.mark.skipif(
     not shutil.which("simple_switch_grpc"), reason="needs BMv2's simple_switch_grpc on PATH"
 )
 TARGETS = ["builtin", pytest.param("bmv2", marks=needs_bmv2)]
+# The simulated Tofinos whose program there is.
+SIMULATED = [target for target in SIMULATIONS if (ROOT / "p4src/prebuilt" / target).exists()]
 
 
 def p4mpls(*arguments, prefix=(), **options):
@@ -79,8 +82,9 @@ def network_file(switch):
     return NetworkFile(Path("test"), network, [])
 
 
-def planned(switch):
-    return plan_switch(network_file(switch), "s")
+def planned(switch, target="builtin"):
+    file = network_file(switch)
+    return plan_switch(file.in_software(target) if target in SIMULATIONS else file, "s")
 
 
 def on_bench(switch, work, target="builtin", **options):
@@ -89,7 +93,7 @@ def on_bench(switch, work, target="builtin", **options):
     async def main():
         sent = []
         async with bench(
-            *planned(switch), target, lambda *frame: sent.append(frame), **options
+            *planned(switch, target), target, lambda *frame: sent.append(frame), **options
         ) as running:
             return await work(running, sent)
 
