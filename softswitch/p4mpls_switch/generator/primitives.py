@@ -9,7 +9,7 @@ from p4mpls_switch.generator.expressions import Expressions, assign, unsigned
 from p4mpls_switch.generator.layout import Array, Field, Header, Json, Stack, c_constant, number
 
 _PURE = (
-    *("assign", "assign_VL", "assign_header", "add_header", "remove_header"),
+    *("assign", "assign_VL", "assign_header", "add_header", "remove_header", "set_valid"),
     *("assign_header_stack", "push", "pop", "modify_field_with_hash_based_offset", "log_msg"),
 )
 _ONLY_IN = {
@@ -115,6 +115,10 @@ class Primitives:
         reset = f"memset(&p->{header.member}, 0, sizeof p->{header.member});"
         grow = f"p->packet_length += {header.fixed_bytes};"
         return f"if (!{header.valid}) {{ {reset} {header.valid} = true; {grow} }}"
+
+    def _op_set_valid(self, node: Json) -> str:
+        """As add_header, but the fields stay as they are. Only the simulated Tofino has it."""
+        return f"{self._header(node).valid} = true;"
 
     def _op_remove_header(self, node: Json) -> str:
         header = self._header(node)
