@@ -170,10 +170,14 @@ class Codec:
             secured=bool(values.get("secured")),
             clamped=bool(values.get("clamped")),
         )
-        if len(punt.frame) == self._full_punt:
-            punt = stratum.from_full_buffer(punt)
         is_stripped = punt.reason == Reason.TOO_BIG and is_mirrored
-        return as_it_arrived(punt, values) if is_stripped else punt
+
+        def restore(punt: Punt) -> Punt:
+            return as_it_arrived(punt, values) if is_stripped else punt
+
+        if len(punt.frame) == self._full_punt:
+            return stratum.from_full_buffer(punt, restore)
+        return restore(punt)
 
     def packet_out(self, packet: PacketOut) -> p4r.PacketOut:
         """Stratum wants a value for every field, padding too."""

@@ -1,16 +1,19 @@
 """What Stratum and Intel's SDK do to meters and punts on Tofino. halves.py has default routes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 from p4mpls.p4runtime.externs import Rate
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.p4runtime.tables import Call
-from p4mpls.packet import frames, packets
+from p4mpls.packet import frames
 
 # The SDK hands a punt over in buffers of this size, header included. Stratum takes only the first.
 PUNT_BYTES = 2048
 # The name under which a packet is counted that was lost for that.
 CUT_SHORT = "cut_short"
+_LARGEST_PACKET = 65535
+_CHECK_SEQUENCE = 4
 
 # A meter's rate is a whole number of steps, and is rounded down. A step is the chip's clock divided
 # by 2 ** 27, which is no more than this for any clock up to 1.6 GHz.
@@ -67,17 +70,17 @@ class CutPunt(Punt):
         raise NotWhole
 
 
-def from_full_buffer(punt: Punt) -> Punt:
-    """The punt filled its buffer, so it is whole only if its IP packet shows that."""
-    arrival = frames.read_frame(punt.frame, False, punt.opaque and not punt.tunnel_in)
+def from_full_buffer(punt: Punt, restore: Callable[[Punt], Punt]) -> Punt:
+    """The punt filled its buffer, so it is whole only if its IP packet ends there too.
+
+    `restore` turns a punt into the frame as it arrived.
+    """
+    padded = restore(replace(punt, frame=punt.frame + bytes(_LARGEST_PACKET)))
+    arrival = frames.read_frame(padded.frame, False, padded.opaque and not padded.tunnel_in)
+    end = size = len(padded.frame) - _LARGEST_PACKET
     if arrival.datagram:
-        return punt
-    missing = 0
-    if packet := packets.read_ip(arrival.beneath, quoted=True):
-        data = packet.data
-        length = (
-            int.from_bytes(data[2:4]) if packet.version == 4 else 40 + int.from_bytes(data[4:6])
-        )
-        missing = max(length - len(data), 0)
-    values = {field.name: getattr(punt, field.name) for field in fields(punt)}
-    return replace(CutPunt(**values), frame=punt.frame + bytes(missing))
+        end = len(padded.frame) - len(arrival.beneath) + len(arrival.datagram.data)
+        if size - _CHECK_SEQUENCE <= end <= size:
+            return restore(punt)
+    values = {field.name: getattr(padded, field.name) for field in fields(padded)}
+    return replace(CutPunt(**values), frame=padded.frame[: max(end, size)], stripped=None)
