@@ -15,6 +15,7 @@ from mininet.cli import CLI
 from mininet.log import output
 
 from p4mpls.errors import P4mplsError
+from p4mpls.lab.controller import LabController
 from p4mpls.lab.isolation import inside
 from p4mpls.lab.nodes import NO_OPENFLOW, LabNetwork, P4Switch
 from p4mpls.lab.shells import ScriptShell, exit_status
@@ -44,8 +45,10 @@ class Commands(CLI):  # type: ignore[misc]
     identchars = CLI.identchars + "-"
     mn: LabNetwork
 
-    def __init__(self, network: LabNetwork, interactive: bool) -> None:
-        self.status, self._interactive = 0, interactive
+    def __init__(
+        self, network: LabNetwork, interactive: bool, controller: LabController | None = None
+    ) -> None:
+        self.status, self._interactive, self._controller = 0, interactive, controller
         self._shells: dict[str, ScriptShell] = {}
         self._sourcing: set[Path] = set()
         super().__init__(network, stdin=_Keyboard())
@@ -215,8 +218,21 @@ class Commands(CLI):  # type: ignore[misc]
             raise P4mplsError("usage: switch NAME start|stop")
         switch.start() if action == "start" else switch.stop()
 
+    def do_controller(self, line: str) -> None:
+        """Stop or start the controller. Usage: controller start|stop|restart"""
+        if line.strip() not in ("start", "stop", "restart") or self._controller is None:
+            raise P4mplsError("usage: controller start|stop|restart")
+        if line.strip() != "start":
+            self._controller.stop()
+        if line.strip() != "stop":
+            self._controller.start()
+            for switch in (each for each in self.mn.p4_switches if each.process):
+                switch.start()
+
     def do_wait(self, line: str) -> None:
         """Wait until the controller has programmed every switch."""
+        if self._controller and not self._controller.is_running:
+            raise P4mplsError("the controller is stopped; controller start starts it")
         self.mn.waitConnected()
 
     def do_dpctl(self, line: str) -> None:
