@@ -35,6 +35,8 @@ class Machine(Described):
     interfaces: Annotated[dict[Name, Many[InterfaceAddress]], keyed_by(read_name)]
     routes: Many[LinuxRoute] = ()
     groups: Many[Group] = ()
+    # The text of a bird.conf.
+    bird: Text | None = None
 
 
 class Lab(Described):
