@@ -73,4 +73,4 @@ lint: setup ## Run ruff, mypy and import-linter
 
 lock: ## Write requirements.lock from pyproject.toml; needs uv
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--extra dev pyproject.toml --output-file requirements.lock
+		--all-extras pyproject.toml --output-file requirements.lock

@@ -31,7 +31,8 @@ def requirements() -> list[str]:
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
     project = settings["project"]
     bounded = [*settings["build-system"]["requires"], *project["dependencies"]]
-    bounded += [each for each in project["optional-dependencies"]["dev"] if ">=" in each]
+    extras = project["optional-dependencies"].values()
+    bounded += [each for extra in extras for each in extra if ">=" in each]
     # hatchling needs `editables` to install the project in place.
     return [*map(at_lower_bound, bounded), *TEST_TOOLS, "editables"]
 
