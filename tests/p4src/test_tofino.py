@@ -84,7 +84,9 @@ def programmed(config, folder):
                 for neighbor in plan.gateways:
                     learned = plan.neighbor_entries(neighbor, b"\2" * 6)
                     assert await agent.reconciler.change(agent.session, learned) == []
-                assert await agent.session.read() == agent.reconciler.wanted
+                writes = agent.reconciler.writes
+                assert await agent.reconciler.audit(agent.session) == []
+                assert (agent.reconciler.writes, agent.reconciler.surprises) == (writes, 0)
                 assert (await counters.traffic(agent.session, plan))["labels"] == {}
                 assert await agent.drops() == {}
                 serving.cancel()
