@@ -14,12 +14,12 @@ MSS_CLAMP_RATE = 400
 # A full table from one peer is some thousands of segments, and TCP slows down to this rate.
 BGP_RATE, BGP_RATE_A_PORT = 3000, 1000
 # Secured packets come in the same stream as other punts, which wait behind a burst of them.
-SECURED_BURST = 256
+SECURED_RATE, SECURED_BURST = 1000, 256
 
 
 def punt_rates(routing: Rib) -> dict[tuple[str, int], Rate | None]:
     """By meter and cell. None is no limit."""
-    errors, secured = routing.switch.icmp.rate, routing.switch.secured_rate
+    errors, secured = routing.switch.icmp.rate, routing.switch.secured_rate or SECURED_RATE
     by_reason: dict[Reason, Rate | None] = dict.fromkeys(PUNTS, (PUNT_RATE, PUNT_RATE))
     for reason in (*ANSWERED, Reason.TUNNEL_WARNING):
         by_reason[reason] = None if errors == "unlimited" else (max(errors, 1), max(errors, 1))
