@@ -109,15 +109,13 @@ def compile_v1model(out: Path) -> None:
     write_folder(out, "v1model", {"bmv2.json": program, "p4info.json": p4info})
 
 
-def compile_simulation(target: str, out: Path) -> None:
-    """In prebuilt/, the P4Info is the Tofino compiler's. Any other folder gets p4c-bm2-ss's."""
-    arch = target.removesuffix("-sim")
-    top, chip = TOFINOS[arch]
+def simulated(top: str, chip: int, out: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A TNA program for the built-in switch, and p4c-bm2-ss's P4Info for it."""
     options = "-I", "sim", f"-D__TARGET_TOFINO__={chip}"
     try:
         source = tna_sim.rewritten(run_p4c("-E", *options, top, out=out))
     except tna_sim.NotSimulated as error:
-        sys.exit(f"p4src/{top}: {error}")
+        sys.exit(f"{top}: {error}")
     macros = (f"-D{name}={value}" for name, value in source.macros.items())
     wrapper = run_p4c("-E", *options, *macros, "sim/pipe.p4", out=out)
     with tempfile.TemporaryDirectory() as scratch:
@@ -125,7 +123,14 @@ def compile_simulation(target: str, out: Path) -> None:
         whole.write_text(source.text + wrapper, "utf-8")
         lenient = (f"--Wdisable={each}" for each in _TNA_ALLOWS)
         program, p4info = compiled("--emit-externs", "--nocpp", *lenient, str(whole), out=out)
-    documents = {"bmv2.json": tna_sim.linked(program, chip)}
+    return tna_sim.linked(program, source, chip), p4info
+
+
+def compile_simulation(target: str, out: Path) -> None:
+    """In prebuilt/, the P4Info is the Tofino compiler's. Any other folder gets p4c-bm2-ss's."""
+    arch = target.removesuffix("-sim")
+    program, p4info = simulated(*TOFINOS[arch], out)
+    documents = {"bmv2.json": program}
     if out.resolve().parent != SOURCES / "prebuilt":
         documents["p4info.json"] = p4info | {"pkgInfo": {"arch": arch}}
     write_folder(out, target, documents)

@@ -19,6 +19,7 @@ _PLACE = r"[A-Za-z_][\w.\[\]]*"
 _ARGUMENTS = r"\((?P<arguments>[^;]*)\)\s*;"
 _COUNTED = {"PACKETS": "packets", "BYTES": "bytes", "PACKETS_AND_BYTES": "packets_and_bytes"}
 _HASHES = {"CRC32": "crc32", "CRC16": "crc16", "IDENTITY": "identity"}
+_JUNK = int.from_bytes(b"\xd5" * 16)
 _BLOCKS = ("PARSER", "CONTROL", "DEPARSER")
 
 
@@ -32,6 +33,8 @@ class Rewritten:
 
     text: str
     macros: dict[str, str]
+    # The gress and name of each field that the compiler is told to give a place of its own.
+    not_overlaid: list[tuple[str, str]]
 
 
 @dataclass
@@ -92,7 +95,8 @@ def rewritten(source: str) -> Rewritten:
         rf"({_PLACE})\.ucast_egress_port\s*=(?!=)[^;]*;",
         lambda write: f"{{ {write[0]} {write[1]}.has_egress_port = 1; }}",
     )
-    return Rewritten(text.text, macros)
+    not_overlaid = re.findall(r'@pa_no_overlay\(\s*"(\w+)",\s*"\w+\.([^"]+)"', source)
+    return Rewritten(text.text, macros, not_overlaid)
 
 
 def _parameters(source: str, block: str) -> dict[str, str]:
@@ -277,7 +281,31 @@ def _drop_stand_ins(steps: list[Json]) -> None:
             step |= {"op": "_jump", "parameters": [{"type": "hexstr", "value": hex(following)}]}
 
 
-def linked(program: Json, chip: int) -> Json:
+def _junk(program: Json, not_overlaid: list[tuple[str, str]]) -> Iterator[Json]:
+    """Parser operations that spoil the fields of every header, before anything is extracted.
+
+    The Tofino compiler may lend an absent header's place to other fields, and `setValid` clears
+    nothing. So a program that reads or sends a field that it never wrote goes wrong here too.
+    """
+    types = {kind["name"]: kind["fields"] for kind in program["header_types"]}
+    # p4c flattens hdr.ingress.mpls[0] to _ingress_mpls22[0], with a number of its own.
+    spared = []
+    for gress, name in not_overlaid:
+        path, _, member = name.rpartition(".")
+        stem, bracket, index = path.replace(".", "_").partition("[")
+        spared.append(rf"_{gress}_{stem}\d+{re.escape(bracket + index)}\.{member}")
+    for header in program["headers"]:
+        if header["metadata"] or not header["name"].startswith(("_ingress_", "_egress_")):
+            continue
+        for name, width, *_ in types[header["header_type"]]:
+            place = f"{header['name']}.{name}"
+            if width != "*" and not any(re.fullmatch(each, place) for each in spared):
+                target = {"type": "field", "value": [header["name"], name]}
+                value = {"type": "hexstr", "value": hex(_JUNK % (1 << width))}
+                yield {"op": "set", "parameters": [target, value]}
+
+
+def linked(program: Json, source: Rewritten, chip: int) -> Json:
     """p4c's JSON, with plain v1model in the place of the calls of the stand-in's externs."""
     types = {kind["name"]: kind for kind in program["header_types"]}
     headers = {header["name"]: types[header["header_type"]] for header in program["headers"]}
@@ -295,6 +323,8 @@ def linked(program: Json, chip: int) -> Json:
         if step["op"] == "_SimDeparsed_send":
             _, place, header = step["parameters"]
             sent[int(place["value"], 16)] = header["value"]
+        elif step["op"] == "add_header":
+            step["op"] = "set_valid"
         elif step["op"] == "_InternetChecksum_add":
             _, result, data = step["parameters"]
             number = len(calculations := program["calculations"])
@@ -306,7 +336,10 @@ def linked(program: Json, chip: int) -> Json:
             step["op"] = "modify_field_with_hash_based_offset"
             step["parameters"] = [result, base, {"type": "calculation", "value": name}, size]
 
-    for state in program["parsers"][0]["parse_states"]:
+    (parser,) = program["parsers"]
+    for state in parser["parse_states"]:
+        if state["name"] == parser["init_state"]:
+            state["parser_ops"][:0] = _junk(program, source.not_overlaid)
         for operation in state["parser_ops"]:
             if operation["op"] == "primitive":
                 replace(operation["parameters"][0])

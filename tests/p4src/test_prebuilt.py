@@ -8,16 +8,31 @@ import pytest
 
 import pipeline as script
 from p4mpls.p4runtime.codes import Encap, Origin, Reason
-from p4mpls.p4runtime.pipeline import read_pipeline
+from p4mpls.p4runtime.pipeline import read_pipeline, shipped_pipeline
 from p4mpls.p4runtime.tables import NOT_TABLES, RANKS
 from p4mpls.system.shipped import PREBUILT
+from support import SIMULATED
 
 V1MODEL = PREBUILT / "v1model"
 
 
-def test_it_is_not_stale():
-    recorded = json.loads((V1MODEL / "build.json").read_text())["source_sha256"]
-    assert recorded == script.source_hash("v1model"), "run make pipeline"
+@pytest.mark.parametrize("target", ["v1model", *SIMULATED])
+def test_it_is_not_stale(target):
+    assert script.is_fresh(target), "run make pipeline"
+
+
+def test_the_hash_covers_the_options_that_a_tofino_program_includes(tmp_path, monkeypatch):
+    for name, text in (("tna/main", '"../options/a.p4"'), ("options/a", '"b.p4"')):
+        (path := tmp_path / f"{name}.p4").parent.mkdir(exist_ok=True)
+        path.write_text(f"#include {text}")
+    monkeypatch.setattr(script, "SOURCES", tmp_path)
+
+    def after_editing(name):
+        (tmp_path / "options" / name).write_text(name)
+        return script.source_hash("tna")
+
+    before = script.source_hash("tna")
+    assert before == after_editing("unused.p4") != after_editing("b.p4")
 
 
 @pytest.mark.skipif(not shutil.which(script.COMPILER), reason="needs p4c-bm2-ss on PATH")
@@ -28,6 +43,17 @@ def test_p4c_makes_the_same(tmp_path):
         pytest.skip(f"it compiles, but {made['compiler']} is not {kept['compiler']}")
     for name in ("bmv2.json", "p4info.json"):
         assert (tmp_path / name).read_bytes() == (V1MODEL / name).read_bytes()
+
+
+@pytest.mark.skipif(not shutil.which(script.COMPILER), reason="needs p4c-bm2-ss on PATH")
+def test_p4c_makes_the_same_simulation(tmp_path):
+    """And outside prebuilt/ it has a P4Info of its own, with the Tofino compiler's tables."""
+    script.compile_simulation("tna-sim", tmp_path)
+    kept = PREBUILT / "tna-sim"
+    assert read_pipeline(tmp_path, "tna-sim").sizes == shipped_pipeline("tna-sim").sizes
+    if (tmp_path / "build.json").read_text() != (kept / "build.json").read_text():
+        pytest.skip("it compiles, but by another version of p4c")
+    assert (tmp_path / "bmv2.json").read_bytes() == (kept / "bmv2.json").read_bytes()
 
 
 def test_it_names_no_source_and_no_path():

@@ -9,22 +9,33 @@ from ptf import testutils
 
 import report
 import tunnels
-from support import AS_ROOT, ROOT, TARGETS, assert_refused, in_namespace, needs_namespaces
+from support import (
+    AS_ROOT,
+    ROOT,
+    SIMULATED,
+    TARGETS,
+    assert_refused,
+    in_namespace,
+    needs_namespaces,
+)
 
 SOURCE = "".join(path.read_text() for path in (ROOT / "ptf_tests/suite").glob("*.py"))
 TAGS = re.findall(r"(?m)^@rows\((.*)\)", SOURCE)
+# A test skips where `check` refuses its network, so a rule that refused too much would go unseen.
+LEAST_RUN = {"tna-sim": 115, "t2na-sim": 115}
 
 
 @needs_namespaces
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", [*TARGETS, *SIMULATED])
 def test_the_suite_passes(target, tmp_path):
     command = [*AS_ROOT, sys.executable, ROOT / "ptf_tests/run.py", "--target", target]
     command += ["--junit", tmp_path / "junit.xml"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     output = done.stdout + done.stderr
-    assert done.returncode == 0 and f"Ran {len(TAGS)} tests" in output, output[-8000:]
+    assert done.returncode == 0 and f"{len(TAGS)} tests on {target}" in output, output[-12000:]
     totals = ElementTree.parse(tmp_path / "junit.xml").getroot().attrib
-    assert (totals["tests"], totals["failures"], totals["skipped"]) == (str(len(TAGS)), "0", "0")
+    assert (totals["tests"], totals["failures"], totals["errors"]) == (str(len(TAGS)), "0", "0")
+    assert len(TAGS) - int(totals["skipped"]) >= LEAST_RUN.get(target, len(TAGS))
 
 
 def test_a_failure_shows_in_the_table_and_in_junit():
