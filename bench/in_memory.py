@@ -42,7 +42,7 @@ def threads(folder: Path) -> Samples:
         for lanes in (0, 2, 0)
     ]
     cores, samples = sorted(os.sched_getaffinity(0)), Samples()
-    ways = {
+    ways: dict[str, list[Callable[[], float]]] = {
         "one": [heads[0]],
         "two": [partial(heads[1], lane=0), partial(heads[1], lane=1)],
         "apart": [heads[0], heads[2]],

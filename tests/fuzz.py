@@ -1,7 +1,8 @@
-"""Feeds mutated input to the generated C, the segmenter, the slow path and the capture reader.
+"""Feeds mutations to the generated C, the segmenter and merger, the slow path and the reader.
 
 `make fuzz` runs this with the C built under AddressSanitizer and UndefinedBehaviorSanitizer. An
-input with an outcome of a new kind is kept, to be mutated further.
+input with an outcome of a new kind is kept, to be mutated further. At the end, several threads
+share one engine under ThreadSanitizer.
 """
 
 import argparse
@@ -30,15 +31,20 @@ from p4mpls.packet import frames as framing
 from p4mpls.packet import packets
 from p4mpls.replay.capture import read_capture
 from p4mpls_switch.compiler import find_compiler
+from racing import race
 from support import write_capture
 from unfinished import (
     OFFLOAD,
+    PLAIN,
     SCTP_PACKETS,
     SHAPES,
     data_chunks,
     finished,
     link,
+    merged,
+    on_the_wire,
     sctp_frame,
+    undone,
     unfinished,
     v4,
 )
@@ -148,6 +154,34 @@ def fuzz_the_offloads(dice):
             assert len(made[0]) == len(frame)
 
 
+def fuzz_the_merging(dice):
+    """Any burst. Cutting up what is sent must give that burst again."""
+    shapes = [*SHAPES.values(), *list(PLAIN.values())[:4] * 5]
+    runs = [
+        on_the_wire(each, dice.choice((4, 350, 400)), dice.choice((99, 100))) for each in shapes
+    ]
+    every, joined = [frame for run in runs for frame in run], 0
+    for _ in range(ROUND):
+        frames = [frame for _ in range(dice.choice((1, 1, 3))) for frame in dice.choice(runs)]
+        at, byte, index = dice.randrange(100), dice.randbytes(1), dice.randrange(len(frames))
+        match dice.randrange(4):
+            case 0:
+                frames[index] = havoc(frames[index], every, dice)
+            case 1:
+                frames[index] = frames[index][:at]
+            case 2:  # The same in all, so that they still agree.
+                frames = [frame[:at] + byte + frame[at + 1 :] for frame in frames]
+            case 3:  # Two words trade places, which no checksum notices.
+                f, at = frames[index], at & ~1
+                frames[index] = f[:at] + f[at + 2 : at + 4] + f[at : at + 2] + f[at + 4 :]
+        mtu = dice.choice((1500, 1500, 140))
+        yield f"MTU {mtu}: {' '.join(frame.hex() for frame in frames)}"
+        sent = merged(frames, mtu)
+        assert [frame for each in sent for frame in undone(each)] == frames
+        joined += len(sent) < len(frames)
+    assert joined > ROUND / 20
+
+
 def fuzz_the_slow_path(dice):
     """Any frame under any reason, whether or not the pipeline would punt it so."""
     seed = dice.randrange(1000)
@@ -192,7 +226,13 @@ def fuzz_the_capture_reader(dice):
                 corpus.append(data)
 
 
-TARGETS = (fuzz_the_switch, fuzz_the_offloads, fuzz_the_slow_path, fuzz_the_capture_reader)
+TARGETS = (
+    fuzz_the_switch,
+    fuzz_the_offloads,
+    fuzz_the_merging,
+    fuzz_the_slow_path,
+    fuzz_the_capture_reader,
+)
 
 
 def fuzz(seconds, seed, last_input):
@@ -226,6 +266,9 @@ def under_sanitizers(seconds, seed):
         done = subprocess.run(command, env=os.environ | settings | {"P4MPLS_CFLAGS": SANITIZERS})
         if done.returncode:
             sys.exit(f"Failed. The last input was for {last.read().partition(chr(0))[0]}")
+    # ThreadSanitizer cannot start where addresses are very random.
+    race("-g", "-fsanitize=thread", launcher=("setarch", "--addr-no-randomize"))
+    print("threads: no race")
 
 
 if __name__ == "__main__":

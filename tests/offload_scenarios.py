@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import signal
 import socket
 import struct
 import subprocess
@@ -17,7 +18,7 @@ from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import add_veth_pairs, inside, run_tool, set_kernel
 from p4mpls.service.controller import agents_for, in_background
 from p4mpls.system.processes import switch_process
-from rig import CORE, SITE, WEST, arriving, outbound, own_mac, peer_mac, switch
+from rig import CORE, FAR, SITE, WEST, arriving, outbound, own_mac, peer_mac, switch
 from support import network_file, wait_for
 from unfinished import (
     NEEDS_SUM,
@@ -26,7 +27,9 @@ from unfinished import (
     UDP_FRAGMENTS,
     data_chunks,
     link,
+    on_the_wire,
     sctp_frame,
+    tcp,
     udp,
     unfinished,
     v4,
@@ -35,16 +38,17 @@ from unfinished import (
 
 ADDRESS = "127.0.0.1:9559"
 _SOL_PACKET, _VNET_HDR, _UDP_SEGMENT = 263, 15, 103
+_ALL_PROTOCOLS = 3
 _SET_INTERFACE, _TAP_WITH_OFFLOADS = 0x400454CA, 0x5002
 HAS_TAPS = os.access("/dev/net/tun", os.R_OK | os.W_OK)
 NOTHING_TO_DO = bytes(OFFLOAD.size)
 
 
 @contextmanager
-def programmed(folder, config, ports):
+def programmed(folder, config, ports, *options):
     agents = agents_for(network_file(config), {"s": ADDRESS})
     with (
-        switch_process("builtin", ADDRESS, ports, folder / "s.log") as process,
+        switch_process("builtin", ADDRESS, ports, folder / "s.log", extra=options) as process,
         in_background(agents, process.require_alive),
     ):
         yield process.process
@@ -66,10 +70,10 @@ def tap(name):
     return handle
 
 
-def listener(name):
+def listener(name, protocol=0x0800):
     made = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
-    made.bind((name, 0x0800))
+    made.bind((name, protocol))
     made.settimeout(20)
     return made
 
@@ -110,6 +114,42 @@ def frames_leave_as_if_linux_had_finished_them(folder):
         for (name, size, step), frames in zip(cases, ours, strict=True):
             assert len(frames) == -(-size // (step or size)), (name, size, len(frames))
             assert frames == forwarded(*unfinished(PLAIN[name], size, step)), (name, size)
+
+
+def merged_frames_are_undone_by_linux(folder):
+    """The same segments go to a plain port, to one that merges, and to that with TSO off."""
+    add_veth_pairs({"site": "to-site", "far": "to-far"})
+    far = {"port": WEST, "mac": own_mac(WEST), "addresses": ["10.2.0.9/24", "2001:db8:2::9/64"]}
+    far["neighbors"] = dict.fromkeys(FAR.values(), peer_mac(WEST))
+    near = {"port": SITE, "mac": own_mac(SITE), "addresses": ["10.1.0.9/24", "2001:db8:1::9/64"]}
+    config, ports = {"interfaces": {"site": near, "far": far}}, {SITE: "to-site", WEST: "to-far"}
+    frames = on_the_wire(link() / v4() / tcp("FPA"), 4500, 1000)
+    frames += on_the_wire(link() / v6(fl=7) / tcp("PAE"), 4500, 1000)
+    frames += on_the_wire(PLAIN["tcp with options"], 5000, 1000)
+    frames[-3] = frames[-3][:-1] + bytes([frames[-3][-1] ^ 1])
+    last = arriving(SITE, outbound(size=77))
+
+    def arrivals(process):
+        with sender("site") as site, listener("far", _ALL_PROTOCOLS) as tap:
+            process.send_signal(signal.SIGSTOP)  # So that they are one burst.
+            os.waitid(os.P_PID, process.pid, os.WSTOPPED)
+            for frame in (*frames, last):
+                site.send(NOTHING_TO_DO + frame)
+            process.send_signal(signal.SIGCONT)
+            seen = []
+            while not (frame := tap.recv(9000)).endswith(last[-57:]):
+                seen += [frame] * (not frame[0] & 1)
+            return seen
+
+    with programmed(folder, config, ports) as process:
+        plain = arrivals(process)
+    assert [len(frame) for frame in plain] == [len(frame) for frame in frames]
+    with programmed(folder, config, ports, "--merge", str(WEST)) as process:
+        large = arrivals(process)
+        assert [len(frame) // 100 for frame in large] == [45, 45, 20, 10, 20]
+        assert large[3] == plain[-3]
+        run_tool("ethtool", "-K", "to-far", "tx", "off", "tso", "off")
+        assert arrivals(process) == plain
 
 
 def sctp_gets_a_ring_of_its_own(folder):
@@ -227,7 +267,7 @@ def _datagrams(near, far, address):
         assert [server.recv(2000) for _ in parts] == parts, address
 
 
-def hosts_talk(folder):
+def hosts_talk(folder, *options):
     interfaces = {
         f"site{n}": {
             "port": port,
@@ -240,7 +280,7 @@ def hosts_talk(folder):
     with (
         _host(1, SITE) as near,
         _host(2, WEST) as far,
-        programmed(folder, {"interfaces": interfaces}, {SITE: "to-1", WEST: "to-2"}),
+        programmed(folder, {"interfaces": interfaces}, {SITE: "to-1", WEST: "to-2"}, *options),
     ):
         addresses = ["10.2.0.1", "2001:db8:2::1"]
         if _add_vxlans(near, 1) and _add_vxlans(far, 2):

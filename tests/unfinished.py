@@ -29,6 +29,7 @@ OFFLOAD = struct.Struct("=BBHHHH")
 NEEDS_SUM, TCP_V4, UDP_FRAGMENTS, TCP_V6, UDP_SEGMENTS, CLASSIC_ECN = 1, 1, 3, 4, 5, 0x80
 SCTP_PACKETS = 0x7F  # The switch's own kind.
 BURST = 64
+_MERGED_HEADERS = 128
 _DATA = random.Random(1).randbytes(70000)
 
 
@@ -144,3 +145,22 @@ def finished(offload, frame):
         batch.used = 0
     c.batch_free(ctypes.byref(batch))
     return frames
+
+
+def merged(frames, mtu=1500):
+    """What a port that merges sends for a burst of frames."""
+    exact = [(ctypes.c_char * len(frame)).from_buffer_copy(frame) for frame in frames]
+    parts, sent = [struct.pack("PN", ctypes.addressof(each), len(each)) for each in exact], []
+    while parts:
+        head = ctypes.create_string_buffer(OFFLOAD.size + _MERGED_HEADERS)
+        taken = runtime().merge_segments(b"".join(parts), len(parts), mtu, head)
+        shared = OFFLOAD.unpack_from(head)[2]
+        rest = b"".join(frame[shared:] for frame in frames[:taken])
+        sent.append(Unfinished(head[: OFFLOAD.size], head[OFFLOAD.size :][:shared] + rest))
+        parts, frames = parts[taken:], frames[taken:]
+    return sent
+
+
+def undone(sent):
+    """The frames that one of those stands for."""
+    return finished(*sent) if any(sent.offload) else [sent.frame]

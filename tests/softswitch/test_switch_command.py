@@ -30,6 +30,10 @@ def test_on_interfaces(scenario):
         (["-i", "255@eth0"], "CPU port"),
         (["-i", "1@a", "-i", "1@b"], "port 1 is given twice"),
         (["-i", "1@a", "-i", "2@a"], "'a' is given twice"),
+        (
+            ["--listen", "0", "--merge", "3"],
+            "port 3 is to merge TCP segments, but has no interface",
+        ),
     ],
 )
 def test_bad_arguments(arguments, words):
