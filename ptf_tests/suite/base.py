@@ -28,6 +28,7 @@ BURST = 16
 # For `lacking`: the feature is in p4src/options/, and no key of the network file asks for it.
 # A test that needs a key is skipped wherever `check` refuses that.
 NO_ROOM = {"tofino": "it does not fit in the chip"}
+WHOLE_PUNTS = {"tofino": "Stratum cuts a punt at 2,048 bytes"}
 
 
 def rows(*names):

@@ -5,7 +5,7 @@ from itertools import product
 from scapy.layers.inet import UDP
 from scapy.packet import Raw
 
-from base import SwitchTest, rows
+from base import WHOLE_PUNTS, SwitchTest, rows
 from fragment_rig import pieces
 from rig import (
     CORE,
@@ -100,6 +100,8 @@ class G3RateLimit(SwitchTest):
             # At 125 bytes a second, only the burst gets through: three frames like this.
             config = switch(kind, outer, rate_limit=0.001)
             config["interfaces"]["core"]["mtu"] = 9000
+            if kind == "mpls-udp" and self.lacks(WHOLE_PUNTS):  # Or the controller makes each sum.
+                config["tunnels"]["t"]["udp_checksum"] = False
             self.configure(switch())
             self.configure(config)
             for _ in range(3):

@@ -175,6 +175,8 @@ class I9AFloodStarvesNothingElse(SwitchTest):
         self.assertIsNotNone(heard, "the ping was not answered")
         self.assertTrue(self.RATE <= answers <= allowed, f"{answers} errors")
         # The pipeline, and not the controller, shed the rest.
+        if self.lacks({"tofino": "its meters go in steps of up to 12 a second"}):
+            allowed += 12 * (time.monotonic() - start)
         self.assertLessEqual(self.agent.punts_served, allowed + 1)
         self.collect({}, ttl_expired=self.FLOOD)
 
