@@ -1,6 +1,7 @@
 """What the rules for one switch share."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 from p4mpls.model.faults import Fault, KeyPath
@@ -9,6 +10,7 @@ from p4mpls.model.places import encoded
 from p4mpls.rib.delta import Delta
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import LabelSlot, Slot, prefix_of
+from p4mpls.rib.table import Source
 
 Faults = Iterator[Fault]
 
@@ -21,7 +23,7 @@ class Checking:
     Faults' paths are relative to the switch, and name a route by its VRF and prefix.
 
     `left_out` has the parts that were too faulty to read. Nothing is said of what may only
-    follow from their absence.
+    follow from their absence. Nor is anything said of the routes and tunnels that BGP has made.
     """
 
     def __init__(self, routing: Rib, left_out: set[KeyPath], delta: Delta | None = None) -> None:
@@ -29,6 +31,11 @@ class Checking:
         self.routing = routing
         self.left_out = left_out
         self.delta = routing.everything() if delta is None else delta
+        if any(paths.is_learned for paths in self.delta.path_lists):
+            own = {
+                paths: old for paths, old in self.delta.path_lists.items() if not paths.is_learned
+            }
+            self.delta = replace(self.delta, path_lists=own)
         lost = {path[0] for path in left_out}
         self.addresses_known = not lost & {"interfaces", "loopbacks", "vrfs"}
         self.routes_known = self.addresses_known and "routes" not in lost
@@ -39,8 +46,8 @@ class Checking:
         delta, resolutions = self.delta, self.routing.resolutions
         ways = (way for paths in delta.path_lists for way in resolutions[paths].ways())
         names = (*delta.tunnels, *delta.underlays, *sorted(delta.looked_at), *ways)
-        known = self.switch.tunnels
-        return {name: known[name] for name in names if isinstance(name, str) and name in known}
+        known, made = self.switch.tunnels, self.routing.tunnel_sources[Source.BGP]
+        return {n: known[n] for n in names if isinstance(n, str) and n in known and n not in made}
 
     def named(self, at: KeyPath, kind: str, name: str | None) -> Faults:
         """A name that is given must refer to something."""

@@ -36,7 +36,7 @@ def entry_faults(check: Checking) -> Faults:
         is_ordinary = slot[1] == 4 and slot[2] >> 24 in _ORDINARY and slot[3] < 32
         for source, route, _ in routes.get(slot, ()):
             is_plain = is_ordinary and not (route.replicate or slot in subnets)
-            if not is_plain and isinstance(route, Route):
+            if not is_plain and source is not Source.BGP and isinstance(route, Route):
                 yield from _prefix_faults(check, route_path(slot), route, source)
 
     def faults_of(at: KeyPath, entry: Route | LabelEntry, paths: PathList) -> Faults:

@@ -72,7 +72,12 @@ def _tunnels_with_far_ends(change: Change) -> dict[tuple[str, str], Tunnel]:
         for name, rib in switches.items() if tunnel.destination else ():
             mirrored = rib.tunnels_between(tunnel.remote.network_address, tunnel.local)
             found |= {(name, title): far for title, far in mirrored.items()}
-    return {place: tunnel for place, tunnel in found.items() if tunnel.breaker or tunnel.security}
+    return {
+        (name, title): tunnel
+        for (name, title), tunnel in found.items()
+        if (tunnel.breaker or tunnel.security)
+        and title not in switches[name].tunnel_sources[Source.BGP]
+    }
 
 
 def _far_end(ribs: Ribs, name: str, tunnel: Tunnel) -> Iterator[Fault]:

@@ -1,6 +1,7 @@
 """The rules that tie one part of a switch to another."""
 
 from p4mpls.check import black_holes, tofino_rules
+from p4mpls.check.bgp_rules import bgp_faults
 from p4mpls.check.checking import Checking, Faults, label_path, route_path
 from p4mpls.check.entry_rules import entry_faults
 from p4mpls.check.security_rules import security_faults
@@ -34,6 +35,7 @@ def _faults(check: Checking) -> Faults:
     yield from entry_faults(check)
     yield from all_tunnel_faults(check)
     yield from security_faults(check)
+    yield from bgp_faults(check)
     if chip_of(switch.p4runtime.target):
         yield from tofino_rules.settings_faults(switch) if is_local else ()
         for name, tunnel in check.tunnels.items():

@@ -77,8 +77,22 @@ class Ids(Generic[K]):
             self._unsaved.add(key)
         return True
 
+    @property
+    def room(self) -> int:
+        return self._count
+
+    @property
+    def needed(self) -> int:
+        """How many ids would be in use once it had settled."""
+        return len(self._ids) - len(self._idle)
+
+    @property
+    def beyond(self) -> bool:
+        """Whether a key is in use for which there was no room."""
+        return any(key in self.refs for key in self._beyond)
+
     def require_room(self) -> None:
-        if any(key in self.refs for key in self._beyond):
+        if self.beyond:
             raise P4mplsError(self._no_room())
 
     def hold(self, key: K) -> int:
@@ -117,9 +131,14 @@ class Ids(Generic[K]):
 
     def settle(self) -> None:
         """The switch has what is wanted. Free the ids that nothing uses."""
+        self.tidy()
+        self._reserved, self._taken = {}, set()
+        self.reclaimed, self.may_reclaim = set(), False
+
+    def tidy(self) -> None:
+        """Free the ids that nothing uses, but go on keeping those that were reserved."""
         self._free_idle()
-        self._reserved, self._taken, self._unsaved = {}, set(), set()
-        self._beyond, self.reclaimed, self.may_reclaim = set(), set(), False
+        self._unsaved, self._beyond = set(), set()
 
     def unsaved(self) -> dict[str, int | None]:
         """The displaced ids that came into use since `settle`; None for those that went."""

@@ -73,6 +73,11 @@ class Names:
         for ids in self.kinds.values():
             ids.settle()
 
+    def tidy(self) -> None:
+        """For a plan that no switch has seen: free the ids that nothing uses."""
+        for ids in self.kinds.values():
+            ids.tidy()
+
     def group_id(self, group: Group) -> int:
         return GROUP_BIT | self.groups.of(group)
 

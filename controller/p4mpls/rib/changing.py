@@ -46,6 +46,8 @@ class Changing:
         # How many routes push each label stack, by path list and the number of the path.
         self.pushed: Counter[tuple[PathList, int, tuple[int, ...]]] = Counter()
         self.tunnel_sources: dict[Source, dict[str, Tunnel]] = {each: {} for each in Source}
+        # The label that BGP announces for each VRF. It is replaced, and never changed.
+        self.bgp_labels: Mapping[str, int] = {}
         # The tunnels by their two ends, and those of them that only receive.
         self.by_ends: dict[tuple[Slot, Slot], tuple[str, ...]] = {}
         self.receivers: dict[str, Tunnel] = {}
@@ -135,6 +137,10 @@ class Changing:
         if old:
             self._leave(old.paths, slot)
         self.delta.labels[slot] = None
+
+    def put_bgp_labels(self, labels: Mapping[str, int]) -> None:
+        self._note(self.put_bgp_labels, self.bgp_labels)
+        self.bgp_labels = labels
 
     def put_switch(self, switch: Switch) -> None:
         """Add all that a switch has. Of two routes for one prefix, the first counts."""

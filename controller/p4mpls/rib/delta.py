@@ -1,5 +1,6 @@
 """What has changed in a RIB since it was last asked."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from p4mpls.model.links import Link
@@ -33,6 +34,8 @@ class Delta:
     # Those that came or went.
     vrfs: set[str] = field(default_factory=set)
     settings: bool = False
+    # The learned routes that were taken out to make room for the rest.
+    evicted: Collection[Slot] = ()
 
     def __bool__(self) -> bool:
         return any(getattr(self, name) for name in self.__slots__)

@@ -6,11 +6,12 @@ from typing import Any
 
 from p4mpls.model.lab import Lab
 from p4mpls.model.network import Network, Switch, Tunnel, Vpn
-from p4mpls.rib import vpn_source
+from p4mpls.rib import bgp_source, vpn_source
 from p4mpls.rib.delta import Delta, TooLarge
 from p4mpls.rib.meshes import Labels, Meshes, meshes_of
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import Slot, slot_of
+from p4mpls.rib.table import Source
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Ribs:
         ends: dict[str, tuple[str, str]] = {}
         for name, rib in self.switches.items():
             for title, far in rib.tunnels_between(tunnel.destination, tunnel.local).items():
-                if (far.carrier, far.key) == (tunnel.carrier, tunnel.key):
+                is_alike = (far.carrier, far.key) == (tunnel.carrier, tunnel.key)
+                if is_alike and title not in rib.tunnel_sources[Source.BGP]:
                     ends.setdefault(far.underlay, (name, title))
         return ends.get(tunnel.underlay) or next(iter(ends.values()), None)
 
@@ -117,6 +119,11 @@ class Change:
         self.after = replace(self.after, lab=lab, allocated=allocated)
         self._finish()
 
+    def evict(self, name: str, slots: Collection[Slot]) -> None:
+        """Take learned routes out, to make room for what `apply` will bring."""
+        bgp_source.withdraw(rib := self.open(name), slots)
+        rib.delta.evicted = slots
+
     def open(self, name: str) -> Rib:
         """A switch's RIB, ready to be changed."""
         if (rib := self.opened.get(name)) is None:
@@ -140,11 +147,13 @@ class Change:
         return {name: rib.take_delta() for name, rib in self.opened.items()}
 
     def _finish(self) -> None:
-        """The configuration is in. `vpns` follows it, as a second source."""
+        """The configuration is in. `vpns` and `bgp` follow it, as further sources."""
         for rib in self.opened.values():
             rib.resolve()
         if self.after.vpns or self.before.meshes.vpns or self.after.allocated:
             self._follow_with_vpns()
+        for rib in self.opened.values():
+            bgp_source.follow(rib)
         self.deltas = {name: rib.take_delta() for name, rib in self.opened.items()}
 
     def _follow_with_vpns(self) -> None:

@@ -11,6 +11,7 @@ from p4mpls.model.links import Neighbor
 from p4mpls.model.network import LabelEntry, NextHop, Route
 from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.rib.hops import NO_MTU, Group, Hop, Member, Recursion
+from p4mpls.rib.learned import Learned
 from p4mpls.rib.slots import Slot, slot_of
 
 Entry = Route | LabelEntry
@@ -25,10 +26,12 @@ class PathList:
     `sample` is an entry that has this path list, and stands for all that do.
     """
 
-    __slots__ = ("is_recursive", "is_route", "key", "sample", "slot", "vrf")
+    __slots__ = ("is_learned", "is_recursive", "is_route", "key", "sample", "slot", "vrf")
 
     def __init__(self, key: Hashable, sample: Entry) -> None:
         self.key, self.sample, self.is_route = key, sample, isinstance(sample, Route)
+        # Learned routes share no path list with others, so that the rules can pass over theirs.
+        self.is_learned = type(sample) is Learned
         # Where its `via` addresses are looked for.
         self.vrf = sample.vrf if isinstance(sample, Route) else DEFAULT_VRF
         # Whether it is resolved through other routes.
@@ -99,7 +102,14 @@ class Resolution(NamedTuple):
 
 def route_key(route: Route, slot: Slot) -> Hashable:
     """All of a route that its path list stands for."""
-    key = route.vrf, slot[1], route.source, route.drop, _hop_key(route, len(route.push))
+    key = (
+        route.vrf,
+        slot[1],
+        route.source,
+        route.drop,
+        _hop_key(route, len(route.push)),
+        type(route),
+    )
     if route.paths or route.replicate or route.lookup or route.recursive:
         return key, _members_key(route), route.lookup, _own_slot(route)
     return key

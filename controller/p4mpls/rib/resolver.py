@@ -61,10 +61,15 @@ class _TooDeep(Exception):
 
 
 class Resolver:
-    """Makes one resolution. `reads` then has what it depends on."""
+    """Makes one resolution. `reads` then has what it depends on.
 
-    def __init__(self, rib: View) -> None:
+    A tunnel's packets take no learned route that leads into a tunnel, so no peer can make a circle
+    of tunnels. Without `takes_learned`, they take no learned route at all.
+    """
+
+    def __init__(self, rib: View, takes_learned: bool = True) -> None:
         self._rib, self._attached = rib, rib.attached
+        self._takes_learned, self._is_for_tunnel = takes_learned, False
         self.reads = Reads()
         self._open: list[Recursion] = []
         self._steps = 0
@@ -86,6 +91,7 @@ class Resolver:
             return Underlay((Hop(link.neighbor(tunnel.remote[0])),) if link else ())
         if tunnel.destination is None:
             return Underlay()
+        self._is_for_tunnel = True
         members = self.members_to(tunnel.underlay, tunnel.destination)
         hops = tuple(member.hop for member in members if self._is_enabled(member.hop.way))
         for way, _, _ in (member.hop for member in members):
@@ -213,10 +219,15 @@ class Resolver:
                     resolution = rib.resolutions[paths]
                 if resolution.problem or entry.replicate:
                     continue
+                if paths.is_learned and self._is_for_tunnel and not self._may_carry(resolution):
+                    continue
                 if resolution.interface:
                     return _Found((Member(Hop(Neighbor(resolution.interface, address))),))
                 return _Found(tuple(resolution.members(entry)), resolution.drop)
         return _Found(problem=f"the VRF {vrf!r} has no route to {address}")
+
+    def _may_carry(self, learned: Resolution) -> bool:
+        return self._takes_learned and not any(isinstance(way, str) for way in learned.ways())
 
     def _circle(self, vrf: str, paths: PathList) -> str | None:
         """Follow the routes that cover all of this one's prefix. The narrowest route of a circle
@@ -238,7 +249,8 @@ class Resolver:
             if slot in self._attached.configured_subnets:
                 return None
             for candidate in self._rib.route_table.slots.get(slot, ()):
-                return getattr(candidate.entry, "lookup", None)
+                if not candidate.paths.is_learned:
+                    return getattr(candidate.entry, "lookup", None)
         return None
 
     def _is_enabled(self, way: Neighbor | str) -> bool:

@@ -9,7 +9,7 @@ from p4mpls.rib.meshes import LABELS, Mesh, Meshes, Peer, Share
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import Slot, host_slot, prefix_of
-from p4mpls.rib.table import Source
+from p4mpls.rib.table import Candidate, Source
 
 # A switch's RIB, ready to be changed.
 Opener = Callable[[str], Rib]
@@ -76,10 +76,12 @@ def routes_in_use(rib: Rib) -> dict[Slot, Route]:
     """Those of this source, unless a connected or configured route stands in their place."""
     found = {}
     for slot, candidates in rib.route_table.slots.items():
-        if candidates[-1].source is Source.VPN:
-            route = candidates[-1].entry
-            if (rib.best(slot) or candidates[0]) is candidates[-1] and isinstance(route, Route):
-                found[slot] = route
+        for candidate in candidates:
+            if candidate.source is Source.VPN and isinstance(route := candidate.entry, Route):
+                best = rib.best(slot)
+                is_learned = isinstance(best, Candidate) and best.source is Source.BGP
+                if (best if best and not is_learned else candidates[0]) is candidate:
+                    found[slot] = route
     return found
 
 

@@ -14,6 +14,7 @@ from p4mpls.model.quoting import quoted
 from p4mpls.p4runtime.tables import Key
 from p4mpls.rib.network import Ribs, ribs_of
 from p4mpls.service.agent import Agent
+from p4mpls.service.bgp import Learners
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Failure, Missing, NotStored
 from p4mpls.service.fleet import Fleet
@@ -50,6 +51,8 @@ class Service:
         self.objects = Objects()
         self.ribs = Ribs()
         self.lock = asyncio.Lock()
+        self.bgp = Learners(self)
+        fleet.fill = self.bgp.fill
         self._changing: set[asyncio.Future[Outcome]] = set()
         # What takes back the revision of a change that is stored, and not yet finished.
         self._uncommit: IdChanges | None = None
@@ -125,6 +128,7 @@ class Service:
 
     async def close(self) -> None:
         await asyncio.gather(*self._changing, return_exceptions=True)
+        await self.bgp.close()
         await self.fleet.close()
 
     async def _change(self, stage: Callable[[Draft], None], note: str, dry_run: bool) -> Outcome:
@@ -143,7 +147,7 @@ class Service:
             except Failure:
                 raise
             except Exception:
-                await self._start_afresh()
+                await self.start_afresh()
                 raise
 
     async def _make(self, changes: Changes, only_deletes: bool, note: str, dry: bool) -> Outcome:
@@ -161,7 +165,7 @@ class Service:
             await asyncio.to_thread(commit)
             if dry:
                 return outcome
-            if refusals := await self._push(proposal.apply()):
+            if refusals := await self.push(proposal.apply()):
                 await self._take_back(proposal, refusals)
             await self._start(proposal)
         finally:
@@ -175,7 +179,7 @@ class Service:
         log.info("revision %d: %s", outcome.revision, note)
         return outcome
 
-    async def _start_afresh(self) -> None:
+    async def start_afresh(self) -> None:
         """After a fault of the controller's own, go back to the last revision that was whole."""
         log.exception("a change failed, and the network is loaded again without it")
 
@@ -191,7 +195,7 @@ class Service:
             return made
 
         proposal = await asyncio.to_thread(load)
-        await self._push(proposal.apply())
+        await self.push(proposal.apply())
         await self._start(proposal)
         for agent in self.fleet.agents.values():
             agent.catch_up_later()
@@ -228,6 +232,7 @@ class Service:
         for name, start in proposal.starts.items():
             await self.fleet.start(name, *start)
         proposal.discard()
+        await self.bgp.follow(proposal.deltas)
 
     async def _take_back(self, proposal: Proposal, refusals: dict[str, str]) -> None:
         causes = "; ".join(f"switch {name!r} refused {cause}" for name, cause in refusals.items())
@@ -239,10 +244,10 @@ class Service:
             )
             return
         self._uncommit = None
-        await self._push(proposal.revert())
+        await self.push(proposal.revert())
         raise Conflict(f"{causes}; so nothing was changed", refusals=refusals)
 
-    async def _push(self, work: Mapping[Agent, Iterable[Key]]) -> dict[str, str]:
+    async def push(self, work: Mapping[Agent, Iterable[Key]]) -> dict[str, str]:
         """Return the first refusal of each switch that refused in time."""
         self._stalled = {agent: task for agent, task in self._stalled.items() if not task.done()}
         causes = await asyncio.gather(*(self._push_one(*each) for each in work.items()))

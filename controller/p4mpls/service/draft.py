@@ -13,14 +13,17 @@ from p4mpls.model.spellings import bare, vias
 from p4mpls.service.failures import Invalid, Missing, Stale
 from p4mpls.service.objects import (
     NETWORK,
+    SETTINGS,
     Changes,
     Item,
     Objects,
     Ref,
     item,
     parse,
+    setting,
     split_network,
     split_switch,
+    with_setting,
 )
 
 _SORTED = json.JSONEncoder(sort_keys=True)
@@ -62,7 +65,9 @@ class Draft:
         return {ref: new for ref, new in self._staged.items() if differs(ref, new)}
 
     def exists(self, ref: Ref) -> bool:
-        return ref == NETWORK or self._staged.get(ref, self._objects.get(ref)) is not None
+        if ref.kind in SETTINGS:
+            return setting(self._get(Ref("switch", ref.switch)), ref) is not None
+        return ref == NETWORK or self._get(ref) is not None
 
     def require(self, ref: Ref, if_match: str | None, if_none_match: str | None = None) -> None:
         """Both conditions are about the object as it was before any of the changes."""
@@ -94,7 +99,11 @@ class Draft:
             raise Invalid([Fault((), "the network cannot be deleted")])
         if not self.exists(ref):
             raise Missing(f"there is no /v1/{ref.path}")
-        self._staged |= dict.fromkeys(self._beneath(ref))
+        self._staged |= (
+            self._with_setting(ref, None)
+            if ref.kind in SETTINGS
+            else dict.fromkeys(self._beneath(ref))
+        )
 
     def replace(self, ref: Ref, parts: Iterable[tuple[Ref, Item]]) -> None:
         self.set(parts, within=ref)
@@ -105,7 +114,19 @@ class Draft:
         self._staged |= dict.fromkeys(self._beneath(within) if within else ()) | given
         self.only_deletes = False
 
+    def _get(self, ref: Ref) -> Item | None:
+        return self._staged.get(ref, self._objects.get(ref))
+
+    def _with_setting(self, ref: Ref, new: Any) -> dict[Ref, Item]:
+        settings = self._get(switch := Ref("switch", ref.switch))
+        assert settings is not None
+        if ref.kind == "peer" and not settings.model.bgp:
+            raise Missing(f"there is no /v1/{switch.path}/bgp")
+        return {switch: with_setting(settings, ref, new)}
+
     def _parts(self, ref: Ref, data: Any) -> Iterable[tuple[Ref, Item]]:
+        if ref.kind in SETTINGS:
+            return self._with_setting(ref, parse(ref.kind, data)).items()
         if ref.kind == "space":
             switch = parse("switch", {"label_spaces": {ref.name: data}})
             return list(split_switch(ref.switch, switch))[1:]

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from functools import partial
@@ -38,6 +38,8 @@ class Fleet:
         self.file = file
         self.agents: dict[str, Agent] = {}
         self.supervisor = Supervisor()
+        # Adds what has been learned to a plan that is made afresh. Any thread may call it.
+        self.fill: Callable[[Plan], None] = lambda plan: None
         self._store, self._given = store, given
         nonces = Nonces(store.fact("nonces") or 0, lambda end: store.set_facts({"nonces": end}))
         self._keyring = Keyring(file.parent, nonces)

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, final
 from pydantic import ValidationError
 
 from p4mpls.check.load import explain
+from p4mpls.model.bgp import BgpPeer
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.lab import Lab
 from p4mpls.model.network import (
+    Bgp,
     Interface,
     LabelEntry,
     LabelSpace,
@@ -20,6 +22,7 @@ from p4mpls.model.network import (
     Switch,
     Tunnel,
     Vpn,
+    VrfSettings,
     description_of,
 )
 from p4mpls.model.places import LabelPlace, RoutePlace, encoded
@@ -36,7 +39,12 @@ MODELS: dict[str, type[Section]] = {
     "route": Route,
     "vpn": Vpn,
     "lab": Lab,
+    "bgp": Bgp,
+    "peer": BgpPeer,
+    "vrf": VrfSettings,
 }
+# The kinds of object that are parts of a switch's settings, and are stored with those.
+SETTINGS = ("bgp", "peer", "vrf")
 _EMPTIED: dict[str, Any] = {
     "interfaces": {},
     "tunnels": {},
@@ -73,6 +81,10 @@ class Ref(NamedTuple):
                 return f"allocations/{encoded(name[0])}/{encoded(name[1])}"
             case "switch":
                 return f"switches/{switch}"
+            case "bgp":
+                return f"switches/{switch}/bgp"
+            case "peer":
+                return f"switches/{switch}/bgp/peers/{encoded(name)}"
             case "space":
                 return f"switches/{switch}/label-spaces/{encoded(name)}"
             case "route":
@@ -118,6 +130,29 @@ Changes = dict[Ref, Item | None]
 
 def item(model: Any) -> Item:
     return Item(model, _compact(dump(model)))
+
+
+def setting(switch: Item | None, ref: Ref) -> Item | None:
+    """One part of a switch's settings."""
+    if switch is None:
+        return None
+    found = switch.model.vrfs.get(ref.name) if ref.kind == "vrf" else switch.model.bgp
+    found = found.peers.get(ref.name) if found and ref.kind == "peer" else found
+    return item(found) if found else None
+
+
+def with_setting(switch: Item, ref: Ref, new: Section | None) -> Item:
+    """A switch's settings with one part replaced, or without it."""
+
+    def changed(known: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: each for name, each in {**known, ref.name: new}.items() if each}
+
+    model = switch.model
+    if ref.kind == "vrf":
+        return item(model.model_copy(update={"vrfs": changed(model.vrfs)}))
+    if ref.kind == "peer":
+        new = model.bgp.model_copy(update={"peers": changed(model.bgp.peers)})
+    return item(model.model_copy(update={"bgp": new}))
 
 
 def parse(kind: str, data: Any) -> Any:
@@ -183,6 +218,8 @@ class Objects:
         self.change(dict(items))
 
     def get(self, ref: Ref) -> Item | None:
+        if ref[0] in SETTINGS:
+            return setting(self.get(Ref("switch", ref[1])), ref)
         group = self.groups.get(ref[1])
         return group.get(ref) if group else None
 

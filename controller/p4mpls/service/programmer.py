@@ -54,6 +54,9 @@ class Programmer:
         is_same, self.plan = plan is self.plan and delta is not None, plan
         learned, old = self._slow_path.adopt(plan, delta), self.reconciler.wanted
         self._evicted += learned.evicted
+        if delta and delta.rib.evicted:  # The switch has no room until these have gone.
+            gone = (key for key in delta.entries if key not in plan.entries)
+            self._evicted += (key for key in gone if key.table.startswith(("route_", "tail_")))
         wanted = self.reconciler.wanted = old if is_same else large_copy(plan.entries)
         for key in delta.entries if delta and is_same else ():
             if call := plan.entries.get(key):

@@ -12,16 +12,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from p4mpls.check.network_rules import change_faults
+from p4mpls.entries import room
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.errors import DoesNotFit, P4mplsError
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import Network, P4Runtime
 from p4mpls.p4runtime.pipeline import Pipeline, pipeline_for
 from p4mpls.p4runtime.tables import Key
+from p4mpls.protocols.bgp.process import require_gobgpd
+from p4mpls.rib import bgp_source
 from p4mpls.rib.changing import endpoints_of
 from p4mpls.rib.delta import Delta, TooLarge
 from p4mpls.rib.meshes import Labels
 from p4mpls.rib.network import Change, Ribs
+from p4mpls.rib.rib import Rib
 from p4mpls.rib.slots import Slot
 from p4mpls.service import preview
 from p4mpls.service.agent import Agent
@@ -34,10 +38,20 @@ from p4mpls.system.tuning import after_a_pause, making_copies
 # A change that touches more objects than this is made in a thread, so that it holds up no punts.
 MOST_IN_PLACE = 150
 _NO_LIMIT = 1 << 62
+# Each time that a change still does not fit, this many times as many learned routes give way.
+_MORE_EVICTED = 16
 
 # The keys that each agent is to push.
 Work = dict[Agent, Collection[Key]]
 Displaced = Callable[[str], Mapping[str, Mapping[str, int]]]
+
+
+class _NoRoom(Conflict):
+    """A change does not fit one switch. `lacking` says by how much of what."""
+
+    def __init__(self, message: str, switch: str, lacking: Mapping[str, int]) -> None:
+        super().__init__(message)
+        self.switch, self.lacking = switch, lacking
 
 
 @dataclass
@@ -55,6 +69,8 @@ class Proposal:
     warnings: list[Fault] = field(default_factory=list)
     # For a dry run: the table changes, by switch.
     tables: dict[str, Any] = field(default_factory=dict)
+    # What it does to each RIB that it touches. None stands for one that is planned afresh.
+    deltas: dict[str, Delta | None] = field(default_factory=dict)
     _earlier: dict[Agent, Plan] = field(default_factory=dict)
 
     def apply(self) -> Work:
@@ -99,14 +115,14 @@ class _InPlace(Proposal):
     def apply(self) -> Work:
         self._change = Change(self.before, _NO_LIMIT)
         self._change.apply(self.models)
-        self.ribs = self._change.after
+        self.ribs, self.deltas = self._change.after, dict(self._change.deltas)
         return self._adopt(self.ribs, self._change.deltas)
 
     def revert(self) -> Work:
         return self._adopt(self.before, self._change.undo())
 
     def _adopt(self, ribs: Ribs, deltas: Mapping[str, Delta]) -> Work:
-        made = _update({name: a.plan for name, a in self.agents.items()}, ribs, deltas)
+        made = update_plans({name: a.plan for name, a in self.agents.items()}, ribs, deltas)
         agents = self.agents
         return {agents[n]: agents[n].adopt(agents[n].plan, delta) for n, delta in made.items()}
 
@@ -119,15 +135,42 @@ async def propose(
         with suppress(TooLarge):
             return _try_in_place(changes, ribs, fleet, only_deletes, dry_run)
     with making_copies(sum(len(agent.plan.entries) for agent in fleet.agents.values())):
-        return await _try_on_copies(changes, ribs, fleet, stored, only_deletes, dry_run)
+        evicted: dict[str, list[Slot]] = {}
+        while True:
+            try:
+                return await _try_on_copies(
+                    changes, ribs, fleet, stored, only_deletes, dry_run, evicted
+                )
+            except _NoRoom as error:
+                name, rib = error.switch, ribs.switches[error.switch]
+                had = evicted.get(name, [])
+                evicted[name] = await asyncio.to_thread(_to_evict, rib, error.lacking, had)
+                if len(evicted[name]) == len(had):
+                    raise Conflict(str(error)) from None
+
+
+def _to_evict(rib: Rib, lacking: Mapping[str, int], tried: list[Slot]) -> list[Slot]:
+    """The learned routes that give way to a change: as few as may do, and then ever more."""
+    if not tried and (likely := room.victims(rib, lacking)):
+        return likely
+    more = bgp_source.learned_slots(rib)[: _MORE_EVICTED * (len(tried) + _MORE_EVICTED)]
+    return list(dict.fromkeys((*tried, *more)))
 
 
 async def _try_on_copies(
-    changes: Changes, ribs: Ribs, fleet: Fleet, stored: Displaced, only_deletes: bool, dry_run: bool
+    changes: Changes,
+    ribs: Ribs,
+    fleet: Fleet,
+    stored: Displaced,
+    only_deletes: bool,
+    dry_run: bool,
+    evicted: Mapping[str, list[Slot]],
 ) -> Proposal:
     change = Change(ribs)
 
     def check() -> list[Fault]:
+        for name, slots in evicted.items():
+            change.evict(name, slots)
         change.apply(_models(changes))
         return _require_valid(change, only_deletes)
 
@@ -148,7 +191,7 @@ async def _try_on_copies(
     def plan() -> None:
         for each in plans.values():
             each.unshare()
-        deltas = _update(plans, change.after, change.deltas, moved)
+        deltas = update_plans(plans, change.after, change.deltas, moved)
         _note_steps(made, plans, deltas, fleet, dry_run)
         for name in (*(change.deltas.keys() - plans.keys()), *made.stops):
             _plan_afresh(made, name, fleet, stored, dry_run)
@@ -188,12 +231,12 @@ def _try_in_place(
     made = _proposal(_InPlace, changes, change, fleet, warnings)
     assert isinstance(made, _InPlace)
     made.before, made.models, made.agents = ribs, models, dict(fleet.agents)
-    deltas, fits = _update(plans, change.after, change.deltas), True
+    deltas, fits = update_plans(plans, change.after, change.deltas), True
     try:
         _note_steps(made, plans, deltas, fleet, dry_run)
     except Conflict:  # On a copy, it may yet fit in the room of what is idle or was learned.
         fits = False
-    _update(plans, ribs, change.undo())
+    update_plans(plans, ribs, change.undo())
     if not fits:
         for name in deltas:
             plans[name].settle()
@@ -207,7 +250,7 @@ def _proposal(
     own = {ref: new for ref, new in changes.items() if ref.kind != "allocation"}
     own |= _allocations(change.before.meshes.labels, change.after.meshes.labels)
     stops = [name for name in fleet.agents if name not in change.after.switches]
-    return kind(own, change.after, stops=stops, warnings=warnings)
+    return kind(own, change.after, stops=stops, warnings=warnings, deltas=dict(change.deltas))
 
 
 def _models(changes: Changes) -> dict[Ref, Any]:
@@ -227,9 +270,20 @@ def _moves_agents(changes: Changes, ribs: Ribs) -> bool:
 def _require_valid(change: Change, only_deletes: bool) -> list[Fault]:
     """Return the warnings."""
     faults = list(change_faults(change))
+    for name, delta in change.deltas.items():
+        faults += _missing_speaker(change.after.switches[name]) if delta.settings else ()
     if errors := [fault for fault in faults if not fault.warning]:
         raise in_use(errors) if only_deletes else Invalid(errors)
     return faults
+
+
+def _missing_speaker(rib: Rib) -> list[Fault]:
+    try:
+        if rib.switch.bgp:
+            require_gobgpd()
+    except P4mplsError as error:
+        return [Fault(("switches", rib.name, "bgp"), str(error))]
+    return []
 
 
 def _moved(change: Change) -> set[Slot | int]:
@@ -248,12 +302,13 @@ def _endpoints_in(ribs: Ribs, deltas: Mapping[str, Delta]) -> set[Slot | int]:
     }
 
 
-def _update(
+def update_plans(
     plans: Mapping[str, Plan],
     ribs: Ribs,
     deltas: Mapping[str, Delta],
     moved: Iterable[Slot | int] | None = None,
 ) -> dict[str, PlanDelta]:
+    """Each plan follows its RIB's delta; one with a boundary follows every switch's tunnels too."""
     moved = _endpoints_in(ribs, deltas) if moved is None else moved
     return {
         name: plan.update(deltas.get(name, Delta()), ribs.endpoints, moved)
@@ -274,7 +329,7 @@ def _note_steps(
         try:
             plan.require_room()
         except DoesNotFit as error:
-            raise Conflict(str(error)) from None
+            raise _NoRoom(str(error), name, room.excess(plan)) from None
         made.steps[fleet.agents[name]] = plan, delta
         for kind, ids in plan.kinds.items():
             made.ids |= {(name, kind, text): number for text, number in ids.unsaved().items()}
@@ -289,6 +344,12 @@ def _plan_afresh(made: Proposal, name: str, fleet: Fleet, stored: Displaced, dry
     if (rib := made.ribs.switches.get(name)) is None:
         return
     connection = _connection(fleet, name, rib.switch.p4runtime)
+    if faults := _missing_speaker(rib):
+        raise Invalid(faults)
+    if rib.switch.bgp:  # The configuration comes first, and learned routes get what room is left.
+        bgp_source.withdraw(rib, bgp_source.learned_slots(rib))
+        rib.take_delta()
+    made.deltas[name] = None
     try:
         pipeline = pipeline_for(connection, fleet.file)
         plan = Plan(rib, pipeline.sizes, made.ribs.endpoints, earlier)
@@ -296,6 +357,7 @@ def _plan_afresh(made: Proposal, name: str, fleet: Fleet, stored: Displaced, dry
         raise Conflict(str(error)) from None
     except P4mplsError as error:
         raise Invalid([Fault(("switches", name, "p4runtime"), str(error))]) from None
+    fleet.fill(plan)
     for kind, ids in plan.kinds.items():
         made.ids |= {(name, kind, text): number for text, number in ids.all_displaced().items()}
     if agent and fleet.keeps(name, connection):

@@ -1,0 +1,1 @@
+"""BGP: a supervised GoBGP speaker, and what it hears and says."""
