@@ -57,6 +57,7 @@ class PlainReader(Generic[M]):
         self._readers = {key: read for key, read in _READERS.items() if key in fields}
         self._required = {name for name, field in fields.items() if field.is_required()}
         self._key_sets: dict[tuple[str, ...], set[str]] = {}
+        self._made_key_sets: dict[tuple[str, ...], set[str]] = {}
         # Copies of an object's own dict share one table of keys. CPython leaves spare room in it,
         # which shrinks as the class gets more objects.
         kind = type("Fields", (), {})
@@ -76,6 +77,16 @@ class PlainReader(Generic[M]):
                 fields[key] = readers[key](value)
         except (ValueError, TypeError):
             return None
+        return self._made(fields, keys)
+
+    def make(self, given: dict[str, Any]) -> M:
+        """From the values of some fields, which are known to be right."""
+        if (keys := self._made_key_sets.get(order := tuple(given))) is None:
+            keys = self._made_key_sets[order] = set(order)
+        (fields := self._defaults.copy()).update(given)
+        return self._made(fields, keys)
+
+    def _made(self, fields: dict[str, Any], keys: set[str]) -> M:
         made = object.__new__(self._model)
         _set_fields(made, fields)
         _set_keys(made, keys)

@@ -269,6 +269,13 @@ class _Prefix(IPv4Network):
         return self._hash
 
 
+def known_prefix(version: int, start: int, length: int) -> Subnet:
+    """From parts that are known to be right."""
+    if version == 6:
+        return IPv6Network((start, length))
+    return _Prefix.of(start, length) if length < 31 else _Prefix((start, length))
+
+
 def read_prefix(value: Any) -> Subnet:
     if type(value) is str and (plain := _PLAIN_PREFIX.fullmatch(value)):
         start, length = int.from_bytes(inet_aton(plain[1])), int(plain[2] or 32)

@@ -39,6 +39,12 @@ def _in_switch(switch: str, steps: list[str], body: Any) -> Ref | None:
             return Ref("switch", switch)
         case ["interfaces" | "tunnels" as kind, name]:
             return Ref(kind[:-1], switch, _read("name", read_name, name))
+        case ["bgp"]:
+            return Ref("bgp", switch)
+        case ["bgp", "peers", name]:
+            return Ref("peer", switch, _read("name", read_name, name))
+        case ["vrfs", vrf]:
+            return Ref("vrf", switch, _read("vrf", read_vrf, vrf))
         case ["labels", label]:
             return Ref(
                 "label", switch, LabelPlace(None, _read("label", read_incoming_label, label))
