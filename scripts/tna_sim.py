@@ -204,7 +204,7 @@ def _deparser(text: _Text, name: str, gress: str) -> None:
     start = re.search(rf"\bcontrol\s+{name}\s*\(", text.text)
     assert start
     end = _end_of_block(text.text, start.start())
-    block, mirrors = _Text(text.text[start.start() : end], text.numbers), []
+    block, mirrors = _Text(text.text[start.start() : end], text.numbers), list[str]()
 
     def send(*headers: str) -> str:
         return " ".join(f"sim.send({next(text.numbers)}, {header});" for header in headers)

@@ -20,6 +20,7 @@ from support import (
 )
 
 SOURCE = "".join(path.read_text() for path in (ROOT / "ptf_tests/suite").glob("*.py"))
+CONFORMANCE = (ROOT / "docs/conformance.md").read_text()
 TAGS = re.findall(r"(?m)^@rows\((.*)\)", SOURCE)
 # A test skips where `check` refuses its network, so a rule that refused too much would go unseen.
 LEAST_RUN = {"tna-sim": 115, "t2na-sim": 115}
@@ -33,9 +34,12 @@ def test_the_suite_passes(target, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     output = done.stdout + done.stderr
     assert done.returncode == 0 and f"{len(TAGS)} tests on {target}" in output, output[-12000:]
-    totals = ElementTree.parse(tmp_path / "junit.xml").getroot().attrib
+    totals = (suite := ElementTree.parse(tmp_path / "junit.xml").getroot()).attrib
     assert (totals["tests"], totals["failures"], totals["errors"]) == (str(len(TAGS)), "0", "0")
     assert len(TAGS) - int(totals["skipped"]) >= LEAST_RUN.get(target, len(TAGS))
+    skipped = {case.get("name") for case in suite if case.find("skipped") is not None}
+    on_all = "".join(re.findall(r"(?m)^.*\| All \|$", CONFORMANCE))
+    assert skipped.isdisjoint(re.findall(r"`(\w+)`", on_all)), "docs/conformance.md says All"
 
 
 def test_a_failure_shows_in_the_table_and_in_junit():
@@ -98,5 +102,5 @@ def test_the_manual_and_the_suite_have_the_same_rows():
 
 
 def test_the_conformance_page_names_real_tests():
-    named = set(re.findall(r"`([A-Z][0-9]+[A-Z]\w+)`", (ROOT / "docs/conformance.md").read_text()))
+    named = set(re.findall(r"`([A-Z][0-9]+[A-Z]\w+)`", CONFORMANCE))
     assert len(named) > 50 and named <= set(re.findall(r"(?m)^class (\w+)", SOURCE))

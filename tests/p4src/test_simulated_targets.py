@@ -27,6 +27,7 @@ from support import (
     AS_ROOT,
     SIMULATED,
     assert_refused,
+    in_namespace,
     needs_mininet,
     p4mpls,
     write_capture,
@@ -89,8 +90,17 @@ def test_only_a_file_can_be_traced_as_another_target():
     assert_refused(done, "--target needs a FILE")
 
 
+def test_the_demo_says_why_it_does_not_run_there():
+    assert_refused(p4mpls("demo", "--target", "tna-sim"), "lab two-sites --target tna-sim")
+
+
 @needs_mininet
 @pytest.mark.parametrize("target", SIMULATED)
 def test_a_labs_own_checks_hold(target):
     done = p4mpls("lab", "two-sites", "--check", "--target", target, prefix=AS_ROOT)
     assert done.returncode == 0 and " held, 0 did not" in done.stderr, done.stdout + done.stderr
+
+
+@needs_mininet
+def test_a_mininet_script_gets_the_tofino_program():
+    in_namespace("mininet_scripts.the_example", "tna-sim")

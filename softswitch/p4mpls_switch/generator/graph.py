@@ -28,15 +28,23 @@ def reachable(
         return list(reached), error.args[1][0]
 
 
+def require_no_cycle(
+    start: str | None, edges: Mapping[str, Iterable[str | None]], cycle: str
+) -> list[str]:
+    """The nodes that `start` leads to, each before those that it leads to."""
+    order, looping = reachable(start, edges)
+    if looping:
+        raise Unsupported(f"{cycle}, through {looping}")
+    return order
+
+
 def in_order(pipeline: Json) -> dict[str, Json]:
     """A control's tables and conditions by name, each before all that may follow it."""
     nodes = {node["name"]: node for node in (*pipeline["tables"], *pipeline["conditionals"])}
     edges = {c["name"]: [c["true_next"], c["false_next"]] for c in pipeline["conditionals"]}
     for table in pipeline["tables"]:
         edges[table["name"]] = [*table["next_tables"].values(), table["base_default_next"]]
-    order, looping = reachable(pipeline["init_table"], edges)
-    if looping:
-        raise Unsupported(f"a loop in a control, through {looping}")
+    order = require_no_cycle(pipeline["init_table"], edges, "a loop in a control")
     return {name: nodes[name] for name in order}
 
 
