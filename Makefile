@@ -34,7 +34,7 @@ lowest: ## Run tests with each dependency at its lower bound, in build/lowest [T
 	@sh scripts/setup.sh curl openssl
 	@$(BIN)/python scripts/lowest.py $(TESTS)
 
-ptf: setup ## Run the conformance suite [TARGET=bmv2] [ROWS=T3,M1]; see docs/testing.md for more
+ptf: setup ## Run the conformance suite [TARGET=bmv2|tna-sim] [ROWS=T3,M1]; see docs/testing.md for more
 	@$(BIN)/python ptf_tests/run.py --target "$$TARGET" --rows "$$ROWS" --address "$$ADDRESS" \
 		--device-id "$$DEVICE_ID" --ports "$$PORTS" --pipeline "$$PIPELINE" --cpu-port "$$CPU_PORT" \
 		--junit "$$JUNIT"

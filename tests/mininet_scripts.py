@@ -45,8 +45,8 @@ def leaving_nothing(folder):
     assert not [command for command in commands if b"--device-id" in command]
 
 
-def the_example(folder):
-    sys.argv = ["own_topology.py"]
+def the_example(folder, *arguments):
+    sys.argv = ["own_topology.py", *arguments]
     with leaving_nothing(folder), redirect_stdout(io.StringIO()) as printed:
         runpy.run_path(str(ROOT / "examples/own_topology.py"), run_name="__main__")
     lines = r"0% lost\ns1 .* label 101: [1-9] packets\ns2 .* label 102: [1-9] packets\n"

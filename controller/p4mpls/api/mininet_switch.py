@@ -14,6 +14,7 @@ from mininet.node import Switch
 from p4mpls.api.common import Target, require_choice
 from p4mpls.errors import P4mplsError
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
+from p4mpls.model.targets import usual_cpu_port
 from p4mpls.system.processes import SwitchProcess, require_target, switch_process
 
 START_SECONDS = 60
@@ -33,7 +34,7 @@ class MininetSwitch(Switch):  # type: ignore[misc]
         target: Target = "builtin",
         address: str | None = None,
         device_id: int = 1,
-        cpu_port: int = 255,
+        cpu_port: int | None = None,
         **params: Any,
     ) -> None:
         require_choice("target", target, Target)
@@ -43,7 +44,8 @@ class MininetSwitch(Switch):  # type: ignore[misc]
         # Mininet derives OpenFlow's id from the name, and would refuse one without digits.
         super().__init__(name, **{"dpid": f"{device_id:x}", **params})
         self._folder = tempfile.TemporaryDirectory(prefix="p4mpls-")
-        self.target, self.device_id, self.cpu_port = target, device_id, cpu_port
+        self.target, self.device_id = target, device_id
+        self.cpu_port = usual_cpu_port(target) if cpu_port is None else cpu_port
         self.address = address or f"unix:{self._folder.name}/p4runtime"
         self.log = Path(self._folder.name, "switch.log")
         self._process: SwitchProcess | None = None

@@ -58,7 +58,9 @@ def serve(
     if prefer is not None:
         require_choice("prefer", prefer, Side)
     nodes = [each for each in switches if isinstance(each, _Node)]
-    file = network._file.in_software() if nodes else network._file
+    file, targets = network._file, {node.name: node.target for node in nodes}
+    for name in file.network.switches if nodes else ():
+        file = file.in_software(targets.get(name, "builtin"), name)
     given = {node.name: _connection(file, node) for node in nodes}
 
     def require_running() -> None:
