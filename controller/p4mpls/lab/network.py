@@ -15,14 +15,14 @@ from typing import Any
 from p4mpls.check.load import NetworkFile
 from p4mpls.entries.planning import plan_switch
 from p4mpls.errors import P4mplsError
+from p4mpls.lab import bird
+from p4mpls.lab.controller import LabController
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
 from p4mpls.model.values import Address
 from p4mpls.service.agent import Agent
 from p4mpls.service.controller import wait_until_ready
-from p4mpls.service.startup import running_service
 from p4mpls.service.store import open_store
-from p4mpls.system.loops import entered_in_background
 from p4mpls.system.processes import require_target, switch_process
 
 FIRST_P4RUNTIME_PORT = 9559
@@ -53,6 +53,7 @@ class RunningLab:
 
     mininet: Any
     agents: dict[str, Agent]
+    controller: LabController | None = None
 
 
 def say(text: str) -> None:
@@ -82,6 +83,8 @@ def running_lab(
         name: switch.p4runtime.model_copy(update={"address": addresses[name], "target": target})
         for name, switch in switches.items()
     }
+    if birds := {name: each.bird for name, each in lab.machines.items() if each.bird}:
+        bird.prepare(folder)
     logging.basicConfig(format="%(message)s")
 
     say(f"Making {len(lab.machines) + len(switches)} nodes and {len(lab.links)} links")
@@ -114,20 +117,22 @@ def running_lab(
             for each in mininet.p4_switches:
                 each.require_alive()
 
+        def tell_switches(agents: dict[str, Agent]) -> None:
+            for each in mininet.p4_switches:
+                each.agents = agents
+
         store = stack.enter_context(open_store(None))
-        service = stack.enter_context(
-            entered_in_background(running_service(file, store, None, given))
-        )
-        wait_until_ready(service.fleet.agents, require_alive)
-        for each in mininet.p4_switches:
-            each.agents = service.fleet.agents
+        controller = LabController(file, store, given, outside, tell_switches)
+        stack.callback(controller.stop)
+        controller.start()
+        wait_until_ready(controller.agents, require_alive)
+        for name, configuration in birds.items():
+            bird.start(name, mininet[name].pid, configuration, folder)
         if outside:
             from p4mpls.rest import server
 
-            listeners = [outside, server.listen(outside.getsockname())]
-            stack.enter_context(entered_in_background(server.serving(service, listeners)))
             say(f"REST and the web page are at {server.url_of(outside)}")
-        yield RunningLab(mininet, service.fleet.agents)
+        yield RunningLab(mininet, controller.agents, controller)
 
 
 def require_lab(file: NetworkFile) -> Lab:
