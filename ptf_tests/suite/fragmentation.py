@@ -6,7 +6,7 @@ from scapy.layers.inet import IP, IPOption, IPOption_NOP
 from scapy.layers.inet6 import IPv6ExtHdrFragment
 from scapy.packet import Raw
 
-from base import NO_ROOM, SwitchTest, rows
+from base import NO_ROOM, WHOLE_PUNTS, SwitchTest, rows
 from fragment_rig import pieces
 from gre import in_gre
 from icmp_rig import TOO_BIG, error
@@ -162,7 +162,9 @@ class M5NeverOrInner(IntoTunnelTest):
             self.configure(switch(kind, outer, fragment="never" if kind == "ipip" else None))
             self.expect(SITE, large, SITE, error(TOO_BIG, GATEWAY, large, mtu), too_big=1)
             self.configure(switch(kind, outer, fragment=None if kind == "ipip" else "inner"))
-            for size in (mtu, mtu + 1, 4000):
+            if is_cut := self.lacks(WHOLE_PUNTS):
+                self.expect_drop(SITE, outbound(size=4000, **FREE), "cut_short")
+            for size in (mtu, mtu + 1, 2000 if is_cut else 4000):
                 cut = pieces(outbound(size=size, ttl=63, **FREE), mtu)
                 self.expect_inside(kind, outer, outbound(size=size, **FREE), cut)
             for family in FAMILIES:
@@ -193,7 +195,8 @@ class M5Outer(SwitchTest):
         for kind, outer in product(KINDS, FAMILIES):
             labels = {400: {"swap": [401], "tunnel": "t"}} if kind != "ipip" else {}
             self.configure(with_mtu(switch(kind, outer, labels, fragment="outer"), core=1280))
-            inner = [(4, 1500, FREE), (6, 1280, {})] + [(4, 3000, {}), (6, 1500, {})] * bool(labels)
+            most = 1900 if self.lacks(WHOLE_PUNTS) else 3000
+            inner = [(4, 1500, FREE), (6, 1280, {})] + [(4, most, {}), (6, 1500, {})] * bool(labels)
             numbers = set()
             for family, size, header in inner:
                 payload = carried(kind, outbound(family, size=size, ttl=63, **header))
