@@ -1,5 +1,5 @@
-// Secured tunnels (RFC 4023 8.1, RFC 7510 6). The controller does the cryptography and nothing
-// else: it takes a tunnel's packet as the head built it, and gives the tail one as it was built.
+// Secured tunnels (RFC 4023 8.1, RFC 7510 6). The controller or its worker does the cryptography
+// alone: it takes a tunnel's packet as the head built it, and gives the tail one as it was built.
 
 #define LOOKS_ENCRYPTED(ip) (ip.protocol == PROTO_ESP || ip.udp_port == UDP_PORT_DTLS)
 
@@ -10,9 +10,43 @@ const bit<32> HANDED_BACK = 1;
 
 // What the switch makes itself is exempt: an error may take the labels of the packet it is about.
 control RefuseClearText(inout ingress_t meta, in options_t option, in decision_t to) {
+    @id(81)
+    action admit_tunnel() {
+    }
+
+    @id(82)
+    action refuse_tunnel() {
+        meta.fault.tunnel = Reason.WRONG_TUNNEL;
+    }
+
+    // A label that is bound to some tunnels has an entry for each, and one of length 0 for all
+    // others. There is a table for each of those in controls/labels.p4.
+#define BINDING_TABLE(number, title, its_space, its_label)                \
+    @id(number)                                                           \
+    table title {                                                         \
+        key = {                                                           \
+            its_space: exact @name("space");                              \
+            its_label: exact @name("label");                              \
+            to.tunnel_in: lpm @name("tunnel");                            \
+        }                                                                 \
+        actions = { admit_tunnel; refuse_tunnel; @defaultonly NoAction; } \
+        const default_action = NoAction;                                  \
+        size = LABELS;                                                    \
+    }
+
+    BINDING_TABLE(51, first_pop_from, option.first_space, LOOKED_UP(0).label)
+    BINDING_TABLE(52, second_pop_from, meta.second_space, meta.second_label)
+    BINDING_TABLE(53, label_from, meta.last_space, to.label)
+
     apply {
-        if (option.secured == 0 && to.origin != Origin.OWN) {
-            meta.fault.tunnel = Reason.CLEAR_TEXT;
+        if (to.origin != Origin.OWN) {
+            if (option.secured == 0) {
+                meta.fault.tunnel = Reason.CLEAR_TEXT;
+            } else {
+                first_pop_from.apply();
+                second_pop_from.apply();
+                label_from.apply();
+            }
         }
     }
 }

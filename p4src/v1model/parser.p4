@@ -25,7 +25,18 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
 
     state from_wire {
         meta.to.in_port = std.ingress_port;
-        transition frame;
+        transition select(pkt.lookahead<bit<112>>()[15:0]) {
+            ETHERTYPE_SERVICE: from_worker;
+            default: frame;
+        }
+    }
+
+    // Ingress drops it, unless it came by the service port.
+    state from_worker {
+        pkt.advance(ETHERNET_BYTES * 8);
+        meta.claims_service = true;
+        meta.frame_length = std.packet_length - ETHERNET_BYTES;
+        transition from_controller;
     }
 
     state copy {
@@ -65,7 +76,7 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
         meta.handed_back = meta.handed_back || request.handed_back == 1;
         meta.ingress.parsed.vlans = meta.first_vlans;
         meta.ingress.space = request.space;
-        meta.frame_length = std.packet_length - PACKET_OUT_BYTES;
+        meta.frame_length = meta.frame_length - PACKET_OUT_BYTES;
         transition select(request.origin) {
             Origin.DIRECT: accept;
             default: frame;

@@ -7,7 +7,7 @@ from OpenSSL import SSL
 from scapy.layers.inet import UDP
 from scapy.packet import Raw
 
-from base import NO_ROOM, PATIENCE_SECONDS, SwitchTest, rows
+from base import PATIENCE_SECONDS, SwitchTest, rows
 from certificates import Authority
 from esp_rig import as_ip, secured
 from icmp_rig import TOO_BIG, error
@@ -58,8 +58,6 @@ class FarEnd:
 
 
 class DtlsTest:
-    lacking = NO_ROOM
-
     def start(self, outer=4, role="server", tunnel=None, **dtls):
         self.outer, self.authority = outer, Authority(self.folder())
         own = self.authority.issue("own", LOCAL[outer]) | {"role": role, **dtls}

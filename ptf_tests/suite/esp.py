@@ -7,7 +7,7 @@ from unittest import mock
 
 from scapy.packet import Raw
 
-from base import NO_ROOM, SwitchTest, rows
+from base import SwitchTest, rows
 from esp_rig import (
     CIPHERS,
     ESP_KINDS,
@@ -57,8 +57,6 @@ from rig import (
 
 
 class EspTest:
-    lacking = NO_ROOM
-
     def expect_sealed(self, by, kind, outer, family=4, size=100):
         frame = self.forwarded(SITE, outbound(family, size=size), CORE)
         payload = carried(kind, outbound(family, size=size, ttl=63))

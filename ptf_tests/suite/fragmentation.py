@@ -132,8 +132,6 @@ class IntoTunnelTest(SwitchTest):
 
 @rows("M4")
 class M4MaxInitiallyLabeled(IntoTunnelTest):
-    lacking = NO_ROOM
-
     def runTest(self):
         setting = {"max_initially_labeled": 600}
         for kind, outer in product(MPLS_KINDS, FAMILIES):

@@ -1,8 +1,8 @@
 """The rules for secured tunnels (RFC 4023 8.1, RFC 7510 6)."""
 
-from p4mpls.check.checking import Checking, Faults
+from p4mpls.check.checking import Checking, Faults, label_path
 from p4mpls.model.faults import Fault, KeyPath
-from p4mpls.model.network import Tunnel
+from p4mpls.model.network import LabelEntry, Tunnel
 from p4mpls.model.quoting import quoted
 from p4mpls.model.security import Esp, ManualKey
 from p4mpls.rib.network import Ribs
@@ -13,6 +13,7 @@ _TYPES = {"esp": ("mpls-ip", "mpls-gre", "gre"), "dtls": ("mpls-udp",)}
 
 def security_faults(check: Checking) -> Faults:
     rib = check.routing
+    yield from _bindings(check)
     near = (rib.tunnels_between(each.local, each.remote) for each in check.tunnels.values())
     if not any(tunnel.security for twins in near for tunnel in twins.values()):
         return
@@ -34,6 +35,24 @@ def security_faults(check: Checking) -> Faults:
             yield from _keys((*at, "esp"), name, tunnel, tunnel.esp, users)
     if not check.left_out:
         yield from _open_labels(rib, next(iter(secured)))
+
+
+def _bindings(check: Checking) -> Faults:
+    """The tunnels in a label's `from` are secured ones, and must stay so."""
+    rib, delta = check.routing, check.delta
+    is_affected = any(old and old.security for old in delta.tunnels.values())
+    for paths in rib.users if is_affected else delta.path_lists:
+        entry = paths.sample
+        if not isinstance(entry, LabelEntry) or entry.senders is None:
+            continue
+        for slot in rib.users[paths]:
+            at = (*label_path(slot), "from")
+            if not entry.secured:
+                yield Fault(at, "'from' is for a label with secured: true")
+            for name in entry.senders:
+                yield from check.named(at, "tunnel", name)
+                if (tunnel := check.switch.tunnels.get(name)) and not tunnel.security:
+                    yield Fault(at, f"the tunnel {name!r} has neither esp nor dtls")
 
 
 def _share_keys(*tunnels: Tunnel) -> bool:

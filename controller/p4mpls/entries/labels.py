@@ -33,6 +33,19 @@ def label_keys(names: Names, space: str | None, label: int) -> list[Key]:
     return [key("label", **match), *(key(f"{each}_pop", **match, bottom=0) for each in _PLACES)]
 
 
+def binding_entries(names: Names, space: str | None, label: int, entry: LabelEntry) -> Entries:
+    """These let only the tunnels in its `from` bring a secured label."""
+    known = names.routing.switch.tunnels
+    senders = [(names.tunnels.of(name), 16) for name in entry.senders or () if name in known]
+    actions = dict.fromkeys(senders, call("admit_tunnel")) | {(0, 0): call("refuse_tunnel")}
+    tables = ["label", *(f"{place}_pop" for place in _PLACES if entry.ends_here)]
+    return {
+        key(f"{table}_from", space=names.spaces.of(space), label=label, tunnel=sender): action
+        for table in tables
+        for sender, action in actions.items()
+    }
+
+
 def label_entries(
     names: Names,
     space: str | None,

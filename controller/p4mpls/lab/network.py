@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,13 @@ from p4mpls.check.load import NetworkFile
 from p4mpls.entries.planning import plan_switch
 from p4mpls.errors import P4mplsError
 from p4mpls.lab import bird
+from p4mpls.lab.cables import lay_cables
 from p4mpls.lab.controller import LabController
 from p4mpls.lab.isolation import inside, run_tool, set_kernel
 from p4mpls.model.lab import Lab, LinuxRoute, Machine, split_end
+from p4mpls.model.targets import is_builtin
 from p4mpls.model.values import Address
-from p4mpls.service.agent import Agent
+from p4mpls.service.agent import Agent, Cabled
 from p4mpls.service.controller import wait_until_ready
 from p4mpls.service.store import open_store
 from p4mpls.system.processes import require_target, switch_process
@@ -68,11 +71,11 @@ def running_lab(
 
     REST is served on `outside`, a listener of the caller's network, and at the same address inside.
     """
-    file = file.in_software()
+    file = file.in_software(target)
     lab, switches = require_lab(file), file.network.switches
     require_target(target)
     # A veth passes on unfinished checksums and oversize segments, which BMv2 cannot finish.
-    offloads = target == "builtin"
+    offloads = is_builtin(target)
     packages = _PACKAGES if offloads else _PACKAGES | {"ethtool": "ethtool"}
     if missing := [package for tool, package in packages.items() if not shutil.which(tool)]:
         raise P4mplsError(f"a lab needs these packages: apt-get install {' '.join(missing)}")
@@ -89,6 +92,8 @@ def running_lab(
 
     say(f"Making {len(lab.machines) + len(switches)} nodes and {len(lab.links)} links")
     mininet, ports = _build(file, lab, offloads)
+    for name, spare in lay_cables(file, ports).items():
+        given[name] = Cabled.model_construct(**dict(given[name]), spare=spare)
     with ExitStack() as stack:
         say(f"Starting and programming {', '.join(switches)} ({target})")
         for number, (name, switch) in enumerate(switches.items()):
@@ -100,6 +105,7 @@ def running_lab(
                 folder / f"switch-{number}.log",
                 device_id=switch.p4runtime.device_id,
                 cpu_port=switch.p4runtime.punt_port,
+                extra=_merging(file, lab, name) if target == "builtin" else (),
                 name=name,
             )
             stack.callback(mininet[name].kill)
@@ -139,6 +145,16 @@ def require_lab(file: NetworkFile) -> Lab:
     if file.network.lab is None:
         raise P4mplsError(f"{file.path} has no lab key, which says what hosts and links to make")
     return file.network.lab
+
+
+def _merging(file: NetworkFile, lab: Lab, switch: str) -> tuple[str, ...]:
+    """Has the built-in switch send TCP as large frames, on the links that lead to hosts."""
+    interfaces, words = file.network.switches[switch].interfaces, list[str]()
+    for link in lab.links:
+        for (name, device), (peer, _) in permutations(map(split_end, link)):
+            if name == switch and peer in lab.hosts:
+                words += "--merge", str(interfaces[device].port)
+    return tuple(words)
 
 
 def _build(file: NetworkFile, lab: Lab, offloads: bool) -> tuple[Any, dict[str, dict[int, str]]]:

@@ -1,7 +1,7 @@
 """Cuts IP packets into fragments, and reads fragments (RFC 791 3.2, RFC 8200 4.5)."""
 
 import struct
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from p4mpls.packet import packets
 from p4mpls.packet.packets import Datagram
@@ -9,10 +9,13 @@ from p4mpls.packet.packets import Datagram
 _END_OF_OPTIONS, _NO_OPERATION, _COPIED = 0, 1, 0x80
 _MORE = 0x2000
 _LAST_BYTE = 65535
+_IPV4_FIELDS = struct.Struct("!2x3H").unpack_from
+_FRAGMENT_HEADER = struct.Struct("!BxHI")
+_FLAGS = [(top << 14).to_bytes(2) for top in range(4)]
+_new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 
 
-@dataclass(frozen=True, slots=True)
-class Piece:
+class Piece(NamedTuple):
     """One fragment of an IP packet.
 
     `header` is that of the whole packet, if this is the first piece, but for its length.
@@ -24,46 +27,75 @@ class Piece:
     offset: int
     more: bool
     body: bytes
+    # In IPv6: the byte of `header` that is to name the fragment header.
+    named_at: int = 6
 
 
 def read_piece(packet: Datagram, identification: int = 0) -> Piece:
     """A whole packet is its own only piece. In IPv6 it is then given `identification`."""
-    data = packet.data
-    if packet.version == 4:
-        number, flags = struct.unpack_from("!HH", data, 4)
-        header = data[:6] + (flags & 0xC000).to_bytes(2) + packet.header[8:]
-        offset, more = 8 * (flags & 0x1FFF), bool(flags & _MORE)
-        return Piece(header, number, packet.protocol, offset, more, packet.payload)
-    if packet.fragment_header is None:
-        return Piece(data[:40], identification, data[6], 0, False, data[40:])
-    start, named_at = packet.fragment_header
-    protocol, flags, number = struct.unpack_from("!BxHI", data, start)
-    header = data[:named_at] + bytes([protocol]) + data[named_at + 1 : start]
-    return Piece(header, number, protocol, flags & 0xFFF8, bool(flags & 1), data[start + 8 :])
+    return piece_of(packet.data, identification, packet.fragment_header)
+
+
+def piece_of(data: bytes, identification: int = 0, place: tuple[int, int] | None = None) -> Piece:
+    """As `read_piece`, from the bytes. `place` is a Datagram's `fragment_header`, which may be
+    left out if no other extension header comes before that.
+    """
+    if data[0] >> 4 == 4:
+        length, number, flags = _IPV4_FIELDS(data)
+        start = (data[0] & 15) * 4
+        header = data[:6] + _FLAGS[flags >> 14] + data[8:start]
+        offset, more = 8 * (flags & 0x1FFF), flags & _MORE > 0
+        return _new(Piece, (header, number, data[9], offset, more, data[start:length], 6))
+    end = 40 + (data[4] << 8 | data[5])
+    if place is None and (data[6] != packets.FRAGMENT or end < 48):
+        return _new(Piece, (data[:40], identification, data[6], 0, False, data[40:end], 6))
+    start, named_at = place or (40, 6)
+    protocol, flags, number = _FRAGMENT_HEADER.unpack_from(data, start)
+    header = data[:named_at] + data[start : start + 1] + data[named_at + 1 : start]
+    rest = flags & 0xFFF8, flags & 1 > 0, data[start + 8 : end], named_at
+    return _new(Piece, (header, number, protocol, *rest))
+
+
+def read_fragment(data: bytes) -> tuple[bytes, Piece] | None:
+    """A fragment's addresses and its piece. The header's checksum is left to the pipeline."""
+    if len(data) > 20 and data[0] == 0x45 and 20 < data[2] << 8 | data[3] <= len(data):
+        return (data[12:20], piece_of(data)) if data[6] & 0x3F or data[7] else None
+    if len(data) > 48 and data[0] >> 4 == 6 and data[6] == packets.FRAGMENT:
+        is_whole = 48 < 40 + (data[4] << 8 | data[5]) <= len(data)
+        return (data[8:40], piece_of(data)) if is_whole else None
+    if (packet := packets.read_ip(data)) is None or not packet.fragment:
+        return None
+    return packet.src.packed + packet.dst.packed, read_piece(packet)
 
 
 def split(packet: Datagram, most: int, identification: int = 0) -> list[bytes]:
     """Fragments of at most `most` bytes; or none, if the packet cannot be cut that small."""
     if len(packet.data) <= most:
         return [packet.data]
-    whole, made, done = read_piece(packet, identification), [], 0
-    if whole.offset + len(whole.body) > _LAST_BYTE:
+    return cut(read_piece(packet, identification), most)
+
+
+def cut(whole: Piece, most: int) -> list[bytes]:
+    """As `split`, for a piece that is known to be too large."""
+    header, number, protocol, start, has_more, body, named_at = whole
+    made: list[bytes] = []
+    done, total, is_ipv6 = 0, len(body), header[0] >> 4 == 6
+    if start + total > _LAST_BYTE:
         return []
-    while done < len(whole.body):
-        header = whole.header if not done or packet.version == 6 else _copied(whole.header)
-        room = most - len(header) - 8 * (packet.version == 6)
-        if room < 8:
+    if is_ipv6:
+        header = header[:named_at] + bytes([packets.FRAGMENT]) + header[named_at + 1 :]
+    while done < total:
+        if (room := most - len(header) - 8 * is_ipv6) < 8:
             return []
-        size = len(whole.body) - done if len(whole.body) - done <= room else room // 8 * 8
-        offset, more = whole.offset + done, whole.more or done + size < len(whole.body)
-        if packet.version == 4:
-            flags = int.from_bytes(header[6:8]) | _MORE * more | offset // 8
-            header = header[:6] + flags.to_bytes(2) + header[8:]
+        size = total - done if total - done <= room else room // 8 * 8
+        offset, more = start + done, has_more or done + size < total
+        if is_ipv6:
+            own = header + _FRAGMENT_HEADER.pack(protocol, offset | more, number)
         else:
-            named_at = packet.fragment_header[1] if packet.fragment_header else 6
-            header = header[:named_at] + bytes([packets.FRAGMENT]) + header[named_at + 1 :]
-            header += struct.pack("!BxHI", whole.protocol, offset | more, whole.identification)
-        made.append(packets.with_payload(header, whole.body[done : done + size]))
+            own = header[:6] + (header[6] << 8 | _MORE * more | offset // 8).to_bytes(2)
+            own += header[8:]
+            header = _copied(header) if len(header) > 20 else header
+        made.append(packets.with_payload(own, body[done : done + size]))
         done += size
     return made
 

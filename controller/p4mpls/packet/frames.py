@@ -38,6 +38,12 @@ def _link_bytes(frame: bytes) -> int:
     return at + (10 if is_snap or ppp_session(frame) is not None else 2)
 
 
+def plain_link_bytes(frame: bytes) -> int | None:
+    """The size of the link's header, if that would suit any other packet of the same IP version."""
+    at = _after_tag(frame)
+    return at + 2 if int.from_bytes(frame[at : at + 2]) in (packets.IPV4, packets.IPV6) else None
+
+
 def tags(frame: bytes) -> list[int]:
     """The frame's VLAN ids, outermost first."""
     return [int.from_bytes(frame[at : at + 2]) & 0xFFF for at in range(14, _after_tag(frame), 4)]

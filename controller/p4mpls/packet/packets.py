@@ -13,6 +13,10 @@ FRAGMENT, DESTINATION_OPTIONS = 44, 60
 
 _AUTHENTICATION = 51
 _EXTENSIONS = (0, 43, DESTINATION_OPTIONS)  # The others are hop-by-hop options, and routing.
+_IPV4_START = struct.Struct("!BxH2xHxB").unpack_from
+_IPV4_WORDS = struct.Struct("!5I")
+_LENGTH_AND_PROTOCOL = struct.Struct("!HB").pack
+_UDP_HEADER = struct.Struct("!4H").pack
 
 
 def checksum(data: bytes) -> int:
@@ -119,6 +123,8 @@ def _summed(packet: bytearray) -> bytes:
 
 def with_payload(header: bytes, payload: bytes) -> bytes:
     """A packet with these IP headers, whose length and checksum are made to agree."""
+    if header[0] == 0x45 and len(header) == 20:
+        return header_for(header, header[9], len(payload)) + payload
     packet = bytearray(header + payload)
     if packet[0] >> 4 == 4:
         packet[2:4] = len(packet).to_bytes(2)
@@ -127,19 +133,58 @@ def with_payload(header: bytes, payload: bytes) -> bytes:
     return _summed(packet)
 
 
+def split_ip(data: bytes) -> tuple[bytes, int, bytes] | None:
+    """The addresses, protocol and payload of a packet that is no fragment.
+
+    This is `read_ip` for work on every packet. It leaves the header's checksum to the pipeline.
+    """
+    if len(data) >= 40:
+        first, length, flags, protocol = _IPV4_START(data)
+        if first == 0x45 and not flags & 0x3FFF and 20 <= length <= len(data):
+            return data[12:20], protocol, data[20:length]
+        if first >> 4 == 6 and data[6] in (UDP, GRE, ESP, MPLS_IN_IP):
+            end = 40 + (data[4] << 8 | data[5])
+            return (data[8:40], data[6], data[40:end]) if end <= len(data) else None
+    if (packet := read_ip(data)) is None or packet.fragment:
+        return None
+    return packet.src.packed + packet.dst.packed, packet.protocol, packet.payload
+
+
+def header_for(data: bytes, protocol: int, size: int) -> bytes:
+    """The IP header at the start of `data`, for another payload, and with no options."""
+    if data[0] >> 4 == 6:
+        return data[:4] + _LENGTH_AND_PROTOCOL(size, protocol) + data[7:40]
+    first, second, third, src, dst = _IPV4_WORDS.unpack_from(data)
+    first, third = 0x45000014 + (first & 0xFF0000) + size, third & 0xFF000000 | protocol << 16
+    third |= -(first + second + third + src + dst) % 0xFFFF
+    return _IPV4_WORDS.pack(first, second, third, src, dst)
+
+
+def udp_for(addresses: bytes, ports: tuple[int, int], payload: bytes, summed: bool) -> bytes:
+    """A UDP header and its payload. `addresses` are the source and the destination."""
+    (source, port), size, total = ports, 8 + len(payload), 0
+    if summed:
+        total = _word_sum(payload) + int.from_bytes(addresses) + UDP + 2 * size + source + port
+        total = -total % 0xFFFF or 0xFFFF
+    return _UDP_HEADER(source, port, size, total) + payload
+
+
+def is_udp_sum_right(addresses: bytes, udp: bytes) -> bool:
+    return not (_word_sum(udp) + int.from_bytes(addresses) + UDP + len(udp)) % 0xFFFF
+
+
+def _word_sum(data: bytes) -> int:
+    return (int.from_bytes(data) % 0xFFFF) << 8 * (len(data) & 1)
+
+
 def with_protocol(packet: Datagram, protocol: int, payload: bytes) -> bytes:
     """A packet with this one's IP header, less any options or extension headers."""
-    data = packet.data
-    if packet.version == 4:
-        return with_payload(b"\x45" + data[1:9] + bytes([protocol]) + data[10:20], payload)
-    return with_payload(data[:6] + bytes([protocol]) + data[7:40], payload)
+    return header_for(packet.data, protocol, len(payload)) + payload
 
 
 def with_udp(packet: Datagram, ports: tuple[int, int], payload: bytes, summed: bool) -> bytes:
-    udp = struct.pack("!HHHH", *ports, 8 + len(payload), 0) + payload
-    return with_protocol(
-        packet, UDP, udp[:6] + udp_checksum(packet, udp) + payload if summed else udp
-    )
+    udp = udp_for(packet.src.packed + packet.dst.packed, ports, payload, summed)
+    return with_protocol(packet, UDP, udp)
 
 
 def with_ecn(packet: bytes, ecn: int) -> bytes:

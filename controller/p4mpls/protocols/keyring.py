@@ -6,12 +6,17 @@ from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 from p4mpls.model.network import Tunnel
+from p4mpls.model.security import Esp
+from p4mpls.model.values import Address
 from p4mpls.protocols.esp.nonces import Nonces
 from p4mpls.protocols.protection import Protection
 from p4mpls.slowpath.ends import clear_protocols
 
 if TYPE_CHECKING:
     from p4mpls.protocols.esp.esp import Direction
+
+# What automatic keys go by: the protocol that they secure, its source and its destination.
+Way = tuple[int, Address, Address]
 
 
 class Keyring:
@@ -21,24 +26,36 @@ class Keyring:
     """
 
     def __init__(self, folder: Path = Path(), nonces: Nonces | None = None) -> None:
-        self._folder, self._nonces = folder, nonces or Nonces()
-        self._directions: WeakValueDictionary[object, Direction] = WeakValueDictionary()
+        self.folder, self.nonces = folder, nonces or Nonces()
+        self.directions: WeakValueDictionary[Way, Direction] = WeakValueDictionary()
 
     def protect(self, tunnel: Tunnel, mtu: Callable[[], int], eager: bool) -> Protection:
         """The libraries are imported here, since most networks need none of them."""
-        ends = tunnel.local, tunnel.remote.network_address
         if tunnel.dtls:
             from p4mpls.protocols.dtls.dtls import DtlsEnd
 
-            return DtlsEnd(tunnel.dtls, ends, self._folder, mtu, eager)
+            ends = tunnel.local, tunnel.remote.network_address
+            return DtlsEnd(tunnel.dtls, ends, self.folder, mtu, eager)
         from p4mpls.protocols.esp import esp
 
         assert tunnel.esp is not None
         if not tunnel.esp.is_automatic:
-            return esp.ManualEsp(tunnel.esp, self._folder, self._nonces)
-        (protocol,) = clear_protocols(tunnel)
-        outward, inward = (
-            self._directions.setdefault((protocol, way), esp.Direction(protocol))
-            for way in (ends, ends[::-1])
-        )
-        return esp.AutomaticEsp(tunnel.esp, outward, inward)
+            return self._manual(tunnel.esp)
+        return esp.AutomaticEsp(tunnel.esp, *map(self.direction, ways_of(tunnel)))
+
+    def direction(self, way: Way) -> "Direction":
+        """It lasts for as long as either end holds it."""
+        from p4mpls.protocols.esp.esp import Direction
+
+        return self.directions.setdefault(way, Direction(way[0]))
+
+    def _manual(self, config: Esp) -> Protection:
+        from p4mpls.protocols.esp.esp import ManualEsp
+
+        return ManualEsp(config, self.folder, self.nonces)
+
+
+def ways_of(tunnel: Tunnel) -> tuple[Way, Way]:
+    """Outward, and inward."""
+    (protocol,), remote = clear_protocols(tunnel), tunnel.remote.network_address
+    return (protocol, tunnel.local, remote), (protocol, remote, tunnel.local)

@@ -1,13 +1,24 @@
 """The slow path, with every protocol registered."""
 
-from typing import Any
+from typing import Any, Protocol
 
 from p4mpls.entries.plan import Plan
-from p4mpls.p4runtime.codes import SECURED, Reason
+from p4mpls.model.service_port import ServicePort
+from p4mpls.p4runtime.codes import SECURED, SERVICES, Reason
+from p4mpls.p4runtime.externs import Rate
 from p4mpls.protocols.keyring import Keyring
 from p4mpls.protocols.ppp.links import PppLinks
 from p4mpls.protocols.secured_tunnels import SecuredTunnels
 from p4mpls.slowpath.dispatch import Dispatcher
+from p4mpls.slowpath.punt_rates import punt_rates
+
+
+class Card(Protocol):
+    """Looks after a service port. `config` is None while the switch has none."""
+
+    config: ServicePort | None
+
+    def status(self) -> dict[str, Any] | None: ...
 
 
 class SlowPath(Dispatcher):
@@ -21,9 +32,21 @@ class SlowPath(Dispatcher):
             keyring or Keyring(), self.tunnels, self.oversize, self.drops, probing
         )
         self.register(self.secured, *SECURED)
+        self.card: Card | None = None
+
+    def punt_setup(self) -> tuple[dict[tuple[str, int], Rate | None], int | None]:
+        """The rates of the punt meters, and the service port if one is in use."""
+        rates = punt_rates(routing := self._plan.routing)
+        if not (self.card and self.card.config):
+            return rates, None
+        limited = SECURED if routing.switch.secured_rate else ()
+        lifted = [reason for reason in SERVICES if reason not in limited]
+        cells = ((meter, r) for meter in ("ingress_punts", "egress_punts") for r in lifted)
+        return rates | dict.fromkeys(cells), self.card.config.port
 
     def of_tunnel(self, name: str) -> dict[str, Any]:
         return super().of_tunnel(name) | self.secured.status(name)
 
     def summary(self) -> dict[str, Any]:
-        return super().summary() | {"ppp": self.ppp.statuses()}
+        card = self.card and self.card.status()
+        return super().summary() | {"ppp": self.ppp.statuses(), "service_port": card}

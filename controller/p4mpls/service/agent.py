@@ -10,7 +10,9 @@ from typing import Any
 from p4mpls.entries.plan import Plan, PlanDelta
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
+from p4mpls.model.service_port import ServicePort
 from p4mpls.p4runtime.codec import codec_for
+from p4mpls.p4runtime.packet_io import Punt
 from p4mpls.p4runtime.pipeline import Pipeline
 from p4mpls.p4runtime.ports import Follower
 from p4mpls.p4runtime.session import Deposed, Disconnected, Session, connect
@@ -22,6 +24,7 @@ from p4mpls.service.election import Election
 from p4mpls.service.punts import PuntServer
 from p4mpls.service.upgrade import Upgrader
 from p4mpls.slowpath.punt import Effects
+from p4mpls.worker.card import ServiceCard
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +37,12 @@ GRACE_SECONDS |= dict.fromkeys(("bmv2", "tofino", "tofino2"), 0.1)
 
 Clock = Callable[[], float]
 PortStates = dict[int, bool]
+
+
+class Cabled(P4Runtime):
+    """How to reach a switch of a lab, which has laid a `spare` cable for its service port."""
+
+    spare: ServicePort
 
 
 class Agent:
@@ -69,6 +78,17 @@ class Agent:
         self._punts = PuntServer(
             self.name, self.slow_path, self._programmer, lambda: self.clock(), self._real_time
         )
+        self.card = ServiceCard(
+            self.name,
+            self.slow_path,
+            lambda: codec_for(pipeline),
+            self._serve_passed_on,
+            lambda: self.clock(),
+            connection.spare if isinstance(connection, Cabled) else None,
+        )
+        if self._real_time:  # A worker has no other clock.
+            self.slow_path.card = self.card
+            self.slow_path.register(self.card)
         self._election = Election(connection.election_id)
         self.reconciler, self.progress = self._programmer.reconciler, self._punts.progress
         self.on_memory: Callable[[recovery.Memory], None] = lambda memory: None
@@ -144,7 +164,13 @@ class Agent:
         return await counters.pipeline_drops(self.session) + self.slow_path.drops
 
     async def run(self) -> None:
-        """Serve the switch for ever, whatever it does."""
+        """Serve the switch for ever, whatever it does. Its worker outlasts a connection."""
+        try:
+            await _together([self._stay_connected(), self.card.run()])
+        finally:
+            self.card.lead(False)
+
+    async def _stay_connected(self) -> None:
         delay = FIRST_RETRY_SECONDS
         while True:
             try:
@@ -155,6 +181,8 @@ class Agent:
                     delay = FIRST_RETRY_SECONDS
                     self.ready.clear()
                 self.state = "standby" if isinstance(error, Deposed) else "connecting"
+                if isinstance(error, Deposed):
+                    self.card.lead(False)
                 if str(error) != self.trouble:
                     self.trouble = str(error)
                     level = logging.ERROR if self.refusal else logging.INFO
@@ -170,6 +198,7 @@ class Agent:
             await self._punts.count_unserved(session)
             await self._election.win(session, self._stand_by)
             self.state = "connecting"
+            self.card.lead(True)
             await self._programmer.meet(session)
             self._programmer.is_read.clear()
             if not self._real_time:
@@ -215,11 +244,19 @@ class Agent:
         async for states in later:
             await self._punts.carry_out_soon(session, self.slow_path.paths.set_ports(states))
 
+    async def _serve_passed_on(self, punt: Punt) -> None:
+        try:
+            await self._punts.serve_passed_on(self.session, punt)
+        except Disconnected:
+            self.slow_path.drops["no_controller"] += 1
+
     def _stand_by(self) -> None:
+        self.card.lead(False)
         self.state, self.trouble = "standby", "a higher election id leads"
         log.warning("%s: standing by, since %s", self.name, self.trouble)
 
     def _remember(self) -> None:
+        self.card.refresh()
         self.on_memory(recovery.memory_of(self.slow_path, self.plan, self.clock()))
 
     def _recover(self, found: Entries) -> None:

@@ -79,6 +79,10 @@ class PuntServer:
             for task in self._behind:
                 task.cancel()
 
+    async def serve_passed_on(self, session: Session, punt: Punt) -> None:
+        """A punt that came by way of the worker."""
+        await self._serve_one(session, punt)
+
     async def serve_queued(self, session: Session) -> None:
         await self._programmer.is_read.wait()
         while True:

@@ -1,34 +1,59 @@
 """Makes and verifies tunnels' UDP checksums, for a target that cannot sum a payload."""
 
-from p4mpls.entries.plan import Plan
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.packet import frames, packets
 from p4mpls.packet.packets import Datagram
+from p4mpls.slowpath.facts import Facts, PlanFacts
+from p4mpls.slowpath.jobs import Job, way_on
 from p4mpls.slowpath.punt import Drop
+
+if TYPE_CHECKING:  # A worker starts sooner without it.
+    from p4mpls.entries.plan import Plan
 
 _UDP_BYTES = 8
 
 
-def _tunnel_packet(punt: Punt) -> Datagram:
-    packet = packets.read_ip(frames.payload(punt.frame))
-    if packet is None:
+def verify_job(punt: Punt) -> Job:
+    """The frame starts again as it came, marked as verified."""
+    return Job(_verified, PacketOut(b"", Origin.VERIFIED, punt.port))
+
+
+def make_job(punt: Punt, facts: Facts) -> Job:
+    """The frame is ready to leave, but for a checksum of 0."""
+    return Job(lambda packet, now: [summed(packet)], way_on(punt, facts))
+
+
+def summed(packet: bytes) -> bytes:
+    """A packet that the pipeline has built, and so one with no options, with its UDP checksum."""
+    addresses, udp = _addresses_and_udp(packet)
+    ports, start = (udp[0] << 8 | udp[1], udp[2] << 8 | udp[3]), 20 if len(addresses) == 8 else 40
+    return packet[:start] + packets.udp_for(addresses, ports, udp[_UDP_BYTES:], True)
+
+
+def _verified(packet: bytes, now: float) -> list[bytes]:
+    if not packets.is_udp_sum_right(*_addresses_and_udp(packet)):
+        raise Drop(Reason.BAD_UDP_CHECKSUM)
+    return [packet]
+
+
+def _addresses_and_udp(packet: bytes) -> tuple[bytes, bytes]:
+    if (parts := packets.split_ip(packet)) is None:
         raise Drop(Reason.BAD_IP_HEADER)
-    if packet.protocol != packets.UDP or len(packet.payload) < _UDP_BYTES:
+    if parts[1] != packets.UDP or len(parts[2]) < _UDP_BYTES:
         raise Drop(Reason.MALFORMED)
-    return packet
+    return parts[0], parts[2]
 
 
 def verify(punt: Punt) -> PacketOut:
-    """The frame starts again as it came, marked as verified."""
-    if not _tunnel_packet(punt).payload_sum_ok:
-        raise Drop(Reason.BAD_UDP_CHECKSUM)
-    return PacketOut(punt.frame, Origin.VERIFIED, punt.port)
+    return verify_job(punt).serve(punt, 0)[0]
 
 
-def make(punt: Punt, plan: Plan) -> PacketOut:
-    """The frame is ready to leave, but for a checksum of 0."""
-    return send_finished(punt, plan, with_udp_checksum(_tunnel_packet(punt)))
+def make(punt: Punt, plan: "Plan") -> PacketOut:
+    return make_job(punt, PlanFacts(lambda: plan, {})).serve(punt, 0)[0]
 
 
 def with_udp_checksum(packet: Datagram) -> bytes:
@@ -36,16 +61,7 @@ def with_udp_checksum(packet: Datagram) -> bytes:
     return packet.header + udp[:6] + packets.udp_checksum(packet, udp) + udp[_UDP_BYTES:]
 
 
-def send_finished(punt: Punt, plan: Plan, packet: bytes) -> PacketOut:
+def send_finished(punt: Punt, plan: "Plan", packet: bytes) -> PacketOut:
     """Send a tunnel's packet the way that the pipeline had chosen for the punted one."""
-    frame = frames.with_payload(punt.frame, packet)
-    if not punt.neighbor:  # It is on its way to a second pass.
-        tunnel = plan.routing.switch.tunnels.get(plan.tunnels.key(punt.tunnel_out) or "")
-        if tunnel is None and punt.tunnel_out:
-            raise Drop(Reason.NOT_PROGRAMMED)
-        underlay = plan.vrfs.of(tunnel.underlay) if tunnel else 0
-        return PacketOut(frame, Origin.OWN, punt.port, underlay)
-    neighbor = plan.neighbors.key(punt.neighbor)
-    if neighbor is None or neighbor.interface not in plan.routing.links:
-        raise Drop(Reason.NOT_PROGRAMMED)
-    return PacketOut(frame, Origin.DIRECT, plan.routing.links[neighbor.interface].config.port)
+    way = way_on(punt, PlanFacts(lambda: plan, {}))
+    return replace(way, frame=frames.with_payload(punt.frame, packet))

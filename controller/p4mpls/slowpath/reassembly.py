@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from operator import attrgetter
 
 from p4mpls.model.values import DEFAULT_VRF, Address
 from p4mpls.p4runtime.packet_io import Punt
@@ -12,15 +13,19 @@ from p4mpls.packet.packets import Datagram
 from p4mpls.slowpath.ends import Ends, could_be_of, protocols_of
 from p4mpls.slowpath.punt import Drop
 
-# When one of the first two is reached, the packet that has waited longest makes room.
+# A packet is given up once so many later ones have been begun. In a fast stream that is long
+# before its identification comes round again, and would join it to another's rest (RFC 4963).
 MAX_PACKETS = 1024
+# When this is reached, the packet that has waited longest makes room.
 MAX_BYTES = 4 << 20
 MAX_PIECES = 128  # Of one packet.
 SECONDS = 30.0
 
-_NOT_ECT, _CE = 0, 3
+_CE = 3
+_NOT_ECT_AND_CE = 1 << 0 | 1 << _CE
 # The switch has no use for these but as a tunnel's.
 _TUNNELS_ONLY = (4, 41, packets.GRE, packets.ESP, packets.MPLS_IN_IP)
+_offset = attrgetter("offset")
 
 
 @dataclass(slots=True)
@@ -28,26 +33,30 @@ class _Partial:
     """A packet of which some fragments have come."""
 
     due: float
-    vrf: str = DEFAULT_VRF
+    serial: int
+    pieces: list[Piece]
     # The punt of the first fragment, if its sender is to be told of a timeout.
     first: Punt | None = None
-    pieces: list[Piece] = field(default_factory=list)
-    marks: set[int] = field(default_factory=set)
+    # A bit for each ECN value that a fragment had.
+    marks: int = 0
     received: int = 0
+    furthest: int = 0
     length: int | None = None
+    held_bytes: int = 0
 
 
-class Reassembly:
-    """Holds fragments until their packet is whole. A tunnel's are taken only with `reassemble`.
+class Assembler:
+    """Holds fragments until their packet is whole, whoever they are for.
 
     Each fragment that is thrown away is counted in `drops`.
     """
 
-    def __init__(self, ends: Ends, drops: Counter[str]) -> None:
-        self.ends = ends
+    def __init__(self, drops: Counter[str]) -> None:
         self._drops = drops
         self._partials: dict[Hashable, _Partial] = {}
-        self._bytes = 0
+        self._bytes = self._begun = 0
+        # How many fragments the last whole packet had.
+        self._last_count = 0
 
     @property
     def held(self) -> int:
@@ -65,6 +74,77 @@ class Reassembly:
             self._discard(key, "reassembly_timeout")
         return firsts
 
+    def put(
+        self, flow: Hashable, piece: Piece, now: float, first: Punt | None = None
+    ) -> bytes | None:
+        """Return the whole packet, once this piece completes it.
+
+        `flow` has the addresses, and whatever else two pieces must share to belong together.
+        """
+        header, _, _, offset, more, body, _ = piece
+        key, end = _key(flow, piece), offset + len(body)
+        if not body or (more and len(body) % 8) or end > 65535:
+            raise Drop("bad_fragment")
+        if (partial := self._partials.get(key)) is None:
+            self._begun += 1
+            partial = self._partials[key] = _Partial(now + SECONDS, self._begun, [])
+        size, pieces, is_bad = len(header) + len(body), partial.pieces, False
+        if offset < partial.furthest:
+            if any((o.offset, o.more, o.body) == (offset, more, body) for o in pieces):
+                raise Drop("duplicate_fragment")
+            is_bad = any(o.offset < end and offset < o.offset + len(o.body) for o in pieces)
+        if first and partial.first is None:
+            partial.first, size = first, size + len(first.frame)
+        if not more:
+            is_bad, partial.length = is_bad or partial.length is not None, end
+        pieces.append(piece)
+        partial.marks |= 1 << (header[1] if header[0] >> 4 == 4 else header[1] >> 4) % 4
+        partial.received += len(body)
+        partial.held_bytes += size
+        self._bytes += size
+        if end > partial.furthest:
+            partial.furthest = end
+
+        if is_bad or partial.furthest > (partial.length or 65535):
+            self._discard(key, "bad_fragment")
+        elif partial.received == partial.length:
+            return self._finish(key, partial)
+        elif len(pieces) >= MAX_PIECES:
+            self._discard(key, "reassembly_full")
+        while self._partials:
+            oldest, partial = next(iter(self._partials.items()))
+            if self._begun - partial.serial < MAX_PACKETS and self._bytes <= MAX_BYTES:
+                break
+            self._discard(oldest, "reassembly_full")
+        return None
+
+    def _finish(self, key: Hashable, partial: _Partial) -> bytes | None:
+        (pieces := partial.pieces).sort(key=_offset)
+        header, body = pieces[0].header, b"".join([piece.body for piece in pieces])
+        length = len(header) + len(body) - 40 * (header[0] >> 4 == 6)
+        # RFC 3168 5.3: a congestion mark on any fragment is kept, if the packet can take one.
+        if length > 65535 or partial.marks & _NOT_ECT_AND_CE == _NOT_ECT_AND_CE:
+            self._discard(key, "bad_fragment")
+            return None
+        self._last_count, data = self._remove(key), packets.with_payload(header, body)
+        return packets.with_ecn(data, _CE) if partial.marks >> _CE else data
+
+    def _remove(self, key: Hashable) -> int:
+        partial = self._partials.pop(key)
+        self._bytes -= partial.held_bytes
+        return len(partial.pieces)
+
+    def _discard(self, key: Hashable, reason: str) -> None:
+        self._drops[reason] += self._remove(key)
+
+
+class Reassembly(Assembler):
+    """Takes the fragments that the switch has a use for: a tunnel's only with `reassemble`."""
+
+    def __init__(self, ends: Ends, drops: Counter[str]) -> None:
+        super().__init__(drops)
+        self.ends = ends
+
     def add(
         self,
         fragment: Datagram,
@@ -77,83 +157,34 @@ class Reassembly:
 
         Only fragments of one `scope`, a VRF or a link, belong together.
         """
-        piece, ends = fragments.read_piece(fragment), _ends(fragment)
-        # RFC 6946: a fragment that is the whole packet has nothing to do with any other.
-        alone = piece.offset == 0 and not piece.more
-        key = scope, *ends, piece.identification, fragment.version == 4 and piece.protocol, alone
-        partial = self._partials.get(key)
-        of_tunnel = self.ends.within(vrf).has_packet(*ends, fragment)
+        piece, ends, known = fragments.read_piece(fragment), _ends(fragment), self.ends.within(vrf)
+        flow, of_tunnel = (scope, *ends), known.has_packet(*ends, fragment)
         # Only the first fragment of UDP has the port that tells whether it is a tunnel's.
-        is_in_doubt = partial is None or not fragment.later_fragment
+        is_in_doubt = _key(flow, piece) not in self._partials or not fragment.later_fragment
         if piece.protocol in _TUNNELS_ONLY or (of_tunnel and is_in_doubt):
-            tunnels = self.ends.within(vrf).between(*ends).values()
+            tunnels = known.between(*ends).values()
             protocols = {p for t in tunnels if t.reassemble for p in protocols_of(t)}
             if fragment.protocol not in protocols:
                 raise Drop("needs_reassembly")
-        end = piece.offset + len(piece.body)
-        if not piece.body or (piece.more and len(piece.body) % 8) or end > 65535:
-            raise Drop("bad_fragment")
 
-        if partial is None:
-            partial = self._partials[key] = _Partial(now + SECONDS, vrf)
-        if piece.offset == 0 and not of_tunnel and punt and partial.first is None:
-            partial.first = punt
-            self._bytes += len(punt.frame)
-        return self._insert(key, partial, piece, fragment.traffic_class & 3)
-
-    def _insert(self, key: Hashable, partial: _Partial, piece: Piece, ecn: int) -> bytes | None:
-        end, others = piece.offset + len(piece.body), partial.pieces
-        if any(
-            (o.offset, o.more, o.body) == (piece.offset, piece.more, piece.body) for o in others
-        ):
-            raise Drop("duplicate_fragment")
-        overlaps = any(o.offset < end and piece.offset < o.offset + len(o.body) for o in others)
-        disagrees = not piece.more and partial.length is not None
-        partial.pieces.append(piece)
-        partial.marks.add(ecn)
-        partial.received += len(piece.body)
-        self._bytes += len(piece.header) + len(piece.body)
-        partial.length = partial.length if piece.more else end
-        furthest = max(each.offset + len(each.body) for each in partial.pieces)
-
-        if overlaps or disagrees or furthest > (partial.length or furthest):
-            self._discard(key, "bad_fragment")
-        elif partial.received == partial.length:
-            return self._finish(key, partial)
-        elif len(partial.pieces) >= MAX_PIECES:
-            self._discard(key, "reassembly_full")
-        while len(self._partials) > MAX_PACKETS or self._bytes > MAX_BYTES:
-            self._discard(next(iter(self._partials)), "reassembly_full")
-        return None
-
-    def _finish(self, key: Hashable, partial: _Partial) -> bytes | None:
-        pieces = sorted(partial.pieces, key=lambda piece: piece.offset)
-        header, body = pieces[0].header, b"".join(piece.body for piece in pieces)
-        length = len(header) + len(body) - 40 * (header[0] >> 4 == 6)
-        # RFC 3168 5.3: a congestion mark on any fragment is kept, if the packet can take one.
-        if length > 65535 or {_NOT_ECT, _CE} <= partial.marks:
-            self._discard(key, "bad_fragment")
+        data = self.put(flow, piece, now, None if piece.offset or of_tunnel else punt)
+        if data is None:
             return None
-        data = packets.with_payload(header, body)
-        data = packets.with_ecn(data, _CE) if _CE in partial.marks else data
         if (whole := packets.read_ip(data)) and not whole.fragment:
-            tunnels = self.ends.within(partial.vrf).between(*_ends(whole)).values()
-            is_ordinary = whole.protocol not in _TUNNELS_ONLY
+            tunnels, is_ordinary = (
+                known.between(*ends).values(),
+                whole.protocol not in _TUNNELS_ONLY,
+            )
             if next((t.reassemble for t in tunnels if could_be_of(t, whole)), is_ordinary):
-                self._remove(key)
                 return data
-        self._discard(key, "needs_reassembly")
+        self._drops["needs_reassembly"] += self._last_count
         return None
 
-    def _remove(self, key: Hashable) -> int:
-        partial = self._partials.pop(key)
-        pieces = partial.pieces
-        self._bytes -= len(partial.first.frame) if partial.first else 0
-        self._bytes -= sum(len(piece.header) + len(piece.body) for piece in pieces)
-        return len(pieces)
 
-    def _discard(self, key: Hashable, reason: str) -> None:
-        self._drops[reason] += self._remove(key)
+def _key(flow: Hashable, piece: Piece) -> Hashable:
+    header, identification, protocol, offset, more, _, _ = piece
+    # RFC 6946: a fragment that is the whole packet has nothing to do with any other.
+    return flow, identification, header[0] >> 4 == 4 and protocol, not (offset or more)
 
 
 def _ends(packet: Datagram) -> tuple[Address, Address]:

@@ -3,8 +3,9 @@
 import os
 import re
 import secrets
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.security import Esp, ManualKey
@@ -89,11 +90,14 @@ class ManualEsp(Protection):
     def facts(self) -> dict[str, Any]:
         return {"spi": self._sending and self._sending.spi}
 
+    def _secret(self, key: ManualKey) -> bytes:
+        return read_key(key, self._config.cipher, self._folder)
+
     def _read(self) -> None:
         config, self.trouble, seen = self._config, None, set[bytes]()
         for key in filter(None, (*config.receive, config.send)):
             try:
-                if (secret := read_key(key, config.cipher, self._folder)) in seen:
+                if (secret := self._secret(key)) in seen:
                     raise P4mplsError(f"{key.file or key.env} repeats another key of the tunnel")
             except P4mplsError as error:
                 self.trouble = self.trouble or str(error)
@@ -104,6 +108,17 @@ class ManualEsp(Protection):
                 self._sending = self._sending or made
             else:
                 self._receiving[key.spi] = made
+
+
+class AutomaticKey(NamedTuple):
+    """A key that the controller has made."""
+
+    spi: int
+    cipher: str
+    secret: bytes
+
+    def __repr__(self) -> str:
+        return f"the key of SPI {self.spi}"
 
 
 class Direction:
@@ -119,22 +134,45 @@ class Direction:
         self._accepted: dict[int, tuple[Association, float]] = {}
         self.current: Association | None = None
         self.rollovers = 0
+        # For ends that workers serve: the tail's hears of each key, and the head's of each `reset`.
+        self.on_key: Callable[[AutomaticKey], None] | None = None
+        self.on_reset: Callable[[], None] | None = None
 
     def sending(self, config: Esp, now: float) -> Association:
         old = self.current
         is_fresh = now - self._made_at < config.rekey and config.cipher == self._cipher
         if old and is_fresh and old.sent < MOST_PACKETS:
             return old
+        return self.install(self._new_key(config), now)
+
+    def lend(self, config: Esp, now: float) -> AutomaticKey:
+        """A new key for a worker to send under. Nothing else ever will."""
+        self.install(key := self._new_key(config), now).sent = MOST_PACKETS
+        return key
+
+    def install(self, key: AutomaticKey, now: float) -> Association:
+        """Make this the current key. The one before is accepted for a while yet."""
+        old = self.current
         kept = [each for each in self._accepted.items() if each[1][1] > now][1 - MOST_OLD_KEYS :]
         self._accepted = dict(kept) | ({old.spi: (old, now + GRACE_SECONDS)} if old else {})
-        spi = 0
-        while spi < _LOWEST_SPI or spi in self._accepted:
-            spi = secrets.randbits(31) << 1 | self._parity
-        key = self.make_key(config.cipher)
-        self.current = Association(spi, config.cipher, key, Nonces().take, Window())
-        self._made_at, self._cipher = now, config.cipher
+        self.current = Association(*key, Nonces().take, Window())
+        self._made_at, self._cipher = now, key.cipher
         self.rollovers += old is not None
+        if self.on_key:
+            self.on_key(key)
         return self.current
+
+    def reset(self) -> None:
+        """Give up every key. A tail that has lost its windows could not tell a replay."""
+        self.current, self._accepted = None, {}
+        if self.on_reset:
+            self.on_reset()
+
+    def _new_key(self, config: Esp) -> AutomaticKey:
+        spi, current = 0, self.current and self.current.spi
+        while spi < _LOWEST_SPI or spi in self._accepted or spi == current:
+            spi = secrets.randbits(31) << 1 | self._parity
+        return AutomaticKey(spi, config.cipher, self.make_key(config.cipher))
 
     @staticmethod
     def make_key(cipher: str) -> bytes:

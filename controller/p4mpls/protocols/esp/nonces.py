@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 BLOCK = 1 << 30
+LOAN = 1 << 20
 
 
 class Nonces:
@@ -21,8 +22,18 @@ class Nonces:
     def take(self) -> bytes:
         """Raises what `reserve` raises."""
         if self._next == self._end:
-            start = max(self._end, time.time_ns())
-            self._reserve(start + BLOCK)
-            self._next, self._end = start, start + BLOCK
+            self._next, self._end = self._next_block()
         self._next += 1
         return self._next.to_bytes(8)
+
+    def lend(self) -> tuple[int, int]:
+        """A part of the series for a worker: the number before its first, and its last."""
+        if self._next == self._end:
+            self._next, self._end = self._next_block()
+        start, self._next = self._next, min(self._next + LOAN, self._end)
+        return start, self._next
+
+    def _next_block(self) -> tuple[int, int]:
+        start = max(self._end, time.time_ns())
+        self._reserve(start + BLOCK)
+        return start, start + BLOCK

@@ -1,0 +1,22 @@
+"""The entry that tells the pipeline of its service port, and which switches have use for one."""
+
+from collections.abc import Iterable
+
+from p4mpls.entries.names import Names
+from p4mpls.model.network import Switch, Tunnel
+from p4mpls.model.targets import chip_of
+from p4mpls.p4runtime.tables import Entries, call, key
+
+
+def service_entries(names: Names, port: int) -> Entries:
+    """They are no part of a plan, since a trace or a replay has no worker."""
+    return {key("service_port"): call("set_service_port", present=1, port=port)}
+
+
+def needs_service(switch: Switch, tunnels: Iterable[Tunnel]) -> bool:
+    """Whether any of these tunnels asks for work on each packet, which the pipeline cannot do."""
+    sums = bool(chip_of(switch.p4runtime.target))
+    return any(
+        each.security or each.fragments == "outer" or each.reassemble or (sums and each.sums_udp)
+        for each in tunnels
+    )
