@@ -107,9 +107,20 @@ struct added_t {
     TARGET_ADDED_LABELS
 }
 
+// In front of each frame on the service port, so that network cards and Linux take it for Ethernet.
+// Both addresses are 0. The ethertype is one that IEEE 802 keeps for local use.
+header service_h {
+    mac_t   dst;
+    mac_t   src;
+    bit<16> ethertype;
+}
+
+const bit<16> ETHERTYPE_SERVICE = 0x88B5;
+
 // A frame as it arrived. `ipv4` or `ipv6` is the IP header directly after Ethernet, whether or
 // not it is a tunnel's; the inner ones lie under labels or inside IP-in-IP.
 struct headers_t {
+    TARGET_FIRST_HEADERS
     packet_in_h           packet_in;
     packet_out_h          packet_out;
     ethernet_h            ethernet;

@@ -132,7 +132,9 @@ enum bit<8> Reason {
     CLEAR_TEXT         = 56,
     PPP_CLOSED         = 57,
     BLACKHOLE          = 58,
-    LOOKUP_LOOP        = 59
+    LOOKUP_LOOP        = 59,
+    WRONG_TUNNEL       = 60,
+    NOT_SERVICE_PORT   = 61
 }
 
 #define FIRST_DROP 32

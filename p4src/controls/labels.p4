@@ -143,9 +143,11 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
         switch (first_pop.apply().action_run) {
             pop_first:
             pass_first: {
+                NOTE_SECOND_LOOKUP
                 second_pop.apply();
             }
         }
+        NOTE_LAST_LOOKUP
         label.apply();
         // RFC 3032 2.4.1: the incoming TTL is the top label's, however many are popped.
         meta.in_ttl = hdr.mpls[0].ttl;

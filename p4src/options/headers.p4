@@ -108,10 +108,15 @@ struct looked_up_t {
 }
 
 // `looks_again` says that the route was a `lookup`, and `lookups` counts those.
+#define TARGET_FIRST_HEADERS service_h service;
+
 #define TARGET_INGRESS_FIELDS \
     bool        looks_again;  \
     vrf_t       lookup_vrf;   \
     bit<8>      lookups;      \
+    space_t     second_space; \
+    label_t     second_label; \
+    space_t     last_space;   \
     looked_up_t looked_up0;   \
     looked_up_t looked_up1;   \
     looked_up_t looked_up2;
@@ -119,6 +124,9 @@ struct looked_up_t {
 #define LOOKED_UP(index) meta.looked_up##index
 #define DEPTH(index) LOOKED_UP(index).depth
 #define CLASS_BENEATH(index) LOOKED_UP(index).tc_beneath
+// For secured.p4, which must know each label that was looked up.
+#define NOTE_SECOND_LOOKUP meta.second_space = meta.space; meta.second_label = LOOKED_UP(1).label;
+#define NOTE_LAST_LOOKUP meta.last_space = meta.space;
 #define SPACE_KEY meta.space: exact @name("space");
 
 // `gre` tells apart the tunnels of one type and pair of addresses. For GRE it is, from the top: 1 for

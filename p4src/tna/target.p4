@@ -37,6 +37,7 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define CONTROLLER_HEADERS "tna/controller_headers.p4"
 
 // The chip has no room for what options/ adds to the headers, the parser and the keys.
+#define TARGET_FIRST_HEADERS
 #define TARGET_LINK_HEADERS
 #define TARGET_HOP_BY_HOP
 #define TARGET_IPV6_HEADERS
@@ -59,6 +60,8 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define LONG_IPV6_OPTIONS accept
 #define VLAN_KEY hdr.vlan.id
 #define SPACE_KEY
+#define NOTE_SECOND_LOOKUP
+#define NOTE_LAST_LOOKUP
 #define GRE_KEY
 #define UNDERLAY_KEY
 #define MAY_BE_UNDERLAY(vrf) vrf == DEFAULT_VRF

@@ -1,12 +1,16 @@
 // Tests the size, rewrites, and then sends the packet or lets it go round again.
 
 const bit<32> INSTANCE_REPLICA = 5;
+const bit<16> LEAST_IPV6_MTU = 1280;
+// In an IP packet, with any tunnel's headers around it.
+const bit<16> SURELY_FITS = 65000;
 
 #define BARES_INNER_PACKET (meta.ingress.opened && meta.to.payload != ETHERTYPE_MPLS)
 
 // Leaves `egress.reason` NONE if the packet fits.
 control Measure(in headers_t hdr, inout metadata_t meta) {
     bit<32> length;
+    bool may_cut;
 
     apply {
         length = meta.frame_length - ETHERNET_BYTES - meta.sizes.link - (bit<32>)meta.to.pops * 4;
@@ -25,9 +29,21 @@ control Measure(in headers_t hdr, inout metadata_t meta) {
         if (meta.egress.excess != 0 && !meta.egress.no_mtu && meta.to.whole == 0) {
             ReadInnermost.apply(hdr, meta.ingress, meta.option.next, meta.innermost);
             meta.egress.reason = Reason.TOO_BIG;
-            if (meta.head.fragments
-                || (meta.innermost.valid && (meta.ingress.ipv4 ? meta.to.dont_fragment == 0
-                                                               : meta.innermost.fragment))) {
+            may_cut = meta.innermost.valid && (meta.ingress.ipv4 ? meta.to.dont_fragment == 0
+                                                                 : meta.innermost.fragment);
+            if (meta.has_service == 0) {
+                if (meta.head.fragments || may_cut) {
+                    meta.egress.reason = Reason.FRAGMENTATION;
+                }
+            } else if (meta.head.fragments && meta.to.encap != Encap.IPIP
+                       && meta.egress.size <= meta.to.lsp_mtu && meta.egress.size <= SURELY_FITS) {
+                // The worker would only send it back as `whole`, so it is spared that trip.
+                meta.egress.reason = Reason.NONE;
+                meta.to.whole = 1;
+                meta.found_too_big = true;
+            } else if (may_cut || (meta.head.fragments && !meta.ingress.ipv4
+                                   && meta.egress.size <= LEAST_IPV6_MTU)) {
+                // The rest need an error, which must not wait in the worker's queue.
                 meta.egress.reason = Reason.FRAGMENTATION;
             }
         }
@@ -155,6 +171,9 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
 
     apply {
         if (hdr.packet_in.isValid()) {
+            if (hdr.service.isValid()) {
+                port_out.count((bit<32>)std.egress_port);
+            }
             return;
         }
         if (meta.to.origin == Origin.DIRECT) {
@@ -214,7 +233,12 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
                 } else if (KEEPS_ALERT(meta.option, meta.to)) {
                     hdr.packet_in.room = hdr.packet_in.room |-| 4;
                 }
-                clone(CloneType.E2E, CPU_CLONE_SESSION);
+                if (meta.has_service == 1 && meta.egress.reason == Reason.FRAGMENTATION) {
+                    MarkForService.apply(hdr.service);
+                    clone(CloneType.E2E, SERVICE_SESSION);
+                } else {
+                    clone(CloneType.E2E, CPU_CLONE_SESSION);
+                }
                 mark_to_drop(std);
                 return;
             }
@@ -245,11 +269,22 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         if (meta.to.tunnel != 0) {
             tunnel_out.count((bit<32>)meta.to.tunnel);
         }
-        if (meta.ingress.to_encrypt) {
-            Punt.apply(hdr.packet_in, Reason.ENCRYPTION, meta);
-            handovers.count(HANDED_OVER);
-        } else if (meta.to.whole == 1) {
-            Punt.apply(hdr.packet_in, Reason.OUTER_FRAGMENTATION, meta);
+        if (meta.ingress.to_encrypt || meta.to.whole == 1) {
+            Punt.apply(hdr.packet_in,
+                       meta.ingress.to_encrypt ? Reason.ENCRYPTION : Reason.OUTER_FRAGMENTATION,
+                       meta);
+            if (meta.has_service == 1) {
+                MarkForService.apply(hdr.service);
+                if (meta.found_too_big && !meta.ingress.to_encrypt) {
+                    // The copy keeps what tells which checksums are to be made.
+                    clone_preserving_field_list(CloneType.E2E, SERVICE_SESSION, KEPT_FOR_SERVICE);
+                    mark_to_drop(std);
+                } else {
+                    port_out.count((bit<32>)std.egress_port);
+                }
+            } else if (meta.ingress.to_encrypt) {
+                handovers.count(HANDED_OVER);
+            }
         } else if (meta.to.neighbor != 0) {
             port_out.count((bit<32>)std.egress_port);
         } else {

@@ -15,9 +15,16 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
     bit<2> color = V1MODEL_METER_COLOR_GREEN;
 
     apply {
+        ServicePort.apply(meta.has_service, meta.service_port);
         if (meta.pass == Pass.FIRST) {
-            if (!meta.from_switch) {
+            if (!meta.from_switch || meta.claims_service) {
                 port_in.count((bit<32>)std.ingress_port);
+                if (meta.claims_service
+                    && (meta.has_service == 0 || std.ingress_port != meta.service_port)) {
+                    ingress_drops.count((bit<32>)(bit<8>)Reason.NOT_SERVICE_PORT);
+                    mark_to_drop(std);
+                    return;
+                }
             } else if (meta.handed_back) {
                 handovers.count(HANDED_BACK);
             }
@@ -81,7 +88,7 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             } else {
                 std.egress_spec = meta.ingress.out_port;
                 if (meta.to.whole == 1 || meta.ingress.to_encrypt) {
-                    std.egress_spec = CPU_PORT;
+                    std.egress_spec = meta.has_service == 1 ? meta.service_port : CPU_PORT;
                 }
             }
             return;
@@ -104,7 +111,10 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
         } else {
             Punt.apply(hdr.packet_in, meta.ingress.reason, meta);
             std.egress_spec = CPU_PORT;
-            if (meta.ingress.reason == Reason.DECRYPTION) {
+            if (meta.has_service == 1 && IS_SERVICE(meta.ingress.reason)) {
+                MarkForService.apply(hdr.service);
+                std.egress_spec = meta.service_port;
+            } else if (meta.ingress.reason == Reason.DECRYPTION) {
                 handovers.count(HANDED_OVER);
             }
         }

@@ -15,6 +15,7 @@
 #include "hashes.p4"
 #include "decide.p4"
 #include "../controls/punt.p4"
+#include "../controls/service.p4"
 #include "../controls/size.p4"
 #include "../controls/strip.p4"
 #include "../controls/push.p4"

@@ -8,12 +8,12 @@ enum bit<3> Pass {
 }
 
 struct metadata_t {
-    @field_list(KEPT_BY_COPY) ingress_t  ingress;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SERVICE) ingress_t ingress;
     @field_list(KEPT_BY_COPY) options_t  option;
     @field_list(KEPT_BY_COPY) decision_t to;
     innermost_t innermost;
     head_t      head;
-    egress_t    egress;
+    @field_list(KEPT_FOR_SERVICE) egress_t egress;
 
     @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) Pass   pass;
     @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<8> unwraps;
@@ -24,6 +24,10 @@ struct metadata_t {
     @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool from_switch;
     @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool from_controller;
     @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool handed_back;  // As in packet_out_h.
+    bool    claims_service;  // It has the service port's ethertype.
+    bit<1>  has_service;
+    port_t  service_port;
+    bool    found_too_big;   // Egress has made it `whole`, so it is not on its way to the worker.
     sizes_t sizes;
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;

@@ -7,6 +7,7 @@ const bit<32> CPU_CLONE_SESSION = 1;
 const bit<8> KEPT_FOR_SECOND_PASS = 1;
 const bit<8> KEPT_BY_COPY = 2;
 const bit<8> KEPT_FOR_REREAD = 3;
+const bit<8> KEPT_FOR_SERVICE = 4;
 
 #define CONTROLLER_HEADERS "v1model/controller_headers.p4"
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from p4mpls.check.checking import Checking, route_path
 from p4mpls.check.security_rules import far_end_fault
+from p4mpls.check.service_rules import shared_cable_faults
 from p4mpls.check.switch_rules import rib_faults
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.lab_rules import lab_faults
@@ -26,6 +27,7 @@ def change_faults(change: Change) -> Iterator[Fault]:
         yield from _blamed(ribs, rib, rib_faults(Checking(rib, set(), delta)))
     if any(delta.settings for delta in deltas.values()):
         yield from _devices(ribs)
+        yield from shared_cable_faults(ribs)
     for (name, title), tunnel in _tunnels_with_far_ends(change).items():
         yield from _blamed(ribs, ribs.switches[name], list(_far_end(ribs, title, tunnel)))
     if ribs.lab and (change.is_structural or any(each.interfaces for each in deltas.values())):

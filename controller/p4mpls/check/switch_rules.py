@@ -5,6 +5,7 @@ from p4mpls.check.bgp_rules import bgp_faults
 from p4mpls.check.checking import Checking, Faults, label_path, route_path
 from p4mpls.check.entry_rules import entry_faults
 from p4mpls.check.security_rules import security_faults
+from p4mpls.check.service_rules import service_port_faults
 from p4mpls.check.tunnel_rules import all_tunnel_faults
 from p4mpls.model.dump import dump
 from p4mpls.model.faults import Fault, KeyPath
@@ -36,6 +37,7 @@ def _faults(check: Checking) -> Faults:
     yield from all_tunnel_faults(check)
     yield from security_faults(check)
     yield from bgp_faults(check)
+    yield from service_port_faults(check) if is_local else ()
     if chip_of(switch.p4runtime.target):
         yield from tofino_rules.settings_faults(switch) if is_local else ()
         for name, tunnel in check.tunnels.items():

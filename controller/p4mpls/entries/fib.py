@@ -9,7 +9,7 @@ from p4mpls.entries.sharing import Sharing
 from p4mpls.model.links import PEER, Link
 from p4mpls.model.network import LabelEntry
 from p4mpls.p4runtime.codes import Reason
-from p4mpls.p4runtime.tables import Call, call
+from p4mpls.p4runtime.tables import Call, Key, call
 from p4mpls.rib.hops import NO_MTU, Hop, RecursiveHop
 from p4mpls.rib.path_lists import Entry, PathList, Resolution
 from p4mpls.rib.rib import Rib
@@ -41,6 +41,8 @@ class Fib(Sharing):
         self._claims: dict[Slot, dict[Hashable, Claim]] = {}
         # Routes to one next hop share their action, which is much of an entry's memory.
         self._forwards: dict[int, Call] = {}
+        # Of each label that has `from`: those tunnels, and the keys of the entries that say so.
+        self._bindings: dict[LabelSlot, tuple[tuple[str, ...], tuple[Key, ...]]] = {}
 
     def is_indirect(self, paths: PathList, resolution: Resolution) -> bool:
         """Whether its entries follow the route beneath by themselves, and need no rewriting."""
@@ -71,7 +73,13 @@ class Fib(Sharing):
         action = self._forward(self._use(action)) if isinstance(action, Hop) else action
         self.ledger.add(self.route_key(slot), action)
 
+    def _bound_to(self, tunnels: Mapping[str, object]) -> list[LabelSlot]:
+        bindings = self._bindings.items() if tunnels else ()
+        return [slot for slot, (names, _) in bindings if any(name in tunnels for name in names)]
+
     def _withdraw_label(self, slot: LabelSlot) -> None:
+        if slot in self._bindings:
+            self.ledger.remove_all(self._bindings.pop(slot)[1])
         for key in labels.label_keys(self, *slot) if slot[0] in self.spaces else ():
             if old := self.ledger.remove(key):
                 self._leave_next_hop_of(old)
@@ -85,6 +93,9 @@ class Fib(Sharing):
                     m.hop.labels for m in resolution.paths[0]
                 )
                 self.ledger.add_all(labels.label_entries(self, *slot, entry, number, is_covered))
+                if entry.senders is not None:
+                    self.ledger.add_all(bound := labels.binding_entries(self, *slot, entry))
+                    self._bindings[slot] = entry.senders, tuple(bound)
                 return
 
     def _use_next_hop(self, entry: Entry, paths: PathList, resolution: Resolution) -> int:
@@ -109,7 +120,7 @@ class Fib(Sharing):
     def _unshare(self) -> None:
         super()._unshare()
         self._claims = {slot: claims.copy() for slot, claims in self._claims.items()}
-        self._forwards = self._forwards.copy()
+        self._forwards, self._bindings = self._forwards.copy(), self._bindings.copy()
 
 
 def _precedence(claim: Claim) -> tuple[bool, bool, str]:

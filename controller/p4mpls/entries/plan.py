@@ -127,6 +127,7 @@ class Plan(Fib):
         """
         rib, (rewritten, followed) = self.routing, self._rewritten(delta)
         routes, incoming = delta.routes.copy(), delta.labels.copy()
+        incoming.update(dict.fromkeys(self._bound_to(delta.tunnels)))
         for paths in rewritten:
             slots: dict[Slot, None] | dict[LabelSlot, None] = routes if paths.is_route else incoming
             slots.update(dict.fromkeys(rib.users[paths]))

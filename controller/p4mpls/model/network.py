@@ -21,6 +21,7 @@ from p4mpls.model.lab import Lab
 from p4mpls.model.quoting import quoted
 from p4mpls.model.section import Described, keyed_by, read_in_bulk
 from p4mpls.model.security import Dtls, Esp, Framing, as_esp, written_out
+from p4mpls.model.service_port import ServicePort
 from p4mpls.model.targets import CHIPS, usual_cpu_port
 from p4mpls.model.values import (
     DEFAULT_VRF,
@@ -437,6 +438,8 @@ class LabelEntry(Swapping):
     space: Name | None = None
     payload: Annotated[str, keyword("ip", "opaque")] = "ip"
     secured: Flag = False
+    # The tunnels that may bring a secured label. None is any that is secured.
+    senders: Annotated[Many[Name] | None, BeforeValidator(written_out)] = Field(None, alias="from")
     paths: Annotated[Many[LabelPath], _between_1_and(MAX_PATHS)] = ()
     replicate: Annotated[Many[LabelBranch], _between_1_and(MAX_BRANCHES)] = ()
 
@@ -527,8 +530,9 @@ class Switch(Described):
         int, integer(0, MAX_MTU), AfterValidator(_check_initial_size)
     ] = 0
     icmp: Icmp = Icmp()
-    secured_rate: Annotated[int, integer(1, 1_000_000)] = 1000
     bgp: Bgp | None = None
+    secured_rate: Annotated[int, integer(1, 1_000_000)] | None = None
+    service_port: ServicePort | None = None
 
     def all_labels(self) -> Iterator[tuple[str | None, int, LabelEntry]]:
         """Every label entry, with its space, which is None for the switch's own."""

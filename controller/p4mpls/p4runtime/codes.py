@@ -79,6 +79,8 @@ class Reason(IntEnum):
     PPP_CLOSED = 57
     BLACKHOLE = 58
     LOOKUP_LOOP = 59
+    WRONG_TUNNEL = 60
+    NOT_SERVICE_PORT = 61
 
     @property
     def text(self) -> str:
@@ -104,4 +106,13 @@ ANSWERED = (
     Reason.PROHIBITED,
 )
 SECURED = (Reason.ENCRYPTION, Reason.DECRYPTION)
+# Those that leave by the service port, if there is one.
+SERVICES = (
+    *SECURED,
+    Reason.MAKE_CHECKSUM,
+    Reason.VERIFY_CHECKSUM,
+    Reason.FRAGMENTATION,
+    Reason.OUTER_FRAGMENTATION,
+    Reason.REASSEMBLY,
+)
 _DROPS_ANYWAY = (*ANSWERED, Reason.NEIGHBOR_UNRESOLVED)

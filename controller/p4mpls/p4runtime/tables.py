@@ -54,6 +54,7 @@ def call(action: str, /, **arguments: int) -> Call:
 RANKS = (
     ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels", "outer_tag"),
     ("recursive_labels", "tunnel_underlay", "underlay_vrf"),
+    ("service_port", "first_pop_from", "second_pop_from", "label_from"),
     ("copies", "tunnel_rate", "settings", "tunnel_port", "mss_in", "mss_out"),
     ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end", "bgp_peer"),
     ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
@@ -79,5 +80,6 @@ OPTIONAL_TABLES = frozenset(
         *("ppp_in", "ppp_out", "secured_tail"),
         *("recursive", "recursive_labels", "resolution", "tunnel_underlay", "underlay_vrf"),
         *("outer_tag", "tunnel_port", "mss_in", "mss_out", "bgp_peer"),
+        *("service_port", "first_pop_from", "second_pop_from", "label_from"),
     )
 )

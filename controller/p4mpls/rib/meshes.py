@@ -107,7 +107,7 @@ class _Builder:
         is_bare = self._vpn.type in ("ipip", "gre")
         labels = {} if is_bare else {site: self._label(site, allocated) for site in self._ends}
         self._made.ends.update(self._ends.values())
-        self._made.vpns[self._name] = {
+        mesh = self._made.vpns[self._name] = {
             site: {
                 peer: Peer(self._tunnel(site, peer, is_bare), labels.get(peer))
                 for peer in self._ends
@@ -115,6 +115,11 @@ class _Builder:
             }
             for site in self._ends
         }
+        for site, label in labels.items():
+            entry: dict[str, Any] = {"pop": True, "vrf": self._name}
+            if self._vpn.esp:  # Only this VPN's own sites may send into it.
+                entry |= {"secured": True, "from": sorted(p.tunnel for p in mesh[site].values())}
+            self._made.shares[site].labels[label] = LabelEntry.model_validate(entry)
 
     def _label(self, site: str, allocated: Labels) -> int:
         share, table = self._made.shares.setdefault(site, Share()), self._ribs[site].label_table
@@ -132,7 +137,6 @@ class _Builder:
             cause = f"{label} is the label of the VPN {self._name!r}"
             self._made.faults.append(Fault(("switches", site, "labels", str(label)), cause))
         self._made.labels[self._name, site] = label
-        share.labels[label] = LabelEntry(pop=True, vrf=self._name, secured=bool(self._vpn.esp))
         share.blame["labels", str(label)] = self._name
         return label
 

@@ -12,7 +12,6 @@ from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.p4runtime.tables import Entries, Key
 from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.slowpath.punt import Effects
-from p4mpls.slowpath.punt_rates import punt_rates
 from p4mpls.system.tuning import large_copy
 
 log = logging.getLogger(__name__)
@@ -134,10 +133,10 @@ class Programmer:
                 log.warning("%s: repaired %d entries", self._name, repaired)
 
     async def _set_up_punts(self, session: Session) -> None:
-        rates = punt_rates(self.plan.routing)
-        if rates != self._rates_set:
-            await session.set_up_punts(rates if self._metered else dict.fromkeys(rates))
-            self._rates_set = rates
+        rates, port = wanted = self._slow_path.punt_setup()
+        if wanted != self._rates_set:
+            await session.set_up_punts(rates if self._metered else dict.fromkeys(rates), port)
+            self._rates_set = wanted
 
     def _report(self, refusals: list[str]) -> None:
         if refusals:
