@@ -5,7 +5,9 @@ the tables that were read from that switch.
 """
 
 import copy
+import json
 import os
+import shutil
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from bgp_peers import Bird, Frr, free_port
 from manual import blocks
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.entries.plan import Plan
-from p4mpls.p4runtime.pipeline import pipeline_for
+from p4mpls.p4runtime.pipeline import BMV2_JSON, P4INFO, PREBUILT, pipeline_for
 from p4mpls.rib.table import Source
 from p4mpls.service.paths import locate
 from p4mpls.service.startup import running_service
@@ -26,6 +28,7 @@ from support import wait_for
 
 US, PE, ODD, REFLECTOR = "127.0.0.1", "127.0.0.2", "127.0.0.3", "127.0.0.9"
 RED = {"rd": "65000:1", "import": ["65000:100"], "export": ["65000:100"], "label": 100}
+SIZES = {"route_v4": 128, "next_hop": 256, "tunnel": 16}
 
 _QUICKLY = "strict bind; connect delay time 1; connect retry time 1; error wait time 1, 1;"
 _BIRD_PE = """
@@ -114,14 +117,25 @@ def far_pe(kind, folder, reflector, ours):
     return Frr(folder, _FRR_PE.format(**names), PE, port)
 
 
+def _small(folder):
+    """The shipped pipeline, but with tables that a test can fill."""
+    (made := folder / "small").mkdir()
+    shutil.copy(PREBUILT / "v1model" / BMV2_JSON, made)
+    p4info = json.loads((PREBUILT / "v1model" / P4INFO).read_text())
+    for table in p4info["tables"]:
+        table["size"] = str(SIZES.get(table["preamble"]["alias"], table["size"]))
+    (made / P4INFO).write_text(json.dumps(p4info))
+    return str(made)
+
+
 class Ours:
     """The controller and its switch, named `s`. The controller may stop and start again."""
 
-    def __init__(self, folder, config, target="builtin", **reach):
+    def __init__(self, folder, config):
         self.folder, self._stack, self._running = folder, ExitStack(), ExitStack()
         address = f"127.0.0.1:{free_port()}"
-        self._stack.enter_context(switch_process(target, address, {}, folder / "switch.log"))
-        self.config = config | {"p4runtime": {"address": address, **reach}}
+        self._stack.enter_context(switch_process("builtin", address, {}, folder / "switch.log"))
+        self.config = config | {"p4runtime": {"address": address, "pipeline": _small(folder)}}
         self._sandbox = None
 
     def start(self):
@@ -250,6 +264,8 @@ def running_rig(folder, reflector_kind, far_kind):
     port, theirs = free_port(US), free_port(REFLECTOR)
     direct = ["ipv4-labeled", "ipv6-labeled"] if far_kind == "bird" else ["ipv4"]
     config = pe(port, reflector={"address": REFLECTOR}, far={"address": PE, "families": direct})
+    odd = ["vpnv4", "vpnv6", "ipv4", "ipv4-labeled"]
+    config["bgp"]["peers"]["odd"] = {"address": ODD, "as": 65000, "passive": True, "families": odd}
     with (
         Ours(folder, config) as ours,
         reflector(reflector_kind, folder / "reflector", theirs, port) as middle,
