@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_network
 from typing import NamedTuple, Self
 
-from p4mpls.entries import guards, labels, links, next_hops, tunnels
+from p4mpls.entries import bgp_peers, guards, labels, links, next_hops, tunnels
 from p4mpls.entries.fib import DELIVER, Claim, Fib
 from p4mpls.entries.hosts import Hosts
 from p4mpls.entries.names import EMPTY_SPACE, Numbering
@@ -360,6 +360,8 @@ class Plan(Fib):
             part.entries[key("settings")] = call("configure", pipe=pipe, max_initially_labeled=most)
         if self._ip_tunnels and "from_own_address" in self.sizes:
             part.entries |= guards.own_address_entries(self)
+        if "bgp_peer" in self.sizes:
+            part.entries |= bgp_peers.peer_entries(self)
         for vrf, addresses in self.routing.attached.loopbacks.items():
             part.claims |= {host_slot(vrf, a): Claim(True, DELIVER) for a in addresses}
         return part

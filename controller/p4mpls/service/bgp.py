@@ -73,7 +73,8 @@ class Learners(dict[str, "Learner"]):
         if rib.switch.bgp is None:
             return
         received = self[rib.name].received if rib.name in self else self._restore(rib)[1]
-        admission = Admission(importer := Importer(received.snapshot(), "group" in plan.sizes))
+        importer = Importer(received.snapshot(), "group" in plan.sizes, is_trial=True)
+        admission = Admission(importer)
         importer.follow(rib, None)
         while importer.has_work:
             admission.begin(plan)

@@ -11,7 +11,7 @@ from pathlib import Path
 from p4mpls.entries.plan import Plan
 from p4mpls.entries.planning import usable_connection
 from p4mpls.model.network import P4Runtime
-from p4mpls.model.targets import is_builtin
+from p4mpls.model.targets import SIMULATIONS, is_builtin
 from p4mpls.p4runtime.pipeline import Pipeline
 from p4mpls.protocols.esp.nonces import Nonces
 from p4mpls.protocols.keyring import Keyring
@@ -51,6 +51,9 @@ class Fleet:
     def connection(self, name: str, written: P4Runtime) -> P4Runtime:
         """Raises P4mplsError if the switch cannot be reached so."""
         if name in self._given:
+            if (target := self._given[name].target) in SIMULATIONS and written.target != target:
+                cause = f"is simulated here, and needs p4runtime: {{target: {target}}}"
+                raise P4mplsError(f"switch {name!r} {cause}")
             return self._given[name]
         if written.address is None and is_builtin(written.target) and not written.tls:
             return written

@@ -42,10 +42,12 @@ class Importer:
     """Keeps a RIB's BGP routes equal to the best of what was `received`.
 
     It asks the RIB what that has, so it may go on with a copy, or with one that has lost routes.
-    `has_groups` says whether the pipeline can share flows among several paths.
+    `has_groups` says whether the pipeline can share flows among several paths. One that `is_trial`
+    leaves the paths and their counts alone.
     """
 
-    def __init__(self, received: Received, has_groups: bool = True) -> None:
+    def __init__(self, received: Received, has_groups: bool = True, is_trial: bool = False) -> None:
+        self._is_trial = is_trial
         self.received, self.has_groups = received, has_groups
         # The slots to look at again.
         self.due: dict[Slot, None] = {}
@@ -115,7 +117,7 @@ class Importer:
     def confirm(self, rib: Rib, chosen: Choices, lacking: dict[Slot, Lack]) -> None:
         """What `put` has done stays."""
         installed, known, resolutions = self.installed, rib.route_table.slots, rib.resolutions
-        for slot, paths in chosen.items():
+        for slot, paths in () if self._is_trial else chosen.items():
             if paths:
                 candidates = known[slot]
                 if len(candidates) > 1 or slot in rib.attached.subnets:

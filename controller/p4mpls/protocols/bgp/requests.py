@@ -18,6 +18,7 @@ from p4mpls.rib.bgp_source import router_id
 from p4mpls.rib.rib import Rib
 
 CONNECT_RETRY_SECONDS = 5
+DEFERRAL_SECONDS = 1
 _LONGEST_PASSWORD = 80
 # A route is kept from a peer by a large community of this reserved AS, which never leaves.
 _MARK = 2**32 - 1
@@ -115,6 +116,9 @@ def peer_request(session: Session, password: str) -> Any:
         for name in peer.spoken
     ]
     settings = {"address": str(peer.address), "asn": peer.asn, "password": password}
+    # Only as a restarting speaker does GoBGP say that forwarding has gone on. It then waits for its
+    # peers' routes before it sends any, which has no use here.
+    restart = {"is_restarting": True, "deferral": DEFERRAL_SECONDS}
     timers = {"hold": peer.hold_time, "keepalive": peer.hold_time // 3}
     return message(
         "ForPeer",
@@ -127,10 +131,17 @@ def peer_request(session: Session, password: str) -> Any:
                 "passive": peer.passive,
                 "port": peer.port,
             },
-            "restart": {"enabled": True, "seconds": session.restart_time},
+            "restart": restart | {"enabled": True, "seconds": session.restart_time},
             "families": families,
         },
     )
+
+
+def without_password(request: Any) -> Any:
+    """Only by an update to this does GoBGP take a peer's key off its listener."""
+    (made := message("ForPeer")).CopyFrom(request)
+    made.peer.settings.password, made.peer.settings.is_down = "", True
+    return made
 
 
 def policies_request(sessions: Mapping[str, Session], marks: Mapping[str, int]) -> Any:

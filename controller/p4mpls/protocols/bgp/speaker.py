@@ -29,6 +29,8 @@ FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 0.1, 10.0
 BUSY_POLL_SECONDS, IDLE_POLL_SECONDS = 0.2, 5.0
 # How long a NOTIFICATION may take to leave.
 _FAREWELL_SECONDS = 0.2
+# GoBGP takes the End-of-RIB for granted from a peer that restarts too. That one gets this long.
+_LEAST_RESEND_SECONDS = 2 * requests.DEFERRAL_SECONDS
 _PATHS_A_CALL = 200
 _ADJ_RIB_IN = 1
 _LIST_ADJ_RIB_IN = 2
@@ -222,11 +224,13 @@ class Speaker:
 
     async def _delete(self, api: Gobgp, address: str) -> None:
         if (name := self._names.pop(address, None)) is not None:
-            del self._added[name]
+            request = self._added.pop(name)[0]
             self._set_state(name, "idle")
             for table in self._tables(name):
                 table.deadline = 0
             self._on_heard()
+            if request.peer.settings.password:
+                await api.call("UpdatePeer", requests.without_password(request))
             await api.call("DeletePeer", message("ForAddress", address=address))
 
     async def _listen(self, events: Any) -> None:
@@ -281,6 +285,8 @@ class Speaker:
         if table.stale:
             # The count says whether the events have caught up with the End-of-RIB.
             is_complete = own.restart.state.has_ended and table.fresh >= own.counts.accepted
+            since = self.states[table.name].since if table.name in self.states else None
+            is_complete &= since is not None and time.monotonic() - since > _LEAST_RESEND_SECONDS
             is_awaited = table.is_own_restart or peer.restart.peer_is_restarting
             if is_complete if is_up else not is_awaited:
                 table.deadline = 0
