@@ -21,7 +21,7 @@ def lay_cables(file: NetworkFile, ports: dict[str, dict[int, str]]) -> dict[str,
     named = {
         each.service_port.interface for each in file.network.switches.values() if each.service_port
     }
-    names = (name for number in range(1 << 16) if (name := f"worker.{number}") not in named)
+    names = (each for each in map("worker.{}".format, range(1 << 16)) if each not in named)
     for number, (name, switch) in enumerate(file.network.switches.items()):
         service, tunnels = switch.service_port, file.ribs.switches[name].switch.tunnels.values()
         if service is None and needs_service(switch, tunnels) and (port := _free_port(switch)):
