@@ -26,7 +26,7 @@ demo: setup ## Show two sites talking over each type of tunnel [TARGET=bmv2]
 	@$(BIN)/p4mpls demo --target "$$TARGET"
 
 test: ## Run all tests; those that need p4c or BMv2 skip without them
-	@sh scripts/setup.sh chromium curl fish openssl tshark zsh
+	@sh scripts/setup.sh chromium curl fish frr openssl postgresql prometheus systemd tshark zsh
 	@sh scripts/shell.sh --install
 	$(BIN)/pytest -n 2
 

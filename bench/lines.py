@@ -43,6 +43,15 @@ def _lines(samples: Samples) -> Iterator[Line]:
     ours, title = "tcp.builtin.offloads", "TCP stream with offloads"
     yield Line(f"{title} / Linux without", "Mbit/s", ours, "tcp.linux", 1.2)
     yield Line(f"{title} / Linux with", "Mbit/s", ours, "tcp.linux.offloads")
+    served = {
+        "aes-gcm": "over ESP with AES-GCM",
+        "dtls": "over DTLS",
+        "outer": "in outer fragments",
+    }
+    for kind, words in served.items():
+        names = f"worker.{kind}", f"worker.{kind}.linux"
+        yield Line(f"TCP {words}, by a service port / Linux", "Mbit/s", *names, 0.15)
+    yield Line("From a worker's crash to the next packet", "s", "worker.restart", most=2)
     for kind, case in ((kind, case) for kind in KINDS for case in ("head", "tail")):
         title = f"{kind} {case} in memory / recvmmsg forwarder"
         yield Line(title, "frames/s", f"memory.{kind}.{case}", f"wire.mmsg.{case}", 7)

@@ -29,6 +29,7 @@ import lines
 import loading
 import open_vswitch
 import secured
+import served
 import stream
 import wire
 from common import HERE, Samples
@@ -48,6 +49,7 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     "memory": in_memory.measure,
     "threads": in_memory.threads,
     **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2")},
+    **{f"worker.{n}": partial(served.measure, kind=n) for n in served.KINDS},
     "load.large": loading.measure,
     "load.small": loading.tenfold,
     "changes": changes.measure,

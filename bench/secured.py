@@ -20,11 +20,11 @@ _PAYLOAD = bytes(range(256)) * 5
 _HOST_MAC = "02:00:00:00:00:99"
 
 
-def _security(kind: str, end: int, folder: Path) -> dict[str, Any]:
+def security(kind: str, end: int, folder: Path, network: str = "10.0.0") -> dict[str, Any]:
     if kind != "dtls":
         return {"type": "mpls-ip", "esp": {"cipher": kind}}
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=end"
-    command += f"{end} -keyout {end}.key -out {end}.pem -addext subjectAltName=IP:10.0.0.{end}"
+    command += f"{end} -keyout {end}.key -out {end}.pem -addext subjectAltName=IP:{network}.{end}"
     subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
     files = {"ca": f"{3 - end}.pem", "cert": f"{end}.pem", "key": f"{end}.key"}
     return {"type": "mpls-udp", "dtls": files}
@@ -39,7 +39,7 @@ def _switch(kind: str, end: int, folder: Path) -> dict[str, Any]:
             "site": site | {"neighbors": {f"10.{end}.0.1": _HOST_MAC}},
             "core": {"port": 2, "addresses": f"10.0.0.{end}/24"},
         },
-        "tunnels": {"t": ends | _security(kind, end, folder)},
+        "tunnels": {"t": ends | security(kind, end, folder)},
         "routes": {"prefix": f"10.{3 - end}.0.0/24", "push": 100, "tunnel": "t"},
         "labels": {100: {"pop": True, "secured": True}},
     }

@@ -28,26 +28,26 @@ def measure(folder: Path, target: str) -> Samples:
     """The built-in switch and Linux take turns, with offloads on and off. BMv2 needs them off."""
     file, sides, settings = catalogue.find("two-sites"), {target: ""}, {"": "off"}
     if target == "builtin":
-        file = _with_a_linux_twin(file, folder / "twins.json")
+        file = with_a_linux_twin(yaml.safe_load(file.read_text()), folder / "twins.json")
         sides, settings = sides | {"linux": TWIN}, settings | {".offloads": "on"}
     samples = Samples()
     with running_lab(load(file), target, folder) as lab:
         for suffix, setting in [*settings.items()] * REPEATS:
-            _set_offloads(lab.mininet, setting)
+            set_offloads(lab.mininet, setting)
             for name, prefix in sides.items():
                 hosts = (lab.mininet[prefix + host].pid for host in ("h1", "h2"))
-                samples.setdefault(f"tcp.{name}{suffix}", []).append(_stream(*hosts))
+                samples.setdefault(f"tcp.{name}{suffix}", []).append(one_stream(*hosts))
     return samples
 
 
-def _set_offloads(mininet: Any, setting: str) -> None:
+def set_offloads(mininet: Any, setting: str) -> None:
     """On a fresh veth, all of these are on."""
     for end in (end for link in mininet.links for end in (link.intf1, link.intf2)):
         with inside(end.node.pid):
             run_tool("ethtool", "-K", end.name, "tx", setting, "tso", setting, "gso", setting)
 
 
-def _stream(near: int, far: int) -> float:
+def one_stream(near: int, far: int) -> float:
     with inside(far):
         listener = socket.create_server(SERVER)
     with inside(near):
@@ -76,8 +76,7 @@ def _receive(receiver: socket.socket, least: float) -> float:
     return 8 * count / seconds / 1e6
 
 
-def _with_a_linux_twin(original: Path, path: Path) -> Path:
-    data = yaml.safe_load(original.read_text())
+def with_a_linux_twin(data: dict[str, Any], path: Path) -> Path:
     lab, twin = data["lab"], copy.deepcopy(data["lab"])
     sites = {f"10.255.0.{n}/32": f"10.{n}.0.0/24" for n in (1, 2)}
     for router in twin["routers"].values():

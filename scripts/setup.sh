@@ -6,7 +6,8 @@ set -eu
 # Without these nothing runs. python3-dev is for one of PTF's dependencies.
 ESSENTIAL="gcc libc6-dev python3 python3-dev python3-venv"
 # Only labs, and tests that skip without them, use these.
-FOR_LABS="ethtool iperf iproute2 iputils-ping mininet net-tools traceroute util-linux $*"
+FOR_LABS="bird2 ethtool gobgpd iperf iproute2 iputils-ping mininet net-tools traceroute"
+FOR_LABS="$FOR_LABS util-linux $*"
 
 missing() {
     for package in "$@"; do
@@ -29,8 +30,24 @@ install_packages() {
     echo "Installing system packages: $*"
     [ "$(id -u)" = 0 ] || command -v sudo >/dev/null || return 1
     as_root apt-get -q update || echo "apt-get update failed; going on with the lists at hand" >&2
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get -q install -y --no-install-recommends "$@"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get -q install -y --no-install-recommends "$@" ||
+        return 1
+    stop_services "$@"
 }
+
+# Debian starts these servers as it installs them. Labs and tests start their own, in namespaces.
+# Only packages that were missing come here, so a server that was already in use is left alone.
+stop_services() {
+    [ -d /run/systemd/system ] || return 0
+    for package in "$@"; do
+        case $package in
+        bird2 | frr | prometheus) as_root systemctl disable --now "${package%2}" || true ;;
+        postgresql) [ -n "$had_postgresql" ] || as_root systemctl disable --now postgresql || true ;;
+        esac
+    done
+}
+
+had_postgresql=$(ls /usr/lib/postgresql/*/bin/postgres 2>/dev/null || true)
 
 # shellcheck disable=SC2086  # The lists are meant to split into words.
 if ! command -v dpkg-query >/dev/null; then

@@ -20,7 +20,7 @@ from inside import from_the_core
 from mss import ODD, out
 from neighbors import question
 from p4mpls.errors import P4mplsError
-from p4mpls.lab.isolation import add_veth_pairs, isolated
+from p4mpls.lab.isolation import add_veth_pairs, isolated, run_tool
 from p4mpls.packet.packets import with_payload
 from p4mpls.system.processes import switch_process
 from ppp_rig import PADR, SERVICE, discovery
@@ -99,10 +99,16 @@ FLOODS = {
     "mss_clamp": same(SITE, out(4, place=ODD)),
     "ppp_control": same(EAST, discovery(PADR, 0, (SERVICE, b""), vlan=12)),
 }
+# These come again with a service port, where no meter holds them back.
+BY_WORKER = "fragmentation", "outer_fragmentation", "reassembly", "encryption", "decryption"
+FLOODS |= {f"worker_{kind}": FLOODS[kind] for kind in BY_WORKER}
+SERVICE_PORT = 9
 
 
-def network():
+def network(has_worker):
     config = switch("mpls-gre", fragment="outer", reassemble=True)
+    if has_worker:
+        config["service_port"] = {"port": SERVICE_PORT, "interface": f"t{SERVICE_PORT}"}
     config["interfaces"]["site"]["addresses"] = [f"{GATEWAY[4]}/16", f"{GATEWAY[6]}/64"]
     config["interfaces"]["site"]["tcp_mss"] = "auto"
     config["routes"].append({"prefix": "10.3.0.0/24", "vrf": "red", "push": 20, "via": HOST[4]})
@@ -120,7 +126,10 @@ def network():
 
 
 def megabytes(process):
-    return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+    """With its worker, if it has one."""
+    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+    pids = [process.pid, *(pid for each in lists for pid in each.read_text().split())]
+    return sum(int(Path(f"/proc/{n}/statm").read_text().split()[1]) for n in pids) * 4096 / 1e6
 
 
 def flood(make, seconds, controller):
@@ -162,11 +171,15 @@ def flood(make, seconds, controller):
 
 
 def main(folder, seconds, kinds):
-    ports = {port: f"s{port}" for port in (SITE, CORE, WEST, EAST)}
+    ports = {port: f"s{port}" for port in (SITE, CORE, WEST, EAST, SERVICE_PORT)}
     add_veth_pairs({name: f"t{port}" for port, name in ports.items()})
-    file, failed = write_network(folder / "net.json", network()), False
-    print(f"{'Flood':22}MB: start  middle     end   ratio  forwarded     ARP")
+    for end in "st":
+        run_tool("ip", "link", "set", f"{end}{SERVICE_PORT}", "mtu", "9000")
+    failed = False
+    print(f"{'Flood':26}MB: start  middle     end   ratio  forwarded     ARP")
     for kind in kinds:
+        has_worker = kind.startswith("worker_")
+        file = write_network(folder / "net.json", network(has_worker))
         # An audit takes memory for a while, so each half of the flood gets several.
         with (
             switch_process("builtin", ADDRESS, ports, folder / "s.log"),
@@ -177,9 +190,11 @@ def main(folder, seconds, kinds):
             memory, *shares = flood(FLOODS[kind], seconds, controller.process)
             ratio = memory[2] / memory[1]
             bad = ratio > MOST_GROWTH or min(shares) < LEAST_ANSWERED
+            if has_worker:
+                bad |= controller.status()["service_port"]["received"] < RATE * seconds / 2
             numbers = "".join(f"{each:8.1f}" for each in memory)
             print(
-                f"{kind:23}{numbers}{ratio:8.3f}{shares[0]:11.1%}{shares[1]:8.1%}{'  FAIL' * bad}",
+                f"{kind:27}{numbers}{ratio:8.3f}{shares[0]:11.1%}{shares[1]:8.1%}{'  FAIL' * bad}",
                 flush=True,
             )
             failed |= bad

@@ -1,4 +1,4 @@
-"""Feeds mutations to the generated C, the segmenter and merger, the slow path and the reader.
+"""Feeds mutations to the generated C, the offloads, the slow path, the worker and the reader.
 
 `make fuzz` runs this with the C built under AddressSanitizer and UndefinedBehaviorSanitizer. An
 input with an outcome of a new kind is kept, to be mutated further. At the end, several threads
@@ -22,6 +22,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "ptf_tests/suite"))
 from scapy.layers.l2 import Ether
 from scapy.utils import PcapNgWriter, checksum
 
+from fuzz_worker import worker_inputs
 from generated import good_frames, mutated, network
 from in_process import in_process
 from p4mpls.errors import P4mplsError
@@ -206,6 +207,10 @@ def fuzz_the_slow_path(dice):
         running.slow_path.tick(step / 50)
 
 
+def fuzz_the_worker(dice):
+    return worker_inputs(dice, ROUND, frame_from)
+
+
 def fuzz_the_capture_reader(dice):
     with tempfile.TemporaryDirectory() as name:
         path, some = Path(name, "capture"), [f for _, f in good_frames(0)[:6:3]]
@@ -231,6 +236,7 @@ TARGETS = (
     fuzz_the_offloads,
     fuzz_the_merging,
     fuzz_the_slow_path,
+    fuzz_the_worker,
     fuzz_the_capture_reader,
 )
 
