@@ -8,6 +8,7 @@ from jsonschema import Draft202012Validator
 from generated import network
 from p4mpls.check.load import validate
 from p4mpls.model.schema import json_schema
+from p4mpls.rib.network import ribs_of
 from running import Controller
 from support import ROOT, p4mpls
 
@@ -96,3 +97,73 @@ def test_the_schema_takes_our_files_and_no_misspelt_one():
         checker.validate(json.loads(json.dumps(data)))
     for old, new in (("port", "prot"), ('"port": 1', '"port": 511'), ("mpls-udp", "vxlan")):
         assert not checker.is_valid(json.loads(json.dumps(example()).replace(old, new)))
+
+
+def with_blue(red, blue):
+    """A second VPN on the same three switches."""
+    data = example()
+    for name, switch in data["switches"].items():
+        switch["interfaces"]["blue"] = {
+            "port": 9,
+            "vrf": "blue",
+            "addresses": f"10.{name[2]}.9.1/24",
+        }
+    data["vpns"]["red"] |= red
+    data["vpns"]["blue"] = {
+        "type": data["vpns"]["red"]["type"],
+        "sites": ["pe1", "pe2", "pe3"],
+    } | blue
+    return data
+
+
+def tunnels_of(data):
+    network, faults = validate(data)
+    assert all(fault.warning for fault in faults), faults
+    return list(ribs_of(network).switches["pe1"].switch.tunnels.values())
+
+
+def test_a_vpn_on_tofino_needs_no_controller_without_checksums(tmp_path):
+    data = example()
+    for switch in data["switches"].values():
+        switch["p4runtime"] = {"target": "tofino", "cpu_port": 320}
+    warnings = validate(data)[1]
+    assert [(each.key, each.warning) for each in warnings] == [("vpns.red", True)] * 3
+    assert "udp_checksum: false" in warnings[0].cause
+    (file := tmp_path / "n.json").write_text(json.dumps(data))
+    assert "make_checksum" in trace(file, 3, 1)
+    data["vpns"]["red"]["udp_checksum"] = False
+    assert not any("Tofino" in each.cause for each in validate(data)[1])
+    file.write_text(json.dumps(data))
+    told = trace(file, 3, 1)
+    assert "sends on site" in told and "make_checksum" not in told and "verify_checksum" not in told
+
+
+def test_a_key_holds_for_all_who_share_the_tunnel():
+    shared = tunnels_of(with_blue({"udp_checksum": False, "ttl": 9}, {"dscp": "ef", "ttl": 9}))
+    assert [(each.sums_udp, each.ttl, each.dscp) for each in shared] == [(False, 9, 46)] * 2
+
+
+@pytest.mark.parametrize("kind, key", [("mpls-gre", "key"), ("mpls-udp", "udp_port")])
+def test_vpns_that_the_tail_can_tell_apart_share_no_tunnel(kind, key):
+    data = with_blue({"type": kind, key: 7, "ttl": 70}, {key: 8, "ttl": 80})
+    data["switches"]["pe1"]["tunnels"] = {
+        f"{kind}-to-pe2": {"type": "ipip", "local": "10.255.0.1", "remote": "10.255.0.2"}
+    }
+    made = [(getattr(each, key), each.ttl) for each in tunnels_of(data) if each.type == kind]
+    assert sorted(made) == [(7, 70), (7, 70), (8, 80), (8, 80)]
+
+
+def test_two_values_for_one_tunnel_are_refused():
+    def refusals(data):
+        return [(each.key, each.cause) for each in validate(data)[1] if not each.warning]
+
+    ((key, cause),) = refusals(with_blue({"udp_checksum": False}, {"udp_checksum": True}))
+    assert key == "vpns.red.udp_checksum" and "the VPN 'blue'" in cause
+    data = with_blue({"udp_checksum": False, "mtu": 1400}, {})
+    data["switches"]["pe1"]["tunnels"] = {
+        "mine": {"type": "mpls-udp", "local": "10.255.0.1", "remote": "10.255.0.2"}
+    }
+    ((key, cause),) = refusals(data)
+    assert key == "vpns.red.mtu" and "the tunnel 'mine'" in cause
+    wrong = refusals(with_blue({"key": 5}, {}))
+    assert [key for key, _ in wrong] == ["vpns.red.key"] * 3 and "is for mpls-gre" in wrong[0][1]

@@ -43,9 +43,15 @@ def _blamed(ribs: Ribs, rib: Rib, faults: list[Fault]) -> Iterator[Fault]:
         for slot, candidates in rib.route_table.slots.items():
             if candidates[0].source is Source.VPN:
                 blame[route_path(slot)] = slot[0]
+    told: set[tuple[str, str]] = set()
     for fault in faults:
         if vpn := blame.get(fault.path[:2]):
-            yield replace(fault, path=("vpns", vpn), cause=f"on {rib.name}, {fault.cause}")
+            if (vpn, fault.cause) not in told:  # A site's tunnels are all alike.
+                told.add((vpn, fault.cause))
+                key = fault.path[2:] if fault.path[-1] in ribs.vpns[vpn].tunnel_keys else ()
+                yield replace(
+                    fault, path=("vpns", vpn, *key), cause=f"on {rib.name}, {fault.cause}"
+                )
         else:
             yield replace(fault, path=("switches", rib.name, *fault.path))
 

@@ -60,7 +60,8 @@ def tunnel_faults(name: str, tunnel: Tunnel) -> Iterator[Fault]:
     if tunnel.sums_udp:
         cause = (
             "Tofino cannot sum a payload, so every packet of this tunnel goes through the"
-            " controller, metered; set udp_checksum: false at both ends (RFC 7510 section 3.1)"
+            " controller, metered; set udp_checksum: false at both ends (RFC 7510 section 3.1),"
+            " or on the VPN that makes the tunnel"
         )
         yield Fault((*at, "udp_checksum"), cause, warning=True)
 

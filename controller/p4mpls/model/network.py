@@ -558,6 +558,24 @@ class Vpn(Described):
     type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
     sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
     esp: MaybeEsp = None
+    mtu: Mtu | None = None
+    fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
+    reassemble: Flag | None = None
+    ttl: Annotated[int | Literal["inherit"], integer(1, 255, "inherit")] | None = None
+    dscp: Dscp | None = None
+    qos: Annotated[str, keyword("pipe", "uniform")] | None = None
+    entropy: Flag | None = None
+    udp_checksum: Flag | None = None
+    udp_port: Annotated[int, integer(1, 65535)] | None = None
+    key: GreKey | None = None
+    checksum: Flag | None = None
+    sequence: Flag | None = None
+
+    @property
+    def tunnel_keys(self) -> dict[str, Any]:
+        """The keys that it gives for its tunnels, beyond `type` and `esp`."""
+        own = ("description", "type", "sites", "esp")
+        return {key: value for key, value in self if key not in own and value is not None}
 
 
 class Network(Described):

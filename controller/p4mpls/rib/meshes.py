@@ -19,6 +19,8 @@ LABELS = range(900_000, 1_000_000)
 Labels = dict[tuple[str, str], int]
 
 _SAME_TUNNEL = ("type", "vrf", "key", "upstream", "underlay", "other_port")
+# A tunnel may leave these keys out, and then has the value of this attribute.
+_IN_EFFECT = {"udp_checksum": "sums_udp", "fragment": "fragments"}
 
 
 class Peer(NamedTuple):
@@ -41,6 +43,8 @@ class Share:
     blame: dict[KeyPath, str] = field(default_factory=dict)
     # The names of its tunnels, by their two ends.
     by_ends: dict[tuple[Address, Address], list[str]] = field(default_factory=dict)
+    # The VPN that has given a key, by the tunnel's name and that key.
+    givers: dict[tuple[str, str], str] = field(default_factory=dict)
 
 
 @dataclass
@@ -72,6 +76,7 @@ class _Builder:
     def __init__(self, ribs: Mapping[str, Rib], name: str, vpn: Vpn, made: Meshes) -> None:
         self._ribs, self._name, self._vpn, self._made = ribs, name, vpn, made
         self._ends: dict[str, Address] = {}
+        self._keys, self._refused = vpn.tunnel_keys, set[str]()
 
     def is_valid(self) -> bool:
         at, faults, before = ("vpns", self._name), self._made.faults, len(self._made.faults)
@@ -144,28 +149,57 @@ class _Builder:
         """VPNs share an MPLS tunnel with each other, and with one that the file has already."""
         share, rib = self._made.shares.setdefault(site, Share()), self._ribs[site]
         kind, ends = self._vpn.type, (self._ends[site], self._ends[peer])
-        tunnel = _new_tunnel(kind, *ends, self._name if is_bare else None, self._vpn.esp)
+        vrf = self._name if is_bare else None
+        tunnel = _new_tunnel(kind, *ends, vrf, self._vpn.esp, tuple(self._keys.items()))
         written = rib.tunnel_sources[Source.CONFIGURED]
         known = {name: each for name, each in rib.tunnels_between(*ends).items() if name in written}
         known |= {name: share.tunnels[name] for name in share.by_ends.get(ends, ())}
         for name, other in known.items():
             is_same = all(getattr(other, key) == getattr(tunnel, key) for key in _SAME_TUNNEL)
             if is_same and (other.security or not tunnel.esp):
+                self._give_keys(site, name, other)
                 return name
         name = f"{kind}-to-{peer}"[:55]
         if name in written or name in share.tunnels:
-            name += f"-{zlib.crc32(f'{tunnel.local} {tunnel.remote} {tunnel.vrf}'.encode()):08x}"
+            marks = (f" {self._keys[key]}" for key in ("key", "udp_port") if key in self._keys)
+            text = f"{tunnel.local} {tunnel.remote} {tunnel.vrf}{''.join(marks)}"
+            name += f"-{zlib.crc32(text.encode()):08x}"
         share.tunnels[name], share.blame["tunnels", name] = tunnel, self._name
         share.by_ends.setdefault(ends, []).append(name)
+        self._give_keys(site, name, tunnel)
         return name
+
+    def _give_keys(self, site: str, name: str, tunnel: Tunnel) -> None:
+        """A key holds for all who share the tunnel, so none of them may give it another value."""
+        share = self._made.shares[site]
+        for key, value in self._keys.items():
+            giver = share.givers.setdefault((name, key), self._name)
+            if getattr(tunnel, _IN_EFFECT.get(key, key)) == value:
+                continue
+            if name in share.tunnels and giver == self._name:
+                share.tunnels[name] = tunnel = tunnel.model_copy(update={key: value})
+                share.blame["tunnels", name] = self._name
+            elif key not in self._refused:
+                self._refused.add(key)
+                owner = f"the VPN {giver!r}" if name in share.tunnels else f"the tunnel {name!r}"
+                cause = (
+                    f"on {site}, {owner} has the same type and ends, and another {key};"
+                    " give both the same, or give this VPN's sites another local"
+                )
+                self._made.faults.append(Fault(("vpns", self._name, key), cause))
 
 
 @lru_cache(maxsize=1 << 16)
 def _new_tunnel(
-    kind: str, local: Address, remote: Address, vrf: str | None, esp: Esp | None
+    kind: str,
+    local: Address,
+    remote: Address,
+    vrf: str | None,
+    esp: Esp | None,
+    keys: tuple[tuple[str, Any], ...],
 ) -> Tunnel:
     wanted: dict[str, Any] = {"type": kind, "local": local, "remote": remote}
     # RFC 7510 6: a checksum keeps a corrupt label from leading into the wrong VPN.
     wanted |= {"udp_checksum": True} if kind == "mpls-udp" else {}
     wanted |= {"esp": esp} if esp else {}
-    return Tunnel.model_validate(wanted | ({"vrf": vrf} if vrf else {}))
+    return Tunnel.model_validate(wanted | dict(keys) | ({"vrf": vrf} if vrf else {}))
