@@ -23,8 +23,9 @@ def change_faults(change: Change) -> Iterator[Fault]:
         yield Fault(("switches",), "there is no switch")
     yield from ribs.meshes.faults
     for name, delta in deltas.items():
-        rib = ribs.switches[name]
-        yield from _blamed(ribs, rib, rib_faults(Checking(rib, set(), delta)))
+        if ribs.serves(name):
+            rib = ribs.switches[name]
+            yield from _blamed(ribs, rib, rib_faults(Checking(rib, set(), delta)))
     if any(delta.settings for delta in deltas.values()):
         yield from _devices(ribs)
         yield from shared_cable_faults(ribs)

@@ -1,5 +1,6 @@
 """Puts the API, its OpenAPI document and the pages together."""
 
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,10 @@ _REFERENCES = "#/components/schemas/"
 _DESCRIPTION = "Bodies are as in the network file, in JSON or YAML. Every change is a revision."
 
 
-def make_app(service: Service, token: str | None) -> ASGIApp:
+def make_app(
+    service: Service, token: str | None, front: Callable[[ASGIApp], ASGIApp] = lambda app: app
+) -> ASGIApp:
+    """`front` wraps the routes, behind the guard."""
     app = FastAPI(
         title="p4mpls",
         version=version("p4mpls"),
@@ -64,7 +68,7 @@ def make_app(service: Service, token: str | None) -> ASGIApp:
 
     generated = app.openapi
     app.openapi = lambda: _with_schemas(generated())  # type: ignore[method-assign]
-    return _by_steps(Guard(app, token))
+    return _by_steps(Guard(front(app), token))
 
 
 def _by_steps(app: ASGIApp) -> ASGIApp:

@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 from urllib.parse import unquote
 
 from fastapi import APIRouter, Header, Path, Query, Request
@@ -33,14 +33,13 @@ from p4mpls.rest.replies import (
     raw_body,
     takes,
 )
-from p4mpls.rib.network import spelt_out
+from p4mpls.rib.network import ribs_of, spelt_out
 from p4mpls.service.core import Service
 from p4mpls.service.draft import Draft, document, etag
 from p4mpls.service.failures import Failure, Invalid, Missing
-from p4mpls.service.objects import NETWORK, Ref
+from p4mpls.service.objects import NETWORK, Objects, Ref
 from p4mpls.service.paths import locate
 
-T = TypeVar("T")
 Condition = Annotated[str | None, Header()]
 Revision = Annotated[int, Path(ge=1, le=10**15)]
 
@@ -102,29 +101,24 @@ class Routes:
         self,
         expanded: Annotated[bool, Query(alias="expand", description="Spell out the VPNs")] = False,
     ) -> Reply:
-        def read() -> Reply:
-            data = document(objects := self._service.objects, NETWORK)
+        def read(objects: Objects) -> Reply:
+            data = document(objects, NETWORK)
             headers = {"ETag": etag(data)}
             if expanded:
                 data.pop("vpns", None)
-                data["switches"] = dump(spelt_out(objects.network(), self._service.ribs))
+                network, ribs = objects.network(), self._service.ribs
+                whole = ribs if ribs.served is None else ribs_of(network, objects.allocations())
+                data["switches"] = dump(spelt_out(network, whole))
             return Reply(data, headers=headers)
 
-        return await self._read(NETWORK, read)
+        return await self._service.read(NETWORK, read)
 
     async def get(self, request: Request) -> Reply:
-        def read() -> Reply:
-            data = document(self._service.objects, ref)
+        def read(objects: Objects) -> Reply:
+            data = document(objects, ref)
             return Reply(data, headers={"ETag": etag(data)})
 
-        return await self._read(ref := _ref(request), read)
-
-    async def _read(self, ref: Ref, read: Callable[[], T]) -> T:
-        """What may be large is read in a thread, so that punts are served, and between changes."""
-        if ref.kind not in ("network", "switch", "space"):
-            return read()
-        async with self._service.lock:
-            return await asyncio.to_thread(read)
+        return await self._service.read(ref := _ref(request), read)
 
     async def put(
         self,
@@ -146,8 +140,8 @@ class Routes:
         reply = await self._change(stage, f"PUT /v1/{ref.path or 'network'}", dry_run)
         if not dry_run:
             reply.status_code = 201 if is_new else 200
-            with suppress(Missing):  # A later change has deleted it already.
-                tag = await self._read(ref, lambda: etag(document(self._service.objects, ref)))
+            with suppress(Failure):  # A later change has deleted it already, or it is out of reach.
+                tag = await self._service.read(ref, lambda objects: etag(document(objects, ref)))
                 reply.headers["ETag"] = tag
         return reply
 

@@ -42,7 +42,8 @@ def changed(service: Service, outcome: Outcome, dry_run: bool) -> Reply:
         "revision": outcome.revision,
         "changes": len(outcome.deltas),
         "dry_run": dry_run,
-        "switches": {name: {"state": a.state, "in_sync": a.in_sync} for name, a in agents.items()},
+        "switches": outcome.switches
+        or {name: {"state": a.state, "in_sync": a.in_sync} for name, a in agents.items()},
         "warnings": [
             {"key": each.key, "cause": each.cause} for each in outcome.warnings[:MOST_LISTED]
         ],

@@ -6,12 +6,13 @@ import logging
 import os
 import socket
 import ssl
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import uvicorn
+from starlette.types import ASGIApp
 
 from p4mpls.errors import P4mplsError
 from p4mpls.rest.app import make_app
@@ -84,11 +85,15 @@ class _Server(uvicorn.Server):
 
 @asynccontextmanager
 async def serving(
-    service: Service, listeners: list[socket.socket], tls: Tls | None = None
+    service: Service,
+    listeners: list[socket.socket],
+    tls: Tls | None = None,
+    front: Callable[[ASGIApp], ASGIApp] = lambda app: app,
+    breakers: Breakers | None = None,
 ) -> AsyncIterator[None]:
     """Also runs the circuit breakers."""
     config = uvicorn.Config(
-        await asyncio.to_thread(make_app, service, token()),
+        await asyncio.to_thread(make_app, service, token(), front),
         lifespan="off",
         ws="none",
         log_config=None,
@@ -112,7 +117,7 @@ async def serving(
     is_closing = False
     tasks = [
         supervisor.start("the REST server", serve()),
-        supervisor.keep_running("the circuit breakers", Breakers(service).run),
+        supervisor.keep_running("the circuit breakers", (breakers or Breakers(service)).run),
     ]
     try:
         yield

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from enum import StrEnum
 from typing import Annotated, Any, TypeVar
 from urllib.parse import unquote
@@ -36,8 +36,7 @@ from p4mpls.service import route_lists, status
 from p4mpls.service.agent import Agent
 from p4mpls.service.breaker import set_shut
 from p4mpls.service.core import Service
-from p4mpls.service.failures import Invalid, Missing
-from p4mpls.service.objects import Ref
+from p4mpls.service.failures import Failure, Invalid, Missing
 from p4mpls.trace.journey import Learned, trace
 from p4mpls.trace.probe import Probe
 
@@ -106,13 +105,35 @@ async def _listed(
     return encoded_page(texts, limit, json.dumps(last))
 
 
-async def _trace(service: Service, probe: Probe) -> dict[str, Any]:
-    """The thread reads the running RIBs, which change only under the lock."""
-    async with service.lock:
-        agents, lab = service.fleet.agents, service.objects.get(Ref("lab"))
-        routings = {name: agent.plan.routing for name, agent in agents.items()}
-        learned = {name: _learned(agent) for name, agent in agents.items()}
-        return await asyncio.to_thread(trace, probe, routings, lab.model if lab else None, learned)
+async def with_ribs(service: Service, work: Callable[..., T], *arguments: Any) -> T:
+    """`work` is also given the running RIBs, the lab and what was learned. It runs in a thread.
+
+    The RIBs change only under the lock.
+    """
+
+    async def run() -> T:
+        async with service.lock:
+            agents, ribs = service.fleet.agents, service.ribs
+            routings = ribs.switches | {name: agent.plan.routing for name, agent in agents.items()}
+            learned = {name: _learned(agent) for name, agent in agents.items()}
+            return await asyncio.to_thread(work, *arguments, routings, ribs.lab, learned)
+
+    # A thread cannot be cancelled, so the lock must outlast a request that is.
+    return await asyncio.shield(run())
+
+
+async def traced(request: Request, follow: Callable[[Probe], Awaitable[dict[str, Any]]]) -> Reply:
+    try:
+        probe = Probe.model_validate(await asyncio.to_thread(parsed, await raw_body(request)))
+    except ValidationError as error:
+        raise Invalid(map(explain, error.errors())) from None
+    try:
+        return Reply(await follow(probe))
+    except Failure:
+        raise
+    except P4mplsError as error:
+        key, _, cause = str(error).partition(": ")
+        raise Invalid([Fault((key,), cause) if cause else Fault((), key)]) from None
 
 
 def router(service: Service) -> APIRouter:
@@ -186,15 +207,6 @@ def router(service: Service) -> APIRouter:
         openapi_extra=takes({"$ref": "#/components/schemas/Probe"}),
     )
     async def post_trace(request: Request) -> Reply:
-        try:
-            probe = Probe.model_validate(await asyncio.to_thread(parsed, await raw_body(request)))
-        except ValidationError as error:
-            raise Invalid(map(explain, error.errors())) from None
-        try:
-            # A thread cannot be cancelled, so the lock must outlast a request that is.
-            return Reply(await asyncio.shield(_trace(service, probe)))
-        except P4mplsError as error:
-            key, _, cause = str(error).partition(": ")
-            raise Invalid([Fault((key,), cause) if cause else Fault((), key)]) from None
+        return await traced(request, lambda probe: with_ribs(service, trace, probe))
 
     return made

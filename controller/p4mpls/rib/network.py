@@ -24,6 +24,11 @@ class Ribs:
     # The labels that VPNs were given before this change.
     allocated: Labels = field(default_factory=dict)
     meshes: Meshes = field(default_factory=Meshes)
+    # On a node of a cluster: its own switches. The others' RIBs have only what bears on those.
+    served: frozenset[str] | None = None
+
+    def serves(self, name: str) -> bool:
+        return self.served is None or name in self.served
 
     @property
     def endpoints(self) -> "Endpoints":
@@ -119,6 +124,13 @@ class Change:
         self.after = replace(self.after, lab=lab, allocated=allocated)
         self._finish()
 
+    def serve(self, names: frozenset[str]) -> None:
+        """Have `apply` complete the RIBs of these switches, and of no others."""
+        self.after = replace(self.after, served=names)
+        for name, rib in self.before.switches.items():
+            if self.before.serves(name) != (name in names):
+                self.evict(name, bgp_source.learned_slots(rib))
+
     def evict(self, name: str, slots: Collection[Slot]) -> None:
         """Take learned routes out, to make room for what `apply` will bring."""
         bgp_source.withdraw(rib := self.open(name), slots)
@@ -167,8 +179,11 @@ class Change:
         for vpns in (new.vpns,) if new is old else (old.vpns, new.vpns):
             for rib in self.opened.values():
                 slots |= dict.fromkeys(vpn_source.changed_offers(rib, rib.delta, vpns))
-        for vpn in () if new is old else old.vpns | new.vpns:
-            if (was := old.vpns.get(vpn, {})) != (now := new.vpns.get(vpn, {})):
+        serves = self.after.serves
+        moved = {name for name in self.opened if self.before.serves(name) != serves(name)}
+        for vpn in old.vpns | new.vpns if moved or new is not old else ():
+            was, now = old.vpns.get(vpn, {}), new.vpns.get(vpn, {})
+            if was != now or not moved.isdisjoint(now):
                 for site in was | now:
                     rib = ribs.get(site) or self.before.switches[site]
                     slots |= dict.fromkeys(vpn_source.offered(rib, vpn))
@@ -177,7 +192,9 @@ class Change:
         for slot in slots:
             mesh = new.vpns.get(slot[0], {})
             sites = [site for site in old.vpns.get(slot[0], {}) | mesh if site in ribs]
-            vpn_source.put_routes(slot, mesh, sites, ribs, self.open)
+            vpn_source.put_routes(slot, mesh, filter(serves, sites), ribs, self.open)
+            if given_up := [site for site in moved if not serves(site)]:
+                vpn_source.put_routes(slot, {}, given_up, ribs, self.open)
         if new is not old:
             vpn_source.put_shares(old, new, list(ribs), self.open)
 

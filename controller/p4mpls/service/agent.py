@@ -63,6 +63,7 @@ class Agent:
         metered: bool = True,
         memory: recovery.Memory | None = None,
         keyring: Keyring | None = None,
+        election: Election | None = None,
     ) -> None:
         self.name, self.connection, self.clock = (
             plan.routing.name,
@@ -89,7 +90,7 @@ class Agent:
         if self._real_time:  # A worker has no other clock.
             self.slow_path.card = self.card
             self.slow_path.register(self.card)
-        self._election = Election(connection.election_id)
+        self._election = election or Election(connection.election_id)
         self.reconciler, self.progress = self._programmer.reconciler, self._punts.progress
         self.on_memory: Callable[[recovery.Memory], None] = lambda memory: None
         self.ready = asyncio.Event()

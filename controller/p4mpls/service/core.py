@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from p4mpls.model.faults import Fault
 from p4mpls.model.network import Network
@@ -18,12 +18,14 @@ from p4mpls.service.bgp import Learners
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Failure, Missing, NotStored
 from p4mpls.service.fleet import Fleet
-from p4mpls.service.objects import Changes, Item, Objects, digest_in_order, split_network
+from p4mpls.service.objects import Changes, Item, Objects, Ref, digest_in_order, split_network
 from p4mpls.service.paths import restore
 from p4mpls.service.proposal import Proposal, loaded, propose
 from p4mpls.service.store import Delta, IdChanges, Store
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # A change waits for a switch until it has taken nothing for this long.
 PATIENCE_SECONDS = 2.0
@@ -41,6 +43,8 @@ class Outcome:
     warnings: list[Fault] = field(default_factory=list)
     # For a dry run.
     tables: dict[str, Any] = field(default_factory=dict)
+    # In a cluster: the state of every node's switches.
+    switches: dict[str, Any] | None = None
 
 
 class Service:
@@ -62,6 +66,13 @@ class Service:
         if name not in self.fleet.agents:
             raise Missing(f"there is no switch named {quoted(name)}")
         return self.fleet.agents[name]
+
+    async def read(self, ref: Ref, read: Callable[[Objects], T]) -> T:
+        """What may be large is read in a thread, so that punts are served, and between changes."""
+        if ref.kind not in ("network", "switch", "space"):
+            return read(self.objects)
+        async with self.lock:
+            return await asyncio.to_thread(read, self.objects)
 
     def require_revision(self, number: int) -> None:
         if [row[0] for row in self.store.revisions(number + 1, 1)] != [number]:

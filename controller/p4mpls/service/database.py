@@ -165,7 +165,8 @@ class Database:
                 raise psycopg.OperationalError("the connection was lost")
             usual = {"connect_timeout": _CONNECT_SECONDS, "target_session_attrs": "read-write"}
             own = {"application_name": self.tag, "client_encoding": "UTF8"}
-            made = _Connection.connect(autocommit=True, **(usual | self._settings | own))
+            settings: dict[str, Any] = usual | self._settings | own
+            made = _Connection.connect(autocommit=True, **settings)
             made.has_waited_enough = lambda seconds: seconds > self._silence or self.is_away()
             self._connection = made
             # A reply promises that the change is on disk, whatever the server's default.

@@ -23,7 +23,11 @@ class Election:
             if won:
                 return
             if to_beat is not None and not self._is_fixed:
-                self._id = max(to_beat, self._id) + 1
+                self._id = await self._above(max(to_beat, self._id))
                 await session.bid(self._id)
             else:
                 on_standby()
+
+    async def _above(self, to_beat: int) -> int:
+        """The next bid, for a switch that has seen this one and has no primary."""
+        return to_beat + 1

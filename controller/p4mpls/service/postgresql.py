@@ -78,7 +78,7 @@ class PostgresStore(Store):
             INSERT INTO revisions SELECT last_number, extract(epoch FROM now()), ?, ?, ? FROM next
             RETURNING number, time"""
         self._making = self._rows(query, note, changes, author)[0]
-        return self._making[0]
+        return int(self._making[0])
 
     def _set_objects(self, bodies: Mapping[str, str | None]) -> None:
         if gone := [path for path, body in bodies.items() if body is None]:

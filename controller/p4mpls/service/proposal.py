@@ -128,10 +128,19 @@ class _InPlace(Proposal):
 
 
 async def propose(
-    changes: Changes, ribs: Ribs, fleet: Fleet, stored: Displaced, only_deletes: bool, dry_run: bool
+    changes: Changes,
+    ribs: Ribs,
+    fleet: Fleet,
+    stored: Displaced,
+    only_deletes: bool,
+    dry_run: bool,
+    served: frozenset[str] | None = None,
 ) -> Proposal:
-    """Raises Invalid or Conflict, with nothing changed, unless the changes can be made."""
-    if len(changes) <= MOST_IN_PLACE and not _moves_agents(changes, ribs):
+    """Raises Invalid or Conflict, with nothing changed, unless the changes can be made.
+
+    A node of a cluster says which switches are to be `served` by it afterwards.
+    """
+    if len(changes) <= MOST_IN_PLACE and served == ribs.served and not _moves_agents(changes, ribs):
         with suppress(TooLarge):
             return _try_in_place(changes, ribs, fleet, only_deletes, dry_run)
     with making_copies(sum(len(agent.plan.entries) for agent in fleet.agents.values())):
@@ -139,7 +148,7 @@ async def propose(
         while True:
             try:
                 return await _try_on_copies(
-                    changes, ribs, fleet, stored, only_deletes, dry_run, evicted
+                    changes, ribs, fleet, stored, only_deletes, dry_run, evicted, served
                 )
             except _NoRoom as error:
                 name, rib = error.switch, ribs.switches[error.switch]
@@ -165,10 +174,13 @@ async def _try_on_copies(
     only_deletes: bool,
     dry_run: bool,
     evicted: Mapping[str, list[Slot]],
+    served: frozenset[str] | None,
 ) -> Proposal:
     change = Change(ribs)
 
     def check() -> list[Fault]:
+        if served is not None:
+            change.serve(served)
         for name, slots in evicted.items():
             change.evict(name, slots)
         change.apply(_models(changes))
@@ -194,7 +206,8 @@ async def _try_on_copies(
         deltas = update_plans(plans, change.after, change.deltas, moved)
         _note_steps(made, plans, deltas, fleet, dry_run)
         for name in (*(change.deltas.keys() - plans.keys()), *made.stops):
-            _plan_afresh(made, name, fleet, stored, dry_run)
+            if made.ribs.serves(name):
+                _plan_afresh(made, name, fleet, stored, dry_run)
 
     await asyncio.to_thread(plan)
     return made
@@ -222,7 +235,7 @@ def _try_in_place(
     plans = {name: agent.plan for name, agent in fleet.agents.items()}
     try:
         change.apply(models)
-        if sum(plans[name].cost(delta) for name, delta in change.deltas.items()) > MOST_IN_PLACE:
+        if sum(plans[n].cost(d) for n, d in change.deltas.items() if n in plans) > MOST_IN_PLACE:
             raise TooLarge
         warnings = _require_valid(change, only_deletes)
     except (TooLarge, P4mplsError):
@@ -271,7 +284,8 @@ def _require_valid(change: Change, only_deletes: bool) -> list[Fault]:
     """Return the warnings."""
     faults = list(change_faults(change))
     for name, delta in change.deltas.items():
-        faults += _missing_speaker(change.after.switches[name]) if delta.settings else ()
+        if delta.settings and change.after.serves(name):
+            faults += _missing_speaker(change.after.switches[name])
     if errors := [fault for fault in faults if not fault.warning]:
         raise in_use(errors) if only_deletes else Invalid(errors)
     return faults

@@ -18,7 +18,7 @@ from p4mpls.service.store import Store
 log = logging.getLogger(__name__)
 
 # The digest of the file as it was when the two were last brought together.
-_LAST_FILE = "file"
+LAST_FILE = "file"
 _MOST_SHOWN = 40
 
 
@@ -44,8 +44,8 @@ async def _begin(service: Service, file: NetworkFile, prefer: str | None) -> Non
         file.take_ribs()  # They are made again, with the labels that VPNs have in the store.
         await _resume(service, file, stored, prefer, note)
     else:
-        with _blaming(str(file.path)):
-            await service.seed(file.network, note, _LAST_FILE, file.take_ribs())
+        with blaming(str(file.path)):
+            await service.seed(file.network, note, LAST_FILE, file.take_ribs())
     log.info("revision %d, kept in %s", store.revision, store.name)
 
 
@@ -55,13 +55,8 @@ async def _resume(
     store = service.store
     parts = {ref.path: (ref, item) for ref, item in split_network(file.network)}
     written = {path: item.text for path, (_, item) in parts.items()}
-    of_file, last = digest(written.items()), store.fact(_LAST_FILE)
-    if digest(stored.items()) in (of_file, last):
-        prefer = "file"
-    elif of_file == last:
-        prefer = "store"
-    elif prefer is None:
-        raise P4mplsError(_conflict(file, store, stored, written))
+    of_file = digest(written.items())
+    prefer = choose(file, store, stored, written, of_file, prefer)
 
     def restored() -> Iterable[tuple[Ref, Item]]:
         for path, text in stored.items():
@@ -69,17 +64,35 @@ async def _resume(
             assert item is not None
             yield ref, item
 
-    with _blaming(str(file.path) if prefer == "file" else f"the store {store.name}"):
+    with blaming(str(file.path) if prefer == "file" else f"the store {store.name}"):
         draft = Draft(objects := Objects(restored()))
         if prefer == "file":
             draft.replace(NETWORK, parts.values())
-        await service.begin(objects, draft, note, {_LAST_FILE: of_file}, prefer == "file")
+        await service.begin(objects, draft, note, {LAST_FILE: of_file}, prefer == "file")
     if prefer == "store":
         log.warning("the store differs from %s, and is used; `p4mpls diff` shows how", file.path)
 
 
+def choose(
+    file: NetworkFile,
+    store: Store,
+    stored: dict[str, str],
+    written: dict[str, str],
+    of_file: str,
+    prefer: str | None,
+) -> str:
+    """Which of the two counts: `file` or `store`. Both are given as texts by path."""
+    if digest(stored.items()) in (of_file, last := store.fact(LAST_FILE)):
+        return "file"
+    if of_file == last:
+        return "store"
+    if prefer is None:
+        raise P4mplsError(_conflict(file, store, stored, written))
+    return prefer
+
+
 @contextmanager
-def _blaming(source: str) -> Iterator[None]:
+def blaming(source: str) -> Iterator[None]:
     try:
         yield
     except Invalid as error:

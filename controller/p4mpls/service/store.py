@@ -91,6 +91,13 @@ def open_store(folder: Path | None) -> Iterator["Store"]:
     if folder is None:
         yield Store(":memory:")
         return
+    with locked(folder), closing(Store(str(folder / FILE_NAME))) as store:
+        yield store
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Makes the folder if need be, and keeps other controllers out of it."""
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC, 0o600)
@@ -104,8 +111,7 @@ def open_store(folder: Path | None) -> Iterator["Store"]:
             raise P4mplsError(
                 f"another controller is using the store in {folder}; {cause}"
             ) from None
-        with closing(Store(str(folder / FILE_NAME))) as store:
-            yield store
+        yield
     finally:
         os.close(lock)
 

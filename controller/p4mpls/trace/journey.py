@@ -54,10 +54,7 @@ class Learned:
     lacks: Mapping[str, str | None] = field(default_factory=dict)
 
 
-def trace(
-    probe: Probe, routings: Mapping[str, Rib], lab: Lab | None, learned: Mapping[str, Learned]
-) -> dict[str, Any]:
-    """Each hop names the earlier one that sent it its frame."""
+def first_arrival(probe: Probe, routings: Mapping[str, Rib]) -> Arrival:
     if probe.switch not in routings:
         raise P4mplsError(
             f"switch: there is none named {probe.switch!r}; there are {', '.join(routings)}"
@@ -70,12 +67,16 @@ def trace(
     if not link.config.enabled:
         cause = f"{probe.interface!r} of {probe.switch} is disabled, and takes no packets"
         raise P4mplsError(f"interface: {cause}")
-    waiting: deque[tuple[Arrival, int | None]] = deque(
-        [(Arrival(probe.switch, link, probe.frame(link)), None)]
-    )
+    return Arrival(probe.switch, link, probe.frame(link))
+
+
+def trace(
+    probe: Probe, routings: Mapping[str, Rib], lab: Lab | None, learned: Mapping[str, Learned]
+) -> dict[str, Any]:
+    """Each hop names the earlier one that sent it its frame."""
+    waiting: deque[tuple[Arrival, int | None]] = deque([(first_arrival(probe, routings), None)])
     wiring, hops, visits = Wiring(routings, lab), list[Hop](), dict[str, _Switch]()
-    ports = {t.udp_port for each in routings.values() for t in each.switch.tunnels.values()}
-    ports.add(packets.MPLS_PORT)
+    ports = _udp_ports(routings)
     with ExitStack() as stack:
         while waiting and len(hops) < MOST_HOPS:
             arrival, sender = waiting.popleft()
@@ -86,6 +87,21 @@ def trace(
             hops.append({"number": len(hops) + 1, "from": sender} | hop)
             waiting += ((each, len(hops)) for each in onward)
     return {"hops": hops, "complete": not waiting}
+
+
+def last_hop(
+    arrivals: list[Arrival], routings: Mapping[str, Rib], wiring: Wiring, learned: Learned
+) -> tuple[Hop, list[Arrival]]:
+    """One step of a trace, from all that has reached one switch so far; and what it sends on."""
+    with closing(
+        _Switch(routings, arrivals[0].switch, learned, wiring, _udp_ports(routings))
+    ) as at:
+        return [at.receive(each) for each in arrivals][-1]
+
+
+def _udp_ports(routings: Mapping[str, Rib]) -> set[int]:
+    ports = {t.udp_port for each in routings.values() for t in each.switch.tunnels.values()}
+    return ports | {packets.MPLS_PORT}
 
 
 class _Switch:
