@@ -20,6 +20,7 @@ def test_a_token_guards_all_but_health_and_the_page(tmp_path):
         document = api.get("/openapi.json", authorization=f"Bearer {TOKEN}", host="pe.example")
         guarded = [(m.upper(), p) for p, item in document["paths"].items() for m in item]
         guarded.remove(("GET", "/healthz"))
+        guarded.remove(("GET", "/readyz"))
         guarded += [("GET", path) for path in ("/openapi.json", "/static/../v1/network", "/x")]
         for method, path in guarded:
             for given in ("", TOKEN, f"Bearer {TOKEN[:-1]}", f"Basic {TOKEN}", "Bearer \xe9"):

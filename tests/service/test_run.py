@@ -140,7 +140,8 @@ def test_a_migration_keeps_the_data_and_happens_whole_or_not_at_all(folder, monk
     monkeypatch.setattr(store, "MIGRATIONS", [*steps, "DELETE FROM objects; nonsense;"])
     with pytest.raises(P4mplsError, match="nonsense"), store.open_store(folder):
         pass
-    monkeypatch.setattr(store, "MIGRATIONS", [*steps, "UPDATE objects SET body = body || '0';"])
+    step = "UPDATE objects SET body = body || '0'; UPDATE deltas SET new = new || '0';"
+    monkeypatch.setattr(store, "MIGRATIONS", [*steps, step])
     for _ in range(2):
         with store.open_store(folder) as opened:
             assert opened.objects() == [("a", "10")]

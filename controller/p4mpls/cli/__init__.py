@@ -6,7 +6,7 @@ import io
 import os
 import sys
 
-from p4mpls.cli import local, remote  # noqa: F401  They add their subcommands.
+from p4mpls.cli import local, logs, remote  # noqa: F401  They add their subcommands.
 from p4mpls.cli.common import app
 from p4mpls.errors import P4mplsError
 from p4mpls_switch.errors import SwitchError
@@ -26,4 +26,7 @@ def main() -> None:
     try:
         app(prog_name="p4mpls")
     except (P4mplsError, SwitchError) as error:
+        if logs.is_json():
+            logs.log.critical("%s", error)
+            sys.exit(1)
         sys.exit(str(error))

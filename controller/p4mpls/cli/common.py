@@ -2,7 +2,6 @@
 
 import logging
 import re
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperGroup
 
+from p4mpls.cli import logs
 from p4mpls.errors import P4mplsError
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def load_file(path: Path) -> "NetworkFile":
 
     file = load(path)
     for warning in file.warnings:
-        print(warning, file=sys.stderr)
+        logs.warn(warning)
     return file
 
 

@@ -21,6 +21,7 @@ from p4mpls.cli.common import (
     log_progress,
     require_pair,
 )
+from p4mpls.cli.logs import LogFormat, LogOption
 from p4mpls.errors import P4mplsError
 from p4mpls.system.shipped import TOPOLOGIES
 
@@ -96,6 +97,13 @@ def run(
     ] = None,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
+    keep_revisions: Annotated[
+        int | None,
+        typer.Option(
+            min=2, max=10**15, metavar="N", help="Forget all but the newest. [default: keep all]"
+        ),
+    ] = None,
+    log_format: LogOption = LogFormat.text,
 ) -> None:
     """Program every switch, and serve them and the REST API until stopped."""
     require_pair(tls_cert, tls_key)
@@ -111,7 +119,7 @@ def run(
     log_progress()
     tls = Tls(tls_cert, tls_key) if tls_cert and tls_key else None
     address = (host.strip("[]"), port) if listen else None
-    run_until_stopped(run_service(loaded, address, state, prefer, tls))
+    run_until_stopped(run_service(loaded, address, state, prefer, tls, keep_revisions))
 
 
 @app.command()
@@ -180,6 +188,7 @@ def switch(
             metavar="PORT", help="Send TCP to this port's host as large frames. May be repeated."
         ),
     ] = None,
+    log_format: LogOption = LogFormat.text,
 ) -> None:
     """Run the built-in switch. It starts empty, and takes its pipeline over P4Runtime."""
     address = listen if listen.startswith("unix:") else "{}:{}".format(*host_and_port(listen))

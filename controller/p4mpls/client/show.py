@@ -141,6 +141,7 @@ def table(kind: str, found: list[Row]) -> str:
         return f"There are no {kind}"
     names = _COLUMNS[kind].split()
     names += ["underlay"] * any(row.get("underlay", "default") != "default" for row in found)
+    names += ["author"] * any("author" in row for row in found)
     names += ["description"] * any(map(_description, found))
     lines = [[name.replace("_", " ").upper() for name in names]]
     lines += [

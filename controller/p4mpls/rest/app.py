@@ -1,6 +1,6 @@
 """Puts the API, its OpenAPI document and the pages together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,10 @@ from p4mpls.model.faults import Fault
 from p4mpls.model.places import encoded
 from p4mpls.model.quoting import quoted, shortened
 from p4mpls.model.schema import json_schema
-from p4mpls.rest import changes, watching
+from p4mpls.rest import changes, readiness, watching
 from p4mpls.rest.guard import Guard
 from p4mpls.rest.replies import Reply
+from p4mpls.rest.tokens import Token
 from p4mpls.service.core import Service
 from p4mpls.service.failures import Failure, Invalid, Missing
 from p4mpls.trace.probe import Probe
@@ -31,7 +32,9 @@ _DESCRIPTION = "Bodies are as in the network file, in JSON or YAML. Every change
 
 
 def make_app(
-    service: Service, token: str | None, front: Callable[[ASGIApp], ASGIApp] = lambda app: app
+    service: Service,
+    token: str | Sequence[Token] | None,
+    front: Callable[[ASGIApp], ASGIApp] = lambda app: app,
 ) -> ASGIApp:
     """`front` wraps the routes, behind the guard."""
     app = FastAPI(
@@ -48,6 +51,7 @@ def make_app(
     )
     app.include_router(changes.router(service))
     app.include_router(watching.router(service))
+    app.include_router(readiness.router(service, readiness.StoreProbe(service)))
     for kind in (Failure, HTTPException, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
     files = {path.name: path for path in STATIC.iterdir()}

@@ -191,11 +191,12 @@ class Routes:
 
     async def get_revisions(self, limit: Limit = DEFAULT_LIMIT, cursor: Cursor = None) -> Reply:
         before = int(position_in(cursor, is_number=True) or self._service.store.revision + 1)
-        rows = await asyncio.to_thread(self._service.store.revisions, before, limit + 1)
+        rows = await asyncio.to_thread(self._service.store.history, before, limit + 1)
         items = [
             {"revision": n, "time": datetime.fromtimestamp(when, UTC).isoformat(timespec="seconds")}
             | {"note": note, "changes": count}
-            for n, when, note, count in rows
+            | ({"author": author} if author else {})
+            for n, when, note, count, author in rows
         ]
         return page(items, limit, str(rows[:limit][-1][0]) if rows else "")
 

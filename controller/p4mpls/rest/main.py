@@ -9,7 +9,7 @@ from p4mpls.rest import server
 from p4mpls.rest.guard import is_loopback
 from p4mpls.service.startup import running_service
 from p4mpls.service.store import default_folder, open_store
-from p4mpls.system import tuning
+from p4mpls.system import systemd, tuning
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +20,7 @@ async def run_service(
     state: Path | None,
     prefer: str | None,
     tls: server.Tls | None,
+    keep_revisions: int | None = None,
 ) -> None:
     """The store and the listener are opened before the first switch is touched."""
     token = server.token()
@@ -32,7 +33,9 @@ async def run_service(
             server.serving(service, [listener], tls),
         ):
             tuning.after_loading()
+            await service.limit_revisions(keep_revisions)
             log.info("REST and the web page are at %s", server.url_of(listener, tls))
             if token and not tls and not is_loopback(listener.getsockname()[0]):
                 log.warning("the token crosses the network in clear; see --tls-cert")
-            await asyncio.Event().wait()
+            with systemd.notifying():
+                await asyncio.Event().wait()

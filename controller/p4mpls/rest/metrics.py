@@ -11,6 +11,7 @@ MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _METRICS = {
     "revision": ("gauge", "The network's revision"),
+    "store_up": ("gauge", "1 if the store answers"),
     "task_failures": ("counter", "Failures of the controller's background tasks"),
     "switch_gnmi_failing": ("gauge", "1 if the switch has gNMI, and it does not tell of the ports"),
     "switch_ready": ("gauge", "1 if the controller is the switch's primary"),
@@ -95,6 +96,7 @@ class _Snapshot(Collector):
             name: Metric(f"p4mpls_{name}", text, kind) for name, (kind, text) in _METRICS.items()
         }
         samples: list[Sample] = [("revision", {}, self._status["revision"])]
+        samples.append(("store_up", {}, self._status.get("store_up")))
         for failure in self._status.get("failed_tasks", ()):
             samples.append(("task_failures", {"task": failure["task"]}, failure["count"]))
         for switch in self._status["switches"]:

@@ -78,7 +78,7 @@ class Page(BaseModel):
 def errors(*codes: int) -> dict[int | str, dict[str, Any]]:
     meanings = {
         401: "The token is missing or wrong",
-        403: "A foreign Host or Origin, where there is no token",
+        403: "A foreign Host or Origin, where there is no token; or a read-only token",
         404: "There is no such thing",
         409: "It is in use, does not fit, or a switch refused it. Nothing changed",
         412: "If-Match or If-None-Match does not hold",

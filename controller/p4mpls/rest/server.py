@@ -15,6 +15,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from p4mpls.errors import P4mplsError
+from p4mpls.rest import tokens
 from p4mpls.rest.app import make_app
 from p4mpls.rest.guard import is_loopback
 from p4mpls.service.breaker import Breakers
@@ -44,10 +45,8 @@ class Tls:
 
 
 def token() -> str | None:
-    given = os.environ.get("P4MPLS_TOKEN", "").strip()
-    if not all("!" <= letter <= "~" for letter in given):
-        raise P4mplsError("P4MPLS_TOKEN may have only ASCII letters, digits and punctuation")
-    return given or None
+    """P4MPLS_TOKEN, or else any other that REST accepts."""
+    return next((each.secret for each in tokens.configured()), None)
 
 
 def listen(address: tuple[str, int] | None) -> socket.socket:
@@ -93,7 +92,7 @@ async def serving(
 ) -> AsyncIterator[None]:
     """Also runs the circuit breakers."""
     config = uvicorn.Config(
-        await asyncio.to_thread(make_app, service, token(), front),
+        await asyncio.to_thread(make_app, service, tokens.configured(), front),
         lifespan="off",
         ws="none",
         log_config=None,

@@ -16,6 +16,7 @@ from p4mpls.model.faults import Fault
 from p4mpls.model.quoting import quoted
 from p4mpls.model.values import DEFAULT_VRF, read_prefix, read_vrf
 from p4mpls.rest import metrics
+from p4mpls.rest.readiness import StoreProbe
 from p4mpls.rest.replies import (
     DEFAULT_LIMIT,
     Cursor,
@@ -137,7 +138,7 @@ async def traced(request: Request, follow: Callable[[Probe], Awaitable[dict[str,
 
 
 def router(service: Service) -> APIRouter:
-    made = APIRouter(tags=["Status"])
+    made, store = APIRouter(tags=["Status"]), StoreProbe(service)
     anything: dict[int | str, dict[str, Any]] = {200: {"model": Open}, **errors(404)}
 
     @made.get("/healthz", summary="Whether the controller runs", openapi_extra={"security": []})
@@ -148,7 +149,8 @@ def router(service: Service) -> APIRouter:
         "/metrics", summary="Counters, for Prometheus", response_class=Response, responses=errors()
     )
     async def get_metrics() -> Response:
-        text = await asyncio.to_thread(metrics.exposition, await status.of_network(service, None))
+        found, store_up = await asyncio.gather(status.of_network(service, None), store.answers())
+        text = await asyncio.to_thread(metrics.exposition, found | {"store_up": store_up})
         return Response(text, media_type=metrics.MEDIA_TYPE)
 
     @made.get("/v1/status", summary="The state and counters of every switch", responses=anything)

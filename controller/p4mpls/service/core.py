@@ -14,6 +14,7 @@ from p4mpls.model.quoting import quoted
 from p4mpls.p4runtime.tables import Key
 from p4mpls.rib.network import Ribs, ribs_of
 from p4mpls.service.agent import Agent
+from p4mpls.service.authors import AUTHOR
 from p4mpls.service.bgp import Learners
 from p4mpls.service.draft import Draft
 from p4mpls.service.failures import Conflict, Failure, Missing, NotStored
@@ -60,6 +61,7 @@ class Service:
         self._changing: set[asyncio.Future[Outcome]] = set()
         # What takes back the revision of a change that is stored, and not yet finished.
         self._uncommit: IdChanges | None = None
+        self._kept_revisions: int | None = None
         self._stalled: dict[Agent, asyncio.Task[list[str] | None]] = {}
 
     def agent(self, name: str) -> Agent:
@@ -170,7 +172,9 @@ class Service:
             outcome.deltas = self._deltas(proposal)
             if not dry:
                 forgotten = {f"memory/{name}": None for name in proposal.stops}
-                self._uncommit = store.commit(note, outcome.deltas, proposal.ids, forgotten)
+                self._uncommit = store.commit(
+                    note, outcome.deltas, proposal.ids, forgotten, AUTHOR.get()
+                )
 
         try:
             await asyncio.to_thread(commit)
@@ -187,8 +191,24 @@ class Service:
             await asyncio.sleep(0)
         await proposal.let_go()
         outcome.revision = store.revision
-        log.info("revision %d: %s", outcome.revision, note)
+        by = f", by {author}" if (author := AUTHOR.get()) else ""
+        log.info("revision %d: %s%s", outcome.revision, note, by)
+        await self._prune()
         return outcome
+
+    async def limit_revisions(self, most: int | None) -> None:
+        """Keep only so many, now and after each change."""
+        async with self.lock:
+            self._kept_revisions = most
+            await self._prune()
+
+    async def _prune(self) -> None:
+        """Not within the commit, since a change that a switch refuses must cost no revision."""
+        if self._kept_revisions:
+            try:
+                await asyncio.to_thread(self.store.prune, self._kept_revisions)
+            except Failure as error:
+                log.warning("old revisions stay until the next change: %s", error)
 
     async def start_afresh(self) -> None:
         """After a fault of the controller's own, go back to the last revision that was whole."""
