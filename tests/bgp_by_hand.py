@@ -65,7 +65,7 @@ class ByHand:
         options = b"".join(families) + struct.pack("!BBI", 65, 4, 65000)
         options = bytes([2, len(options)]) + options
         identity = ip_address("10.255.0.3").packed
-        self.send(OPEN, struct.pack("!BHH4sB", 4, 65000, 0, identity, len(options)) + options)
+        self.send(OPEN, struct.pack("!BHH4sB", 4, 65000, 180, identity, len(options)) + options)
         if not self._socket.recv(19):
             raise ConnectionResetError
         self.send(KEEPALIVE)

@@ -220,7 +220,7 @@ class Frr(_Daemon):
     def heard(self, family, source=None):
         """By RD, if any, and prefix. FRR's lists leave much out, so it is asked for each route."""
         kind = f"ipv{family[-1]} vpn" if "vpn" in family else f"{family[:4]} unicast"
-        routes = json.loads(self.ask(f"show bgp {kind} json")).get("routes", {})
+        routes = json.loads(self.ask(f"show bgp {kind} json").strip() or "{}").get("routes", {})
         tables = routes.get("routeDistinguishers", {}) if "vpn" in family else {"": routes}
         found = {}
         for rd, prefix in [(rd, prefix) for rd, table in tables.items() for prefix in table]:

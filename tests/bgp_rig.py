@@ -7,6 +7,7 @@ the tables that were read from that switch.
 import copy
 import json
 import os
+import re
 import shutil
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -212,16 +213,23 @@ class Ours:
 
     def tables(self):
         """What the switch has, which must be all that the controller wants."""
+        return self._read()[0]
+
+    def _read(self):
+        async def read():
+            async with self.service.lock:
+                found, plan = await self.agent.session.read(), self.agent.plan
+                is_whole = found == self.agent.reconciler.wanted
+                return is_whole and (found, plan.routing.copy(), plan.numbering())
+
         self.settled()
-        found = run_in_background(self.agent.session.read())
-        assert found == self.ask(lambda: dict(self.agent.reconciler.wanted))
-        return found
+        return wait_for(lambda: run_in_background(read()), "the switch to have what is wanted")
 
     def forward(self, port, *frames):
         """The ports and frames that leave for these."""
-        tables, rib = self.tables(), self.ask(lambda: self.agent.plan.routing.copy())
+        tables, rib, numbering = self._read()
         pipeline = pipeline_for(rib.switch.p4runtime, Path("test"))
-        plan = Plan(rib, pipeline.sizes, (), self.ask(self.agent.plan.numbering))
+        plan = Plan(rib, pipeline.sizes, (), numbering)
         assert plan.entries.items() <= tables.items(), "a plan made afresh differs"
         if self._sandbox is None:
             self._sandbox = Sandbox(pipeline)
@@ -250,6 +258,12 @@ class Rig:
         self.ours, self.reflector, self.far, self.port = ours, reflector, far, port
         self.bird = far if isinstance(far, Bird) else reflector
 
+    def withdrawals(self):
+        """How many routes the reflector has taken back from the far PE."""
+        name, way = ("reflector", "Import") if self.bird is self.far else ("pe2", "Export")
+        said = self.bird.ask(f"show protocols all {name}")
+        return sum(map(int, re.findall(rf"{way} withdraws: .* (\d+)\n", said)))
+
     def clear(self):
         self.far.offer()
         self.reflector.offer()
@@ -264,8 +278,6 @@ def running_rig(folder, reflector_kind, far_kind):
     port, theirs = free_port(US), free_port(REFLECTOR)
     direct = ["ipv4-labeled", "ipv6-labeled"] if far_kind == "bird" else ["ipv4"]
     config = pe(port, reflector={"address": REFLECTOR}, far={"address": PE, "families": direct})
-    odd = ["vpnv4", "vpnv6", "ipv4", "ipv4-labeled"]
-    config["bgp"]["peers"]["odd"] = {"address": ODD, "as": 65000, "passive": True, "families": odd}
     with (
         Ours(folder, config) as ours,
         reflector(reflector_kind, folder / "reflector", theirs, port) as middle,

@@ -227,7 +227,7 @@ def test_b5_unicast_is_exchanged_and_max_prefixes_holds(rig):
     ((port, frame),) = ours.forward(SITE, arriving(SITE, outbound()))
     assert port == EAST and Ether(frame).type == (0x8847 if is_labelled else 0x0800)
     own = wait_for(lambda: rig.far.heard("ipv4").get("10.255.0.1/32"), "our loopback")
-    assert own.label == (ours.ask(ours.learner.summary)["labels"]["default"] if is_labelled else None)
+    assert own.label == ours.ask(ours.learner.summary)["labels"].get("default")
     assert loopback.prefix not in rig.far.heard("ipv4")
     if is_labelled:
         assert ways(ours, outbound()) == [("lsp", None, (16002, 200))]
@@ -252,12 +252,13 @@ def test_b6_routes_keep_forwarding_while_the_speaker_or_the_controller_restarts(
     kept = [Offer(f"10.2.{n}.0/24", label=200 + n) for n in range(40)]
     rig.far.offer(*kept, Offer(FAR6))
     wait_for(lambda: ours.peer("reflector")["installed"] == 41, "the routes")
-    wait_for(lambda: heard_from_red(rig, "vpnv4"), "our subnet")
+    wait_for(lambda: len(rig.far.heard("vpnv4") | rig.far.heard("vpnv6")) == 3, "our subnets")
     tables, writes, flaps = ours.tables(), ours.agent.reconciler.writes, ours.peer("reflector")
     assert ours.ask(ours.agent.plan.next_hops.all_displaced)
 
+    withdrawals = rig.withdrawals()
+
     def is_back():
-        assert heard_from_red(rig, "vpnv4")
         now = ours.peer("reflector")
         return now["state"] == "established" and not now["stale"] and now
 
@@ -273,6 +274,7 @@ def test_b6_routes_keep_forwarding_while_the_speaker_or_the_controller_restarts(
     assert ours.verdicts(FAR6, 0) == []
     gone = tables.keys() - ours.tables().keys()
     assert {key.table for key in gone} == {"route_v6"} and ours.agent.reconciler.writes == 1
+    assert heard_from_red(rig, "vpnv4") and rig.withdrawals() == withdrawals
 
 
 def test_b6_routes_go_when_the_restart_time_ends(rig):
@@ -304,14 +306,15 @@ def test_b7_routes_that_do_not_fit_wait_and_displace_nothing(rig):
         wait_for(lambda: ours.peer("reflector")["received"] == received, f"{received} routes")
         ours.settled()
         peer = ours.peer("reflector")
-        assert peer["installed"] + peer["no_room"] == received, (peer, [(r["prefix"],r["stale"]) for r in ours.rows()])
+        assert peer["installed"] + peer["no_room"] == received
         return peer["installed"]
 
     rig.far.offer(*first)
     assert counts(30) == 30
     tables = ours.tables()
     rig.far.offer(*first, *more)
-    assert 30 < (full := counts(SIZES["route_v4"])) < SIZES["route_v4"]
+    full = counts(SIZES["route_v4"])
+    assert 30 < full < SIZES["route_v4"]
     assert tables.items() <= ours.tables().items()
     reasons = {row["reason"] for row in ours.rows()}
     assert reasons == {None, "there is no room for it in the pipeline (route_v4)"}

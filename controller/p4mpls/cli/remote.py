@@ -35,6 +35,8 @@ class Kind(StrEnum):
     drops = "drops"
     losses = "losses"
     revisions = "revisions"
+    bgp = "bgp"
+    bgp_routes = "bgp-routes"
 
 
 def _put(file: Path, client: Client, dry_run: bool) -> Any:
@@ -102,10 +104,17 @@ def show_list(
         str | None,
         typer.Argument(metavar="[ADDRESS]", help="Only the routes that this address takes."),
     ] = None,
+    peer: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this peer's bgp-routes.")
+    ] = None,
+    installed: Annotated[
+        bool | None,
+        typer.Option("--installed/--not-installed", help="Only such bgp-routes."),
+    ] = None,
 ) -> None:
     """List what the running network has, with its state and counters."""
-    rows = show.rows(Client(url, ca), kind, switch, vrf, address)
-    if address is not None and not (rows or as_json):
+    rows = show.rows(Client(url, ca), kind, switch, vrf, address, peer, installed)
+    if kind == Kind.routes and address is not None and not (rows or as_json):
         print(f"There is no route to {address} in the VRF {vrf or 'default'}")
     else:
         print(json.dumps(rows, indent=1) if as_json else show.table(kind, rows))

@@ -1,12 +1,13 @@
 """`p4mpls show`: the controller's lists, as tables."""
 
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 from urllib.parse import quote
 
 from p4mpls.client.http import Client
 from p4mpls.errors import P4mplsError
-from p4mpls.trace.text import resolution
+from p4mpls.trace.text import from_peers, resolution
 
 Row = dict[str, Any]
 
@@ -21,11 +22,21 @@ def rows(
     switch: str | None,
     vrf: str | None = None,
     address: str | None = None,
+    peer: str | None = None,
+    installed: bool | None = None,
 ) -> list[Row]:
-    """Routes may be only those of a `vrf`, or those that an `address` takes."""
-    query = {key: value for key, value in (("vrf", vrf), ("address", address)) if value is not None}
-    if query and kind != "routes":
-        raise P4mplsError(f"--vrf and an address apply only to routes, and not to {kind}")
+    """Routes may be only those of a `vrf`, or those that an `address` takes.
+
+    BGP's routes may also be only those of a `peer`, and those that are `installed` or are not.
+    """
+    if (vrf, address) != (None, None) and kind not in ("routes", "bgp-routes"):
+        cause = "apply only to routes and bgp-routes"
+        raise P4mplsError(f"--vrf and an address {cause}, and not to {kind}")
+    if (peer, installed) != (None, None) and kind != "bgp-routes":
+        cause = "apply only to bgp-routes"
+        raise P4mplsError(f"--peer, --installed and --not-installed {cause}, and not to {kind}")
+    given = {"vrf": vrf, "address": address, "peer": peer, "installed": installed}
+    query = {key: value for key, value in given.items() if value is not None}
     if kind == "revisions":
         return list(client.items("/v1/revisions"))
     names = [switch] if switch else [each["name"] for each in client.items("/v1/switches")]
@@ -33,6 +44,8 @@ def rows(
         return [client.call("GET", f"{_path(name)}/status", tunnels=0) for name in names]
     if vrf is not None and not switch:
         names = _having(client, names, vrf)
+    if peer is not None and not switch:
+        names = _peering(client, names, peer)
     lists = ((name, _items(client, f"{_path(name)}/status/{kind}", query)) for name in names)
     return [{"switch": name, **row} for name, items in lists for row in items]
 
@@ -51,7 +64,14 @@ def _having(client: Client, switches: list[str], vrf: str) -> list[str]:
     raise P4mplsError(f"no switch has a VRF named {quoted(vrf)}")
 
 
-def _items(client: Client, path: str, query: dict[str, str]) -> Iterator[Row]:
+def _peering(client: Client, switches: list[str], peer: str) -> list[str]:
+    lists = ((name, _items(client, f"{_path(name)}/status/bgp", {})) for name in switches)
+    if found := [name for name, peers in lists if any(row["name"] == peer for row in peers)]:
+        return found
+    raise P4mplsError(f"no switch has a BGP peer named {peer!r:.80}")
+
+
+def _items(client: Client, path: str, query: dict[str, Any]) -> Iterator[Row]:
     while True:
         page = client.call("GET", path, limit=5000, **query)
         yield from page["items"]
@@ -101,6 +121,27 @@ def _description(row: Row) -> str:
     return _cell("".join(texts.values()) or row.get("entry", row).get("description", ""))
 
 
+def _uptime(row: Row) -> str:
+    if row["uptime"] is None:
+        return "-"
+    days, seconds = divmod(int(row["uptime"]), 86400)
+    return f"{days}d " * bool(days) + time.strftime("%H:%M:%S", time.gmtime(seconds))
+
+
+def _attributes(row: Row) -> str:
+    """Of a route from BGP."""
+    names = ("labels", "encapsulations", "targets", "as_path", "origin", "local_pref", "med")
+    given = ((name, row[name]) for name in (*names, "communities"))
+    return ", ".join(
+        f"{name.replace('_', '-')} {_cell(value)}" for name, value in given if value or value == 0
+    )
+
+
+def _outcome(row: Row) -> str:
+    text = "installed" if row["installed"] else f"not installed: {row['reason']}"
+    return _cell("stale, " * row["stale"] + text)
+
+
 _COLUMNS = {
     "switches": "name state in_sync address entries gnmi trouble",
     "ports": "switch port interfaces up received sent lost",
@@ -111,13 +152,21 @@ _COLUMNS = {
     "ppp": "switch interface lcp mpls ipv4 ipv6 session peer mtu",
     "drops": "switch reason packets",
     "losses": "switch port cause packets",
+    "bgp": "switch name address as vrf state uptime received accepted installed announced"
+    " last_error",
+    "bgp-routes": "switch peer family rd prefix vrf next_hop outcome attributes",
     "revisions": "revision time changes note",
 }
+_PLURALS = {"bgp": "BGP peers", "bgp-routes": "such routes from BGP"}
 _WORKED_OUT: dict[str, Callable[[Row], str]] = {
     "tunnel_mtu": lambda row: _cell(row.get("mtu")),
     "description": _description,
     "action": _label,
-    "next_hop": lambda row: _hop(row) or "-",
+    "next_hop": lambda row: _cell(row["next_hop"]) if "next_hop" in row else _hop(row) or "-",
+    "source": lambda row: _cell(row["source"] + from_peers(row) if "source" in row else None),
+    "uptime": _uptime,
+    "attributes": _attributes,
+    "outcome": _outcome,
     "interfaces": _interfaces,
     "status": lambda row: _state(row) if "state" in row else "-",
     "resolution": lambda row: _cell(resolution(row) if "resolution" in row else None),
@@ -138,8 +187,10 @@ def _cell(value: Any) -> str:
 def table(kind: str, found: list[Row]) -> str:
     """Nothing is cut or wrapped, so that a line can be searched for."""
     if not found:
-        return f"There are no {kind}"
+        return f"There are no {_PLURALS.get(kind, kind)}"
     names = _COLUMNS[kind].split()
+    if kind == "bgp":
+        names[-1:-1] = [name for name in ("no_room", "stale") if any(row[name] for row in found)]
     names += ["underlay"] * any(row.get("underlay", "default") != "default" for row in found)
     names += ["author"] * any("author" in row for row in found)
     names += ["description"] * any(map(_description, found))

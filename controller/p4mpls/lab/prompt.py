@@ -29,7 +29,7 @@ def run_lab(file: NetworkFile, target: str, command: str | None, check: bool = F
     def work(folder: Path) -> int:
         with running_lab(file, target, folder, outside) as lab:
             interactive = not check and command is None and sys.stdin.isatty()
-            prompt = Commands(lab.mininet, interactive)
+            prompt = Commands(lab.mininet, interactive, lab.controller)
             if check:
                 return _run_checks(prompt, checks)
             if not interactive:

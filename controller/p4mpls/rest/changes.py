@@ -56,6 +56,12 @@ _OBJECTS = (
     (_SWITCH + "/label-spaces/{space}/labels/{n}", "a label of a label space", "LabelEntry"),
     (_SWITCH + "/vrfs/{vrf}/routes/{address}/{length}", "a route", "RouteBody"),
 )
+# These are parts of a switch's settings, and the switch lists them.
+_SETTINGS = (
+    (_SWITCH + "/bgp", "a switch's BGP, with its peers", "Bgp"),
+    (_SWITCH + "/bgp/peers/{name}", "a BGP peer", "BgpPeer"),
+    (_SWITCH + "/vrfs/{vrf}", "a VRF's loopbacks, RD and route targets", "VrfSettings"),
+)
 _EXAMPLES = {"switch": "pe1", "n": "100", "vrf": "red", "address": "203.0.113.0", "length": "24"}
 
 
@@ -290,8 +296,8 @@ def router(service: Service) -> APIRouter:
     add("GET", "/network", routes.get_network, "Read the whole network", "Network")
     add("PUT", "/network", routes.put, "Replace the whole network", Changed, "Network")
     add("POST", "/changes", routes.post_changes, "Make many changes, all or none", Changed, "Batch")
-    for path, what, schema in _OBJECTS:
-        if not path.endswith("{space}"):
+    for path, what, schema in (*_OBJECTS, *_SETTINGS):
+        if (path, what, schema) in _OBJECTS and not path.endswith("{space}"):
             listed = path.removesuffix("/{length}").rpartition("/")[0]
             add("GET", listed, routes.get_list, f"List the {listed.rpartition('/')[2]}", Page)
         add("GET", path, routes.get, f"Read {what}", schema)

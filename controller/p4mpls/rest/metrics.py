@@ -36,6 +36,13 @@ _METRICS = {
     "tunnel_usable": ("gauge", "0 if it can send nothing, whatever the cause"),
     "tunnel_reachable": ("gauge", "0 if its far end seems out of reach"),
     "tunnel_shut": ("gauge", "1 if its circuit breaker has shut it"),
+    "bgp_speaker_up": ("gauge", "0 if a BGP speaker of the switch does not run"),
+    "bgp_routes_without_room": ("gauge", "Learned routes that do not fit the pipeline"),
+    "bgp_peer_enabled": ("gauge", "0 if the peer has enabled: false"),
+    "bgp_peer_established": ("gauge", "1 if the session is established"),
+    "bgp_peer_uptime_seconds": ("gauge", "For how long the session has been established"),
+    "bgp_peer_flaps": ("counter", "Times that the session has gone down"),
+    "bgp_peer_prefixes": ("gauge", "The peer's prefixes, by how far they have come"),
 }
 
 Sample = tuple[str, dict[str, str], Any]
@@ -69,6 +76,21 @@ def _of_switch(switch: dict[str, Any]) -> Iterator[Sample]:
                 yield f"{kind}_packets", labels | {"direction": direction}, row[direction]
             for name, field in _DETAILS[kind].items():
                 yield name, labels, row.get(field)
+    if bgp := switch.get("bgp"):
+        yield from _of_bgp(bgp)
+
+
+def _of_bgp(bgp: dict[str, Any]) -> Iterator[Sample]:
+    yield "bgp_speaker_up", {}, not bgp["error"]
+    yield "bgp_routes_without_room", {}, bgp["no_room"]
+    for row in bgp["peers"]:
+        labels = {"peer": row["name"]}
+        yield "bgp_peer_enabled", labels, row["state"] != "disabled"
+        yield "bgp_peer_established", labels, row["state"] == "established"
+        yield "bgp_peer_uptime_seconds", labels, row["uptime"]
+        yield "bgp_peer_flaps", labels, row["flaps"]
+        for state in ("received", "accepted", "installed", "no_room", "stale", "announced"):
+            yield "bgp_peer_prefixes", labels | {"state": state}, row[state]
 
 
 _DETAILS = {

@@ -14,7 +14,7 @@ from p4mpls.check.load import explain
 from p4mpls.errors import P4mplsError
 from p4mpls.model.faults import Fault
 from p4mpls.model.quoting import quoted
-from p4mpls.model.values import DEFAULT_VRF, read_prefix, read_vrf
+from p4mpls.model.values import DEFAULT_VRF, read_name, read_prefix, read_vrf
 from p4mpls.rest import metrics
 from p4mpls.rest.readiness import StoreProbe
 from p4mpls.rest.replies import (
@@ -33,8 +33,9 @@ from p4mpls.rest.replies import (
     raw_body,
     takes,
 )
-from p4mpls.service import route_lists, status
+from p4mpls.service import bgp_lists, route_lists, status
 from p4mpls.service.agent import Agent
+from p4mpls.service.bgp_lists import Choice
 from p4mpls.service.breaker import set_shut
 from p4mpls.service.core import Service
 from p4mpls.service.failures import Failure, Invalid, Missing
@@ -47,10 +48,17 @@ _DECODED = AfterValidator(lambda step: unquote(step))
 Switch = Annotated[str, Path(examples=["pe1"]), _DECODED]
 Name = Annotated[str, Path(), _DECODED]
 Tunnels = Annotated[int, Query(ge=0, le=100_000, description="The most tunnels of each switch")]
-Vrf = Annotated[str | None, Query(description="For routes: only those of this VRF")]
+Vrf = Annotated[str | None, Query(description="For routes and bgp-routes: only this VRF's")]
+Peer = Annotated[str | None, Query(description="For bgp-routes: only this peer's")]
+Installed = Annotated[
+    bool | None, Query(description="For bgp-routes: only those that are installed, or are not")
+]
 Address = Annotated[
     str | None,
-    Query(description="For routes: the longest match for this address or prefix, in `vrf`"),
+    Query(
+        description="For routes: the longest match for this address or prefix, in `vrf`."
+        " For bgp-routes: all that cover it"
+    ),
 ]
 
 
@@ -65,6 +73,17 @@ class Kind(StrEnum):
     ppp = "ppp"
     drops = "drops"
     losses = "losses"
+    bgp = "bgp"
+    bgp_routes = "bgp-routes"
+
+
+# The lists that each filter applies to.
+_FILTERS = {
+    "vrf": (Kind.routes, Kind.bgp_routes),
+    "address": (Kind.routes, Kind.bgp_routes),
+    "peer": (Kind.bgp_routes,),
+    "installed": (Kind.bgp_routes,),
+}
 
 
 def _learned(agent: Agent) -> Learned:
@@ -90,17 +109,23 @@ def _read(key: str, read: Callable[[str], T], text: str | None) -> T | None:
 
 
 async def _listed(
-    agent: Agent, kind: Kind, limit: int, cursor: str | None, vrf: str | None
+    service: Service, agent: Agent, kind: Kind, limit: int, cursor: str | None, choice: Choice
 ) -> Response:
-    """A page of routes or of labels."""
+    """A page of routes, of BGP's routes or of labels."""
     if kind is Kind.routes:
-        steps = route_lists.routes(agent, limit + 1, key_in(cursor, str, int, int, int, int), vrf)
+        after = key_in(cursor, str, int, int, int, int)
+        steps = route_lists.routes(agent, limit + 1, after, choice.vrf)
+    elif kind is Kind.bgp_routes:
+        after = key_in(cursor, *bgp_lists.POSITION)
+        steps = bgp_lists.routes(service, agent.name, limit + 1, after, choice)
     else:
         after = key_in(cursor, str, int, int)
         steps = status.with_packets(agent, route_lists.labels(agent, limit + 1, after))
     texts, last = list[bytes](), route_lists.Position()
     async for step in steps:
         for position, row in step:
+            if kind is Kind.routes:
+                bgp_lists.name_peers(service, agent.name, row)
             texts.append(json.dumps(row).encode())
             last = position if len(texts) <= limit else last
     return encoded_page(texts, limit, json.dumps(last))
@@ -159,7 +184,7 @@ def router(service: Service) -> APIRouter:
 
     @made.get("/v1/switches/{switch}/status", summary="Those of one switch", responses=anything)
     async def get_switch_status(switch: Switch, tunnels: Tunnels = 100) -> Reply:
-        return Reply(await status.of_switch(service.agent(switch), service.ribs, tunnels))
+        return Reply(await status.with_bgp(service, service.agent(switch), tunnels))
 
     @made.get(
         "/v1/switches/{switch}/status/{kind}",
@@ -173,20 +198,27 @@ def router(service: Service) -> APIRouter:
         cursor: Cursor = None,
         vrf: Vrf = None,
         address: Address = None,
+        peer: Peer = None,
+        installed: Installed = None,
     ) -> Response:
         agent = service.agent(switch)
-        if kind is not Kind.routes and (vrf, address) != (None, None):
-            key = "address" if vrf is None else "vrf"
-            raise Invalid([Fault((key,), f"it applies only to routes, and not to {kind}")])
+        for key, value in zip(_FILTERS, (vrf, address, peer, installed), strict=True):
+            if value is not None and kind not in _FILTERS[key]:
+                kinds = " and ".join(_FILTERS[key])
+                raise Invalid([Fault((key,), f"it applies only to {kinds}, and not to {kind}")])
         vrf, wanted = _read("vrf", read_vrf, vrf), _read("address", read_prefix, address)
-        if kind in (Kind.routes, Kind.labels) and wanted is None:
-            return await _listed(agent, kind, limit, cursor, vrf)
+        if kind is Kind.bgp_routes or (kind in (Kind.routes, Kind.labels) and wanted is None):
+            choice = Choice(_read("peer", read_name, peer), vrf, wanted, installed)
+            return await _listed(service, agent, kind, limit, cursor, choice)
         start = int(position_in(cursor, is_number=True) or 0)
         rows = slice(start, start + limit + 1)
-        if wanted is None:
+        if kind is Kind.bgp:
+            items = bgp_lists.peers(service, switch)[rows]
+        elif wanted is None:
             items = await status.LISTS[kind](agent, service.ribs, rows)
         else:
-            items = route_lists.lookup(agent, vrf or DEFAULT_VRF, wanted)[rows]
+            found = route_lists.lookup(agent, vrf or DEFAULT_VRF, wanted)[rows]
+            items = [bgp_lists.name_peers(service, switch, row) for row in found]
         return await page_in_steps(items, limit, str(start + limit))
 
     @made.post(
@@ -209,6 +241,9 @@ def router(service: Service) -> APIRouter:
         openapi_extra=takes({"$ref": "#/components/schemas/Probe"}),
     )
     async def post_trace(request: Request) -> Reply:
-        return await traced(request, lambda probe: with_ribs(service, trace, probe))
+        async def follow(probe: Probe) -> dict[str, Any]:
+            return bgp_lists.name_peers_in_trace(service, await with_ribs(service, trace, probe))
+
+        return await traced(request, follow)
 
     return made

@@ -1,6 +1,6 @@
 """Takes learned routes into a running RIB and its plan, a few at a time, and as far as they fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 from p4mpls.entries import room
@@ -34,22 +34,26 @@ class Admission:
     def __init__(self, importer: Importer) -> None:
         self._importer, self._size = importer, MOST_IN_A_STEP
         self._room: dict[str, int] = {}
-        self._before: Mapping[str, int] = {}
+        self._most: dict[str, int] = {}
 
     def begin(self, plan: Plan) -> None:
         """The switch deletes last, so the room that a step frees is not there before the next."""
-        self._room, self._before = room.room_for_routes(plan), room.usage(plan)
+        self._room, self._most = room.room_for_routes(plan), room.usage(plan)
 
     def end(self, plan: Plan) -> None:
         """Routes that wait get another try, if anything has been freed since `begin`."""
         if self._importer.waiting:
             used = room.usage(plan)
-            if any(used.get(what, 0) < count for what, count in self._before.items()):
+            # What some routes have freed, others may have taken out of the room from before.
+            has_grown = any(n > self._room[w] for w, n in room.room_for_routes(plan).items())
+            if has_grown or any(used.get(what, 0) < n for what, n in self._most.items()):
                 self._importer.hopeful.update(self._importer.waiting)
 
     def step(self, plan: Plan, follow: Follow) -> Step:
         importer, rib = self._importer, plan.routing
         slots, before = importer.next_slots(self._size), room.usage(plan)
+        if importer.waiting:
+            self._most |= {w: n for w, n in before.items() if n > self._most.get(w, 0)}
         while True:
             left = dict(self._room)
             rib.begin(None)

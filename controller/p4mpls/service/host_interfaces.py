@@ -15,6 +15,9 @@ log = logging.getLogger(__name__)
 
 # So many packets are sent before the event loop gets its turn.
 _BURST = 32
+# So many can wait in a tap.
+_QUEUE = 1000
+_FAREWELL_SECONDS = 1.0
 
 
 class HostInterface:
@@ -33,9 +36,7 @@ class HostInterface:
             log.error("%s: cannot set up the host interface of %r: %s", name, self._vrf, error)
 
     async def send_forever(self) -> None:
-        """While the switch is away, packets are lost, and TCP sends them again."""
         loop, is_readable = asyncio.get_running_loop(), asyncio.Event()
-        peerings = self._agent.slow_path.peerings
         while True:
             loop.add_reader(self._tap.descriptor, is_readable.set)
             try:
@@ -43,9 +44,14 @@ class HostInterface:
             finally:
                 loop.remove_reader(self._tap.descriptor)
             is_readable.clear()
-            packets = (peerings.outgoing(self._vrf, each) for each in self._tap.read(_BURST))
-            with suppress(Disconnected):
-                await self._agent.carry_out(Effects([each for each in packets if each]))
+            await self.send(_BURST)
+
+    async def send(self, most: int) -> None:
+        """While the switch is away, packets are lost, and TCP sends them again."""
+        peerings = self._agent.slow_path.peerings
+        packets = (peerings.outgoing(self._vrf, each) for each in self._tap.read(most))
+        with suppress(Disconnected):
+            await self._agent.carry_out(Effects([each for each in packets if each]))
 
 
 @asynccontextmanager
@@ -71,6 +77,10 @@ async def host_interface(agent: Agent, vrf: str) -> AsyncIterator[HostInterface]
             agent.slow_path.peerings.detach(vrf, host)
             sending.cancel()
             await asyncio.wait([sending])
+            # A peer that hears of the end keeps the routes for the restart time, and calls again.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_FAREWELL_SECONDS):
+                    await host.send(_QUEUE)
 
 
 def _close_unused(making: asyncio.Future[Tap]) -> None:

@@ -35,15 +35,15 @@ def describer(agent: Agent) -> RouteStatus:
 
 
 def lookup(agent: Agent, vrf: str, wanted: Subnet) -> list[Row]:
-    _require_vrf(agent, vrf)
+    require_vrf(agent, vrf)
     return describer(agent).lookup(slot_of(vrf, wanted))
 
 
 def routes(agent: Agent, count: int, after: Position = (), vrf: str | None = None) -> Listed:
     """By VRF, IP version, address, length and preference."""
     if vrf is not None:
-        _require_vrf(agent, vrf)
-    keys = _in_order(
+        require_vrf(agent, vrf)
+    keys = in_order(
         listed_slots(agent.plan.routing),
         lambda slots: slots if vrf is None else [slot for slot in slots if slot[0] == vrf],
         after[:-1],
@@ -54,7 +54,7 @@ def routes(agent: Agent, count: int, after: Position = (), vrf: str | None = Non
 
 def labels(agent: Agent, count: int, after: Position = ()) -> Listed:
     """By label space, value and preference. The switch's own space comes first."""
-    keys = _in_order(
+    keys = in_order(
         list(agent.plan.routing.label_table.slots),
         lambda slots: [(space or "", label) for space, label in slots],
         after[:-1],
@@ -63,7 +63,7 @@ def labels(agent: Agent, count: int, after: Position = ()) -> Listed:
     return _rows(agent, keys, lambda of, k: of.labels((k[0] or None, k[1])), after, count)
 
 
-def _require_vrf(agent: Agent, vrf: str) -> None:
+def require_vrf(agent: Agent, vrf: str) -> None:
     if vrf not in agent.plan.routing.vrfs:
         raise Missing(f"{agent.name} has no VRF named {quoted(vrf)}")
 
@@ -92,7 +92,7 @@ async def _rows(
                 await asyncio.sleep(0)
 
 
-async def _in_order(
+async def in_order(
     slots: list[Any], keys_of: Callable[[list[Any]], Iterable[SortKey]], first: SortKey, count: int
 ) -> AsyncGenerator[list[SortKey]]:
     """The keys from `first` on, about `count` at a time. Sorting all would take too long."""

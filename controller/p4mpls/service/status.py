@@ -13,9 +13,10 @@ from p4mpls.errors import P4mplsError
 from p4mpls.model.dump import dump
 from p4mpls.model.links import PEER, Neighbor
 from p4mpls.model.section import Described
+from p4mpls.model.targets import is_builtin
 from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.rib.network import Ribs
-from p4mpls.service import counters, health, route_lists
+from p4mpls.service import bgp_lists, counters, health, route_lists
 from p4mpls.service.agent import Agent
 from p4mpls.service.core import Service
 from p4mpls.service.objects import Ref
@@ -46,7 +47,7 @@ def _described(part: Described) -> Row:
 
 async def _losses(agent: Agent) -> dict[int, dict[str, int]]:
     """By port and cause. Only the built-in switch counts them."""
-    if agent.connection.target != "builtin":
+    if not is_builtin(agent.connection.target):
         return {}
     return await _ask(agent, Session.losses) or {}
 
@@ -241,9 +242,15 @@ async def of_switch(agent: Agent, peers: Ribs, most: int | None) -> Row:
     return summary(agent) | dict(zip(names, lists, strict=True)) | recent(agent)
 
 
+async def with_bgp(service: Service, agent: Agent, most: int | None) -> Row:
+    """`of_switch`, and its `bgp`."""
+    made = await of_switch(agent, service.ribs, most)
+    return made | {"bgp": bgp_lists.of_switch(service, agent.name)}
+
+
 async def of_network(service: Service, most: int | None) -> Row:
-    agents, peers = list(service.fleet.agents.values()), service.ribs
-    switches = await asyncio.gather(*(of_switch(agent, peers, most) for agent in agents))
+    agents = list(service.fleet.agents.values())
+    switches = await asyncio.gather(*(with_bgp(service, agent, most) for agent in agents))
     about = service.objects.get(Ref("description"))
     return {
         "revision": service.store.revision,

@@ -1,5 +1,6 @@
 """The way between the switch's ports and its BGP speakers, which only configured peers may take."""
 
+import time
 from collections.abc import Set
 from typing import Protocol
 
@@ -15,6 +16,8 @@ from p4mpls.slowpath.icmp import own_packet
 from p4mpls.slowpath.punt import Drop
 
 _TCP, _TCP_HEADER = 6, 20
+# For so long a speaker may send to a peer that has been removed, to tell it so.
+FAREWELL_SECONDS = 10.0
 
 
 class Stack(Protocol):
@@ -32,12 +35,19 @@ class Peerings:
     def __init__(self, plan: Plan) -> None:
         self._stacks: dict[str, Stack] = {}
         self._peers: dict[tuple[str, Address], BgpPeer] = {}
+        # Those that have been removed, each with the end of its farewell.
+        self._former: dict[tuple[str, Address], tuple[BgpPeer, float]] = {}
         self.adopt(plan)
 
     def adopt(self, plan: Plan, delta: PlanDelta | None = None) -> None:
         self._plan = plan
         if delta is None or delta.rib.settings or delta.rib.interfaces or delta.rib.vrfs:
-            self._peers = {(p.table, p.address): p for p in peers_on_ports(plan.routing)}
+            peers = {(p.table, p.address): p for p in peers_on_ports(plan.routing)}
+            now = time.monotonic()
+            self._former |= {at: (p, now + FAREWELL_SECONDS) for at, p in self._peers.items()}
+            known = self._former.items()
+            self._former = {at: it for at, it in known if at not in peers and it[1] > now}
+            self._peers = peers
             for vrf in self._stacks:
                 self._configure(vrf)
 
@@ -70,13 +80,17 @@ class Peerings:
             return False
         ends = (packet.src, packet.payload[:2]), (packet.dst, packet.payload[2:4])
         (far, far_port), (near, near_port) = ends if is_inbound else ends[::-1]
-        if (peer := self._peers.get((vrf, far))) is None or not self._plan.routing.owns(vrf, near):
+        peer = self._peers.get((vrf, far))
+        if not is_inbound and (former := self._former.get((vrf, far))):
+            peer = former[0] if time.monotonic() < former[1] else None
+        if peer is None or not self._plan.routing.owns(vrf, near):
             return False
         return int.from_bytes(near_port) == BGP_PORT or int.from_bytes(far_port) == peer.port
 
     def _configure(self, vrf: str) -> None:
         rib = self._plan.routing
-        peers = (peer for (table, _), peer in self._peers.items() if table == vrf)
+        known = *self._peers.values(), *(peer for peer, _ in self._former.values())
+        peers = (peer for peer in known if peer.table == vrf)
         sources = {p.address: source for p in peers if (source := local_address(rib, p))}
         self._stacks[vrf].configure(set(rib.own.get(vrf, ())), sources)
 

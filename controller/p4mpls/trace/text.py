@@ -37,6 +37,11 @@ def resolution(row: dict[str, Any]) -> str:
     return "; ".join(filter(None, (text, *map(_rests_on, found["rests_on"]))))
 
 
+def from_peers(row: dict[str, Any]) -> str:
+    """The BGP peers that a route came from, to follow its source."""
+    return f" from {' and '.join(row['peers'])}" if row.get("peers") else ""
+
+
 def _next_hop(hop: dict[str, Any]) -> str:
     if "tunnel" in hop:
         text = f"tunnel {hop['tunnel']}"
@@ -56,7 +61,7 @@ def _rests_on(step: dict[str, Any]) -> str:
 
 def _explanation(event: dict[str, Any]) -> Iterator[str]:
     def title(row: dict[str, Any]) -> str:
-        return f"{row['source']} {row.get('prefix') or row['label']}"
+        return f"{row['source']} {row.get('prefix') or row['label']}{from_peers(row)}"
 
     if route := event.get("route"):
         yield f"{title(route)}: {resolution(route)}"

@@ -29,8 +29,7 @@ _MESSAGES = {
     "Timers": "wanted:TimerValues=1",
     "TimerValues": "connect_retry:uint64=1 hold:uint64=2 keepalive:uint64=3",
     "Transport": "local:string=1 passive:bool=4 port:uint32=6",
-    "Restart": """enabled:bool=1 seconds:uint32=2 deferral:uint32=4 peer_is_restarting:bool=9
-        is_restarting:bool=10""",
+    "Restart": "enabled:bool=1 seconds:uint32=2 deferral:uint32=4 is_restarting:bool=10",
     "PeerFamily": "restart:FamilyRestart=1 wanted:FamilyChoice=2 counts:Counts=3 limit:Limit=7",
     "FamilyRestart": "wanted:Switch=1 state:FamilyRestartState=2",
     "Switch": "enabled:bool=1",

@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 0.1, 10.0
 # How often it asks gobgpd about its peers: while routes are stale, and otherwise.
 BUSY_POLL_SECONDS, IDLE_POLL_SECONDS = 0.2, 5.0
-# How long a NOTIFICATION may take to leave.
-_FAREWELL_SECONDS = 0.2
+# How long a NOTIFICATION may take to leave, once gobgpd has sent it; and to be sent.
+_FAREWELL_SECONDS, _CLOSING_SECONDS = 0.2, 5.0
 # GoBGP takes the End-of-RIB for granted from a peer that restarts too. That one gets this long.
 _LEAST_RESEND_SECONDS = 2 * requests.DEFERRAL_SECONDS
 _PATHS_A_CALL = 200
@@ -74,6 +74,8 @@ class Speaker:
         self._names: dict[str, str] = {}
         self._unsent: dict[tuple[str, Nlri], None] = {}
         self._events = 0
+        # For each address whose session is established, what is set when that ends.
+        self._endings: dict[str, asyncio.Event] = {}
 
     def configure(self, identity: Identity, sessions: Mapping[str, Session]) -> None:
         """Call it once the routes are right for these peers, which may hear them at once."""
@@ -127,7 +129,7 @@ class Speaker:
         self._sessions, names = {}, list(self._names)
         if self._api and names:
             with suppress(grpc.RpcError, TimeoutError):
-                async with asyncio.timeout(10 * _FAREWELL_SECONDS):
+                async with asyncio.timeout(_CLOSING_SECONDS):
                     for address in names:
                         await self._delete(self._api, address)
             await asyncio.sleep(_FAREWELL_SECONDS)
@@ -161,7 +163,7 @@ class Speaker:
             state.state, state.since = "idle", None
             for table in self._tables(name):
                 table.make_stale(self._sessions[name].restart_time, is_own_restart=True)
-        self._api, self._added, self._names = None, {}, {}
+        self._api, self._added, self._names, self._endings = None, {}, {}, {}
 
     async def _tell(self, api: Gobgp, identity: Identity) -> None:
         """The policy comes first and the peers last, so that none hears what it should not."""
@@ -208,7 +210,9 @@ class Speaker:
                 if name in self._added and self._added[name][2] == where:
                     made[name] = self._added[name]
             else:
-                made[name] = requests.peer_request(session, password), session.next_hops, where
+                # A table that has been made afresh is filled only by a new session.
+                request = requests.peer_request(session, password)
+                made[name] = request, session.next_hops, where, self._tables(name)
         return made
 
     async def _add(self, api: Gobgp, name: str, wanted: tuple[Any, ...]) -> None:
@@ -227,11 +231,16 @@ class Speaker:
             request = self._added.pop(name)[0]
             self._set_state(name, "idle")
             for table in self._tables(name):
+                table.make_stale(0, is_own_restart=False)
                 table.deadline = 0
             self._on_heard()
             if request.peer.settings.password:
                 await api.call("UpdatePeer", requests.without_password(request))
             await api.call("DeletePeer", message("ForAddress", address=address))
+            # What is yet to be heard of this session must not be taken for the next one's.
+            if ending := self._endings.get(address):
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(ending.wait(), _CLOSING_SECONDS)
 
     async def _listen(self, events: Any) -> None:
         take = self._received.take
@@ -241,9 +250,20 @@ class Speaker:
                 for update in read_updates(paths, self._table_of):
                     take(update)
                 self._on_heard()
-            elif name := self._names.get(event.peer.peer.settings.address):
-                self._set_state(name, STATES[min(event.peer.peer.state.session, len(STATES) - 1)])
+            else:
+                peer = event.peer.peer
+                self._on_state(
+                    peer.settings.address, STATES[min(peer.state.session, len(STATES) - 1)]
+                )
         raise P4mplsError("gobgpd: it has stopped telling of routes")
+
+    def _on_state(self, address: str, new: str) -> None:
+        if new == "established":
+            self._endings.setdefault(address, asyncio.Event())
+        elif ending := self._endings.pop(address, None):
+            ending.set()
+        if name := self._names.get(address):
+            self._set_state(name, new)
 
     def _set_state(self, name: str, new: str) -> None:
         if (state := self.states.get(name)) is None or state.state == new:
@@ -287,7 +307,8 @@ class Speaker:
             is_complete = own.restart.state.has_ended and table.fresh >= own.counts.accepted
             since = self.states[table.name].since if table.name in self.states else None
             is_complete &= since is not None and time.monotonic() - since > _LEAST_RESEND_SECONDS
-            is_awaited = table.is_own_restart or peer.restart.peer_is_restarting
+            # GoBGP keeps a lost peer's routes for just as long as that may be restarting.
+            is_awaited = table.is_own_restart or own.counts.received
             if is_complete if is_up else not is_awaited:
                 table.deadline = 0
                 self._on_heard()

@@ -5,6 +5,9 @@ import {draw} from "./drawing.js";
 const MOST_TUNNELS = 100;
 const MOST_PORTS = 200;
 const MOST_ERRORS = 15;
+const MOST_ROUTES = 20;
+// Finding these takes a pass over all that BGP has received.
+const ROUTES_EVERY_MS = 10000;
 
 let before = {time: 0, counts: new Map()};
 
@@ -27,6 +30,33 @@ function described(titles, items, cells, whenEmpty) {
 function portDescription(port) {
   const texts = Object.entries(port.descriptions);
   return texts.map(([name, text]) => port.interfaces.length > 1 ? `${name}: ${text}` : text).join("; ");
+}
+
+function duration(seconds) {
+  const clock = new Date(1000 * seconds).toISOString().slice(11, 19);
+  return seconds < 86400 ? clock : `${Math.floor(seconds / 86400)}d ${clock}`;
+}
+
+function showPeers(speakers) {
+  document.getElementById("bgp").hidden = !speakers.length;
+  fill("peers", ...described(
+    ["Switch", "Peer", "Address", "AS", "VRF", "State", "Up for", "Received", "Accepted", "Installed", "No room", "Announced", "Last error"],
+    speakers.flatMap(it => it.bgp.peers.map(peer => ({...peer, switch: it.name}))),
+    it => row(it.no_room > 0 || !["established", "disabled"].includes(it.state), it.switch, it.name, it.address, String(it.as), it.vrf,
+      it.state + (it.stale ? `, ${number(it.stale)} routes stale` : ""), it.uptime == null ? null : duration(it.uptime),
+      ...["received", "accepted", "installed", "no_room", "announced"].map(name => number(it[name])), it.last_error),
+    "There are no peers."));
+}
+
+async function showLeftOut(speakers) {
+  const some = speakers.filter(it => it.bgp.peers.some(peer => peer.installed < peer.received));
+  const lists = await Promise.all(some.map(async it => {
+    const page = await get(`v1/switches/${encodeURIComponent(it.name)}/status/bgp-routes?installed=false&limit=${MOST_ROUTES}`);
+    const rows = page.items.map(route => [it.name, route.peer, route.rd || null, route.prefix, route.vrf, route.next_hop, route.reason]);
+    return page.next_cursor ? [...rows, [it.name, "…", "", "", "", "", "p4mpls show bgp-routes --not-installed lists them all"]] : rows;
+  }));
+  document.getElementById("left-out").hidden = !lists.flat().length;
+  fill("learned", ["Switch", "Peer", "RD", "Prefix", "VRF", "Next hop", "Reason"], lists.flat());
 }
 
 function show(status) {
@@ -84,9 +114,16 @@ function show(status) {
   before = {time: status.time, counts};
 }
 
-for (;;) {
+for (let routesDue = 0; ;) {
   try {
-    show(await get(`v1/status?tunnels=${MOST_TUNNELS}`));
+    const status = await get(`v1/status?tunnels=${MOST_TUNNELS}`);
+    const speakers = status.switches.filter(it => it.bgp);
+    show(status);
+    showPeers(speakers);
+    if (performance.now() >= routesDue) {
+      await showLeftOut(speakers);
+      routesDue = performance.now() + ROUTES_EVERY_MS;
+    }
   } catch (error) {
     say(`The controller does not answer, so this is out of date (${error.message})`, true);
   }
