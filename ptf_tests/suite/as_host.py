@@ -119,7 +119,7 @@ class E1AnErrorFitsItsTunnel(SwitchTest):
             if family == 4:
                 whole.flags, whole.id = 0, number
             for piece, sent in zip(pieces(whole, mtu - 4, number), frames, strict=True):
-                payload = labelled([THEIRS], 255, piece, tc=6)
+                payload = labelled([THEIRS], 255, self.as_handed_in(piece), tc=6)
                 self.same(leaving(CORE, to_remote("mpls-ip", 4, payload, sent, tos=0xC0)), sent)
 
 

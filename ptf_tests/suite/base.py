@@ -10,9 +10,12 @@ from pathlib import Path
 import ptf
 from ptf import testutils
 from ptf.base_tests import BaseTest
+from scapy.packet import Raw
 
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.model.targets import chip_of
+from p4mpls.p4runtime.codec import codec_for
+from p4mpls.p4runtime.pipeline import shipped_pipeline
 from p4mpls.service import counters
 from p4mpls.service.controller import agents_for, in_background
 from p4mpls.system.loops import run_in_background
@@ -49,6 +52,8 @@ class SwitchTest(BaseTest):
     lacking = {}
     # Whether `poll` also gives the switch's announcements, and its IGMP and MLD reports.
     hears_unprompted = False
+    # What lies in front of the packet-out header of a fragment.
+    wrapping_bytes = 0
 
     def run(self, result):
         """Note how it went, for run.py's table."""
@@ -126,6 +131,16 @@ class SwitchTest(BaseTest):
         chip = chip_of(target := self._reach["target"])
         names = ("tofino", f"tofino{chip}") if chip else (target,)
         return next((targets[name] for name in names if name in targets), None)
+
+    def as_handed_in(self, fragment):
+        """Intel's SDK pads a packet-out to 60 bytes, and a Tofino cannot take that off (T14)."""
+        if not chip_of(target := self._reach["target"]):
+            return fragment
+        headers = codec_for(shipped_pipeline(target)).p4info.controller_packet_metadata
+        (header,) = (each for each in headers if each.preamble.name == "packet_out")
+        size = self.wrapping_bytes + sum(field.bitwidth for field in header.metadata) // 8
+        size += 14 + len(fragment)
+        return type(fragment)(bytes(fragment)) / Raw(bytes(60 - size)) if size < 60 else fragment
 
     def stop_the_clock(self):
         now = self.agent.clock()

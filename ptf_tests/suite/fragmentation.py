@@ -61,7 +61,7 @@ class M2OnALink(SwitchTest):
         for size, count in ((592, 1), (593, 2), (1500, 3)):
             cut = pieces(outbound(size=size, ttl=63, tos=0xA0, **FREE), 592)
             self.assertEqual(count, len(cut))
-            leave = [labelled([21, 22], 63, piece, tc=5) for piece in cut]
+            leave = [labelled([21, 22], 63, self.as_handed_in(piece), tc=5) for piece in cut]
             self.expect_all(SITE, outbound(size=size, tos=0xA0, **FREE), {EAST: leave})
         # In mid-path, the packet's own TTL is left alone. A fragment keeps its place in the whole.
         for flags, offset in ((0, 0), ("MF", 0), ("MF", 100), (0, 100)):
@@ -126,7 +126,7 @@ class IntoTunnelTest(SwitchTest):
     def expect_inside(self, kind, outer, packet, cut):
         self.send(SITE, packet)
         frames = self.collect({CORE: len(cut)})[CORE]
-        for piece, sent in zip(cut, frames, strict=True):
+        for piece, sent in zip(map(self.as_handed_in, cut), frames, strict=True):
             self.same(leaving(CORE, to_remote(kind, outer, carried(kind, piece), frames[0])), sent)
 
 

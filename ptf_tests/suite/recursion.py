@@ -181,7 +181,7 @@ class R2TooBigOnALink(RouteTest):
                 large = outbound(family, size=room + 1)
                 self.expect(SITE, large, SITE, error(TOO_BIG, GATEWAY, large, room), too_big=1)
             made = pieces(outbound(size=1500, flags=0, ttl=63), room)
-            expected = {EAST: [labelled(labels, 63, piece) for piece in made]}
+            expected = {EAST: [labelled(labels, 63, self.as_handed_in(piece)) for piece in made]}
             self.expect_all(SITE, outbound(size=1500, flags=0), expected)
         large = outbound(size=room + 1)
         told = labelled(labels, 255, error(TOO_BIG, WEST_SIDE, large, room))

@@ -14,6 +14,7 @@ class ByWorker:
     """Put it before a test's other bases. The worker shares the tester's interface for `cable`."""
 
     cable = WEST
+    wrapping_bytes = 14
     _was_used = False
 
     def _network(self, switch, others):

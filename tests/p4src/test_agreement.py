@@ -103,8 +103,12 @@ def row_that_explains(frame, v1model, tofino):
         "E4": has("MPLS") and dropped("wrong_payload"),
         "L8": has("MPLS label [027],|a fragment") and dropped("too_many_pops"),
         "L9": has(r"MPLS label 1,"),
-        "L10": has(r"MPLS label 7,"),
+        "L10": has(r"MPLS label 7,") and tofino.drops and tofino.drops != v1model.drops,
         "T1": has(r"(MPLS|protocol 41?,).*> (10.255.0.1|2001:db8:ff::1),")
+        and dropped("not_served"),
+        "E7": frame[12:14] == b"\x86\xdd"
+        and frame[20] in (0, 60)
+        and v1model == ([], {"unknown_tunnel": 1})
         and dropped("not_served"),
         "G5": has("ESP|DTLS") and dropped("not_served"),
         "G4": v1model == ([], {"bad_ip_header": 1}) and not tofino.sent and tofino.drops,
@@ -113,7 +117,8 @@ def row_that_explains(frame, v1model, tofino):
         "R2": any(each.count("MPLS") > TOFINO_MAX_PUSH for each in extra)
         and "no_route" in tofino.drops,
         "M1": has("802.1Q|MPLS.*MPLS") and v1model.drops == tofino.drops == {"too_big": 1},
-        "I8": set(tofino.sent) < set(v1model.sent) and all("unreachable" in e for e in extra),
+        "I8": set() < set(tofino.sent) < set(v1model.sent)
+        and all("unreachable" in each for each in extra),
     }
     return next((row for row, applies in rows.items() if applies), None)
 
@@ -147,3 +152,18 @@ def test_only_the_documented_differences(target, seed):
         assert row, f"port {port}: {described(frame)}\n{frame.hex()}\n{v1model}\n{tofino}"
         rows[row] += 1
     assert forwarded > 100 and rows.total() < 300, rows
+
+
+def test_a_difference_that_no_row_has_is_noticed():
+    """But for a few frames, such as those with a router alert, whose row allows anything."""
+    excused, tried = Counter(), 0
+    with closing(Switch(fitted(0, SIMULATED[0]), "builtin")) as switch:
+        for port, frame in good_frames(0):
+            right = switch.outcome(port, frame := frame.ljust(LEAST_FRAME, b"\0"))
+            if len(right.sent) != 1:
+                continue
+            ((out, sent),), tried = right.sent, tried + 1
+            changed = sent[:22] + bytes([sent[22] ^ 1]) + sent[23:]
+            for fault, wrong in ("lost", []), ("port", [(9, sent)]), ("byte", [(out, changed)]):
+                excused[fault] += bool(row_that_explains(frame, right, Outcome(wrong, right.drops)))
+    assert tried > 100 and max(excused.values()) < tried / 20, excused

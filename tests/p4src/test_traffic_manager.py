@@ -71,11 +71,12 @@ def test_counters_see_what_their_parser_does(chip):
     assert [chip.take_count(*cell) for cell in cells] == [(1, 104), (1, 100), (1, 96)]
 
 
-def test_only_a_mac_pads(chip):
-    out, up = frame(2, 20), frame(size=20, copy_to_cpu=1)
-    assert chip.run(out) == [(2, report(64) + out.ljust(60, b"\0"))]
-    assert chip.run(out, chip.cpu) == [(2, (report(24) + out).ljust(60, b"\0"))]
-    assert chip.run(up, chip.cpu) == [(chip.cpu, report(24) + up)]
+def test_a_mac_pads_and_so_does_the_sdk(chip):
+    out, up = frame(2, 20), frame(size=20, copy_to_cpu=1, strip=1)
+    for port in (1, chip.cpu):
+        assert chip.run(out, port) == [(2, report(64) + out.ljust(60, b"\0"))]
+    assert chip.run(out, chip.recirculation) == [(2, (report(24) + out).ljust(60, b"\0"))]
+    assert chip.run(up, chip.recirculation) == [(chip.cpu, report(24) + up[:4] + up[8:])]
 
 
 def test_each_bit_of_drop_ctl(chip):

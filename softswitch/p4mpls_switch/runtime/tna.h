@@ -65,17 +65,17 @@ static bool is_recirculation(uint32_t port)
     return port % PORTS_IN_PIPE == RECIRCULATION_PORT;
 }
 
-/* Only a MAC pads a short frame. On the way in that is the sender's, for which a veth stands. */
-static uint32_t on_the_wire(uint32_t port, uint32_t length)
+static uint32_t with_padding(uint32_t length)
 {
-    bool has_mac = port != PCIE_PORT && !is_recirculation(port);
-    return has_mac && length < LEAST_FRAME ? LEAST_FRAME : length;
+    return length < LEAST_FRAME ? LEAST_FRAME : length;
 }
 
-/* The parser can read the padding and the frame check sequence. Both are zeros here. */
+/* The sender's MAC has padded a short frame, and the SDK one from the CPU. The parser can read the
+ * padding and the frame check sequence. Both are zeros here. */
 static void arrive(struct passes *passes, uint32_t port, struct span frame)
 {
-    uint32_t pkt_length = on_the_wire(port, frame.length) + FCS;
+    uint32_t length = is_recirculation(port) ? frame.length : with_padding(frame.length);
+    uint32_t pkt_length = length + FCS;
     struct pass *pass = add_pass(passes, port, INGRESS_METADATA + pkt_length);
     if (pass) {
         append(pass->data + INGRESS_METADATA, frame);
@@ -107,7 +107,7 @@ static void leave(struct passes *passes, struct batch *out, uint32_t port, struc
         arrive(passes, port, frame);
         return;
     }
-    uint32_t padded = on_the_wire(port, frame.length);
+    uint32_t padded = port == PCIE_PORT ? frame.length : with_padding(frame.length);
     uint8_t *sent = batch_add(out, port, padded);
     if (sent)
         memset(append(sent, frame), 0, padded - frame.length);
