@@ -31,6 +31,10 @@ class ByWorker:
         super().configure(switch, **others)
         self.await_worker()
 
+    def skipTest(self, reason):
+        self._was_used = True
+        super().skipTest(reason)
+
     def tearDown(self):
         """The test would have passed as well if the controller had done the work."""
         self.until(lambda: self._was_used or self.card()["received"], "the worker got no frame")

@@ -62,6 +62,7 @@ TOFINO = {"p4runtime": {"target": "tofino", "cpu_port": 320}}
 PLAN, PIPELINE = planned(switch() | TOFINO)
 CODEC = Codec(PIPELINE)
 OTHER_PORT = {"type": "mpls-udp", "udp_port": 9}
+BEYOND_THE_CHIP = {"multicast", "pseudowire", "secured"}
 RED = PLAN.vrfs.of("red")
 
 
@@ -95,7 +96,7 @@ def programmed(config, folder):
     return loops.run(main())
 
 
-@pytest.mark.parametrize("name", sorted(catalogue.labs().keys() - {"multicast", "secured"}))
+@pytest.mark.parametrize("name", sorted(catalogue.labs().keys() - BEYOND_THE_CHIP))
 def test_every_labs_entries_suit_the_p4info(name, tmp_path_factory):
     for config in parse(catalogue.find(name).read_text())[0]["switches"].values():
         for interface in config["interfaces"].values():

@@ -42,6 +42,7 @@ def settings_faults(switch: Switch) -> Iterator[Fault]:
         if len(interface.tags) > 1:
             yield _left_out((*at_link, "vlan"), f"{list(interface.tags)}, which is two tags,")
     yield from _not_default((), switch, "label_spaces", "ttl_mode", "max_initially_labeled")
+    yield from _not_default((), switch, "service_port")
 
 
 def tunnel_faults(name: str, tunnel: Tunnel) -> Iterator[Fault]:
