@@ -97,6 +97,8 @@ enum bit<8> Reason {
     ENCRYPTION          = 15,
     DECRYPTION          = 16,
     PPP_CONTROL         = 17,
+    // A packet of a configured BFD session.
+    BFD                 = 18,
     // A SYN whose MSS is not its first option.
     MSS_CLAMP           = 20,
     // Its route says `drop`, and asks for an ICMP error.

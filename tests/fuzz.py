@@ -22,6 +22,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "ptf_tests/suite"))
 from scapy.layers.l2 import Ether
 from scapy.utils import PcapNgWriter, checksum
 
+from fuzz_bfd import bfd_inputs
 from fuzz_worker import worker_inputs
 from generated import good_frames, mutated, network
 from in_process import in_process
@@ -207,6 +208,10 @@ def fuzz_the_slow_path(dice):
         running.slow_path.tick(step / 50)
 
 
+def fuzz_bfd(dice):
+    return bfd_inputs(dice, ROUND, havoc)
+
+
 def fuzz_the_worker(dice):
     return worker_inputs(dice, ROUND, frame_from)
 
@@ -237,6 +242,7 @@ TARGETS = (
     fuzz_the_merging,
     fuzz_the_slow_path,
     fuzz_the_worker,
+    fuzz_bfd,
     fuzz_the_capture_reader,
 )
 

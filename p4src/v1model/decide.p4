@@ -24,6 +24,7 @@
 #include "../options/recursion.p4"
 #include "../options/underlay.p4"
 #include "../options/bgp_peers.p4"
+#include "../options/bfd.p4"
 
 // From the frame to a next hop. The copies of a multicast packet share this part.
 control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,

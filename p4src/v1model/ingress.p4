@@ -12,6 +12,9 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
     @id(4) meter(PORTS, MeterType.packets) discovery_punts;
     // Likewise, so that one customer's router cannot end the BGP sessions of the others.
     @id(55) meter(PORTS, MeterType.packets) bgp_punts;
+    // And one for each BFD session.
+    @id(83) meter(BFD_CELLS, MeterType.packets) bfd_punts;
+    bit<16> bfd_cell = 0;
     bit<2> color = V1MODEL_METER_COLOR_GREEN;
 
     apply {
@@ -50,6 +53,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             std.egress_spec = SECOND_PASS_PORT;
             return;
         }
+
+        BfdPeers.apply(hdr, meta.ingress, meta.innermost, meta.to, bfd_cell);
 
         // A frame that the controller held and handed back was counted when it first came.
         if (meta.to.tunnel_in != 0 && meta.ingress.fault.tunnel == Reason.NONE
@@ -101,6 +106,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             discovery_punts.execute_meter((bit<32>)meta.to.in_port, color);
         } else if (meta.ingress.reason == Reason.BGP) {
             bgp_punts.execute_meter((bit<32>)meta.to.in_port, color);
+        } else if (meta.ingress.reason == Reason.BFD) {
+            bfd_punts.execute_meter((bit<32>)bfd_cell, color);
         }
         if (color != V1MODEL_METER_COLOR_RED) {
             ingress_punts.execute_meter((bit<32>)(bit<8>)meta.ingress.reason, color);

@@ -3,7 +3,7 @@
 from ipaddress import IPv4Address
 from typing import Any
 
-from p4mpls.check import tofino_rules
+from p4mpls.check import bfd_rules, tofino_rules
 from p4mpls.check.checking import Checking, Faults, label_path, route_path
 from p4mpls.model.faults import Fault, KeyPath
 from p4mpls.model.links import Link
@@ -25,7 +25,10 @@ from p4mpls.rib.table import Source, Table
 _BRANCHES = (RouteBranch, LabelBranch)
 # The first bytes of IPv4 addresses that are all unicast and routable.
 _ORDINARY = frozenset(range(1, 224)) - {127, 169}
-_OF_ONE_HOP = ("via", "interface", "onlink", "tunnel", "recursive", "mtu", "push", "swap", "pop")
+_OF_ONE_HOP = (
+    *("via", "interface", "onlink", "tunnel", "recursive", "mtu", "push", "swap", "pop"),
+    "bfd",
+)
 
 
 def entry_faults(check: Checking) -> Faults:
@@ -202,6 +205,8 @@ def _ending(at: KeyPath, entry: LabelEntry) -> Faults:
         yield Fault((*at, "swap"), f"{list(entry.swap)} needs a next hop: via or tunnel")
     if entry.mtu:
         yield Fault((*at, "mtu"), f"{entry.mtu} needs a next hop: via or tunnel")
+    if entry.bfd:
+        yield Fault((*at, "bfd"), "'bfd' needs a next hop: via or tunnel")
     if entry.onlink:
         yield Fault((*at, "onlink"), "'true' needs both via and interface")
     if entry.space and entry.vrf != DEFAULT_VRF:
@@ -217,6 +222,8 @@ def _next_hop(check: Checking, at: KeyPath, hop: NextHop, vrf: str, labels_key: 
     if isinstance(hop, _BRANCHES) and hop.upstream and (hop.via or hop.tunnel):
         cause = "'true' is for a branch with interface and no via; a tunnel has its own upstream"
         yield Fault((*at, "upstream"), cause)
+    if hop.bfd:
+        yield from bfd_rules.hop_faults(check, at, hop, vrf)
     if hop.onlink and not (hop.via and hop.interface):
         yield Fault((*at, "onlink"), "'true' needs both via and interface")
     elif hop.recursive:

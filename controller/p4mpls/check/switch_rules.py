@@ -1,6 +1,7 @@
 """The rules that tie one part of a switch to another."""
 
 from p4mpls.check import black_holes, tofino_rules
+from p4mpls.check.bfd_rules import bfd_faults
 from p4mpls.check.bgp_rules import bgp_faults
 from p4mpls.check.checking import Checking, Faults, label_path, route_path
 from p4mpls.check.entry_rules import entry_faults
@@ -37,6 +38,7 @@ def _faults(check: Checking) -> Faults:
     yield from all_tunnel_faults(check)
     yield from security_faults(check)
     yield from bgp_faults(check)
+    yield from bfd_faults(check)
     yield from service_port_faults(check) if is_local else ()
     if chip_of(switch.p4runtime.target):
         yield from tofino_rules.settings_faults(switch) if is_local else ()

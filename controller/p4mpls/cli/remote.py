@@ -32,6 +32,8 @@ class Kind(StrEnum):
     routes = "routes"
     neighbors = "neighbors"
     ppp = "ppp"
+    bfd = "bfd"
+    failovers = "failovers"
     drops = "drops"
     losses = "losses"
     revisions = "revisions"

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -90,6 +91,7 @@ def _hop(hop: Row) -> str:
     keys = ["tunnel", "via", "interface", "onlink", "drop", "lookup", "space", "mtu", "weight"]
     keys += ["backup", "upstream", "payload", "secured", "from"]
     words += [f"{key} {_cell(hop[key])}" for key in keys if key in hop]
+    words += ["bfd"] * ("bfd" in hop)
     for key in ("paths", "replicate"):
         words += [f"{key}: {' | '.join(map(_path_hop, hop[key]))}"] if key in hop else []
     return ", ".join(words)
@@ -150,6 +152,8 @@ _COLUMNS = {
     "routes": "switch vrf prefix next_hop source status resolution",
     "neighbors": "switch interface address mac state",
     "ppp": "switch interface lcp mpls ipv4 ipv6 session peer mtu",
+    "bfd": "switch kind over remote state seconds tx_ms detection_ms flaps diagnostic",
+    "failovers": "switch at path event cause groups",
     "drops": "switch reason packets",
     "losses": "switch port cause packets",
     "bgp": "switch name address as vrf state uptime received accepted installed announced"
@@ -157,7 +161,7 @@ _COLUMNS = {
     "bgp-routes": "switch peer family rd prefix vrf next_hop outcome attributes",
     "revisions": "revision time changes note",
 }
-_PLURALS = {"bgp": "BGP peers", "bgp-routes": "such routes from BGP"}
+_PLURALS = {"bfd": "BFD sessions", "bgp": "BGP peers", "bgp-routes": "such routes from BGP"}
 _WORKED_OUT: dict[str, Callable[[Row], str]] = {
     "tunnel_mtu": lambda row: _cell(row.get("mtu")),
     "description": _description,
@@ -167,6 +171,7 @@ _WORKED_OUT: dict[str, Callable[[Row], str]] = {
     "uptime": _uptime,
     "attributes": _attributes,
     "outcome": _outcome,
+    "at": lambda row: datetime.fromtimestamp(row["time"]).isoformat(" ", "milliseconds"),
     "interfaces": _interfaces,
     "status": lambda row: _state(row) if "state" in row else "-",
     "resolution": lambda row: _cell(resolution(row) if "resolution" in row else None),

@@ -7,17 +7,20 @@ from dataclasses import dataclass, field
 from ipaddress import ip_network
 from typing import NamedTuple, Self
 
-from p4mpls.entries import bgp_peers, guards, labels, links, next_hops, tunnels
+from p4mpls.entries import bfd_peers, bgp_peers, guards, labels, links, next_hops, tunnels
 from p4mpls.entries.fib import DELIVER, Claim, Fib
 from p4mpls.entries.hosts import Hosts
 from p4mpls.entries.names import EMPTY_SPACE, Numbering
 from p4mpls.errors import DoesNotFit, P4mplsError
+from p4mpls.model.bfd import Bfd
 from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.values import DEFAULT_VRF, Subnet, broadcast_of
 from p4mpls.p4runtime.codes import Reason
 from p4mpls.p4runtime.reconciler import Update
 from p4mpls.p4runtime.tables import NOT_TABLES, Call, Entries, Key, call, key
+from p4mpls.rib.bfd_peers import BfdPeer, Multihop, wanted_sessions
 from p4mpls.rib.delta import Delta
+from p4mpls.rib.dependents import ASKS_FOR_BFD, Dependent
 from p4mpls.rib.hops import Group, Hop, Member, Recursion
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.rib import Rib
@@ -49,6 +52,8 @@ class Part:
     neighbors: tuple[Neighbor, ...] = ()
     group: Group | None = None
     has_empty_space: bool = False
+    # VRFs that the RIB does not know.
+    vrfs: tuple[str, ...] = ()
 
 
 class PlanDelta(NamedTuple):
@@ -84,7 +89,10 @@ class Plan(Fib):
         self._static, self._learned = Hosts(), Hosts()
         # The subnets of the boundary interfaces, or None if there are no such interfaces.
         self._boundary: list[Subnet] | None = None
-        # How many tunnels leave by each neighbour.
+        # The BFD sessions, and what asked for them. Both are replaced, and never changed.
+        self.bfd: dict[BfdPeer, Bfd] = {}
+        self._bfd_users: tuple[Dependent, ...] = ()
+        # How many tunnels and BFD sessions leave by each neighbour.
         self.tunnel_gateways: Counter[Neighbor] = Counter()
         self._ip_tunnels: set[str] = set()
         self._claimed: dict[Slot, None] = {}
@@ -265,7 +273,18 @@ class Plan(Fib):
             owners += (owner for owner in self._parts if owner[0] == "endpoint")
             self._boundary, moved = boundary, endpoints
         owners += (("endpoint", each) for each in moved if self.has_boundary)
-        return list(dict.fromkeys(owners))
+        return list(dict.fromkeys(owners + self._bfd_owners(delta)))
+
+    def _bfd_owners(self, delta: Delta) -> list[Owner]:
+        """Find the sessions anew, if the delta bears on any. Return those that it touches."""
+        rib, old = self.routing, self.bfd
+        users, known = tuple(rib.dependents.of(ASKS_FOR_BFD)), self._bfd_users
+        is_touched = any(each in delta.path_lists or each in delta.tunnels for each in users)
+        if not (is_touched or users != known or delta.settings or delta.interfaces):
+            return []
+        self._bfd_users, self.bfd = users, (new := wanted_sessions(rib))
+        changed = (p for p in {**old, **new} if p in delta.tunnels or (p in old) != (p in new))
+        return [("bfd", peer) for peer in changed]
 
     def _withdraw(
         self, owners: list[Owner], routes: Iterable[Slot], incoming: Iterable[LabelSlot]
@@ -289,11 +308,17 @@ class Plan(Fib):
                     self._static.discard(neighbor)
                 else:
                     self.tunnel_gateways[neighbor] -= 1
+                    if not self.tunnel_gateways[neighbor]:
+                        del self.tunnel_gateways[neighbor]
             if part.group:
                 self._leave(part.group)
                 self._count_under_tunnel(part.group, -1)
             if part.has_empty_space:
                 self.spaces.leave(EMPTY_SPACE)
+            for vrf in part.vrfs:
+                for slot in part.claims:  # Now, in case a route shares the next hop.
+                    self._withdraw_route(slot)
+                self.vrfs.leave(vrf)
 
     def _follow_claims(self) -> None:
         claimed, self._claimed = self._claimed, {}
@@ -345,6 +370,8 @@ class Plan(Fib):
                 return Part(claims=dict.fromkeys(slots, Claim(False, DELIVER)))
             case "space", str(name) if name in rib.switch.label_spaces:
                 return Part(labels.reserved_label_entries(self, name))
+            case "bfd", str() | Neighbor() | Multihop() as peer if peer in self.bfd:
+                return self._bfd_session(peer)
             case "switch", _:
                 return self._switch()
             case "endpoint", tuple() | int() as each if self._boundary is not None:
@@ -364,6 +391,19 @@ class Plan(Fib):
             part.entries |= bgp_peers.peer_entries(self)
         for vrf, addresses in self.routing.attached.loopbacks.items():
             part.claims |= {host_slot(vrf, a): Claim(True, DELIVER) for a in addresses}
+        return part
+
+    def _bfd_session(self, peer: BfdPeer) -> Part:
+        part = Part(bfd_peers.peer_entries(self, peer) if "bfd_peer" in self.sizes else {})
+        if isinstance(peer, Neighbor):
+            part.neighbors = (peer,)
+            self._use_neighbor(peer)
+            self.tunnel_gateways[peer] += 1
+        elif isinstance(peer, str):
+            tunnel, vrf = self.routing.switch.tunnels[peer], bfd_peers.vrf_into(peer)
+            self.vrfs.use(vrf)
+            part.vrfs, hop = (vrf,), Hop(peer, bfd_peers.labels_in(tunnel))
+            part.claims[host_slot(vrf, tunnel.remote.network_address)] = Claim(True, hop)
         return part
 
     def _interface(self, link: Link) -> Part:
@@ -419,7 +459,6 @@ class Plan(Fib):
         for way in moved:
             self._stale_groups |= dict.fromkeys(self.watched.get(way, ()))
         groups, neighbors = self._finish()
-        self.tunnel_gateways = +self.tunnel_gateways if delta.underlays else self.tunnel_gateways
         neighbors.update(self._neighbors_on(delta.interfaces, self._learned.slots))
         neighbors |= self.neighbors.reclaimed
         neighbors.update(h.way for h in self.next_hops.reclaimed if isinstance(h.way, Neighbor))

@@ -38,6 +38,8 @@ class Liveness(Protocol):
     @property
     def shut(self) -> Set[str]: ...
     @property
+    def failed(self) -> Set[Neighbor | str]: ...
+    @property
     def closed(self) -> Set[str]: ...
 
 
@@ -209,14 +211,15 @@ class RouteStatus:
     def _failure(self, way: Way) -> str | None:
         """Why a group would leave out a neighbour or a tunnel."""
         known = self._liveness
+        bfd = "BFD is down" if way in known.failed else None
         if isinstance(way, str):
-            return "shut by its breaker" if way in known.shut else None
+            return "shut by its breaker" if way in known.shut else bfd
         port = self._rib.attached.configured[way.interface].config.port
         if not known.ports.get(port, True):
             return f"port {port} is down"
         if way.interface in known.closed:
             return "PPP is not open"
-        return "gateway is silent" if way in known.silent else None
+        return bfd or ("gateway is silent" if way in known.silent else None)
 
     def _rests_on(self, paths: PathList, seen: set[Recursion]) -> Iterator[Row]:
         """Each recursive next hop with its route, and after it those that this rests on in turn."""

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from p4mpls.model import spellings
+from p4mpls.model.bfd import MaybeBfd
 from p4mpls.model.quoting import quoted
 from p4mpls.model.section import Described, Section, keyed_by
 from p4mpls.model.values import (
@@ -152,6 +153,7 @@ class BgpPeer(Described):
     announce: Many[Prefix] | None = None
     max_prefixes: Annotated[int, integer(1, 2**32 - 1)] | None = None
     as_override: Flag = False
+    bfd: MaybeBfd = None
 
     @property
     def spoken(self) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from pydantic import (
 from pydantic.json_schema import SkipJsonSchema
 
 from p4mpls.model import spellings, values
+from p4mpls.model.bfd import MaybeBfd
 from p4mpls.model.bgp import BgpSessions, Distinguisher
 from p4mpls.model.lab import Lab
 from p4mpls.model.quoting import quoted
@@ -261,6 +262,7 @@ class Tunnel(Described):
     space: Name | None = None
     rate_limit: Annotated[float, number(0.001, 10_000_000, spellings.megabits)] | None = None
     breaker: Breaker | None = None
+    bfd: MaybeBfd = None
     esp: MaybeEsp = None
     dtls: Annotated[Dtls | None, BeforeValidator(written_out, Dtls)] = None
 
@@ -352,6 +354,7 @@ class NextHop(Described):
     tunnel: Name | None = None
     recursive: Annotated[Recursive, BeforeValidator(_as_recursive, Recursive | str)] | None = None
     mtu: Mtu | None = None
+    bfd: MaybeBfd = None
 
     @classmethod
     def _in_plain_form(cls, data: dict[str, Any], causes: dict[Any, str]) -> dict[str, Any]:

@@ -46,6 +46,7 @@ class Reason(IntEnum):
     ENCRYPTION = 15
     DECRYPTION = 16
     PPP_CONTROL = 17
+    BFD = 18
     MSS_CLAMP = 20
     UNREACHABLE = 21
     PROHIBITED = 22

@@ -13,7 +13,8 @@ from finsy.proto import U128, p4r, p4r_grpc, rpc_code
 
 from p4mpls.errors import P4mplsError
 from p4mpls.model.network import P4Runtime
-from p4mpls.p4runtime import externs, heartbeat, ports, stratum
+from p4mpls.model.targets import is_builtin
+from p4mpls.p4runtime import bundles, externs, heartbeat, ports, stratum
 from p4mpls.p4runtime.codec import Codec, codec_for
 from p4mpls.p4runtime.externs import Rate
 from p4mpls.p4runtime.halves import PrefixFields, with_prefix
@@ -143,9 +144,13 @@ class Session:
         self.objection: Callable[[Key, Call], str | None] | None = None
         self._election_id = p4r.Uint128()
         self._may_outbid = connection.election_id is None
+        self._may_bundle = is_builtin(connection.target)
+        self._outbox: bundles.Outbox | None = None
 
     def hang_up(self) -> None:
         self._stream.cancel()
+        if self._outbox:
+            self._outbox.close()
 
     async def _call(self, method: str, request: Any) -> Any:
         with _calling():
@@ -412,21 +417,34 @@ class Session:
         """The frames that the built-in switch lost outside its pipeline, by port and cause."""
         return await ports.losses(self._channel, self._cpu_port)
 
+    async def ask_for_bundles(self) -> None:
+        """Have packets go many to a message from now on, if the switch says that it can."""
+        if self._may_bundle:
+            self._may_bundle = False
+            await self._send(bundles.request([]))
+
     async def send(self, packet: PacketOut) -> None:
-        if self.headers:
+        if self.headers and self._outbox:
+            await self._outbox.put(self.headers.packet_out(packet))
+        elif self.headers:
             await self._send(p4r.StreamMessageRequest(packet=self.headers.packet_out(packet)))
+
+    def _punt(self, packet: p4r.PacketIn) -> Punt | None:
+        try:
+            return self.headers.punt(packet) if self.headers else None
+        except (KeyError, ValueError) as error:  # An earlier pipeline may have sent it.
+            log.warning("a punt with a header of another kind was ignored: %r", error)
+            return None
 
     async def punts(self) -> AsyncIterator[Punt]:
         while True:
             message = await self._receive()
             if message.HasField("packet"):
-                if self.headers is None:
-                    continue
-                try:
-                    punt = self.headers.punt(message.packet)
-                except (KeyError, ValueError) as error:  # An earlier pipeline may have sent it.
-                    log.warning("a punt with a header of another kind was ignored: %r", error)
-                else:
+                if punt := self._punt(message.packet):
+                    yield punt
+            elif (bundle := bundles.packets_in(message)) is not None:
+                self._outbox = self._outbox or bundles.Outbox(self._send)
+                for punt in filter(None, map(self._punt, bundle)):
                     yield punt
             elif message.HasField("error"):
                 log.warning("the switch refused a packet: %s", message.error.message)

@@ -57,6 +57,7 @@ RANKS = (
     ("service_port", "first_pop_from", "second_pop_from", "label_from"),
     ("copies", "tunnel_rate", "settings", "tunnel_port", "mss_in", "mss_out"),
     ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end", "bgp_peer"),
+    ("bfd_peer",),
     ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
     ("tunnel_member",),
     ("tunnel_path", "tunnel_group"),
@@ -79,7 +80,7 @@ OPTIONAL_TABLES = frozenset(
         *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
         *("ppp_in", "ppp_out", "secured_tail"),
         *("recursive", "recursive_labels", "resolution", "tunnel_underlay", "underlay_vrf"),
-        *("outer_tag", "tunnel_port", "mss_in", "mss_out", "bgp_peer"),
+        *("outer_tag", "tunnel_port", "mss_in", "mss_out", "bgp_peer", "bfd_peer"),
         *("service_port", "first_pop_from", "second_pop_from", "label_from"),
     )
 )

@@ -6,10 +6,13 @@ from p4mpls.entries.plan import Plan
 from p4mpls.model.service_port import ServicePort
 from p4mpls.p4runtime.codes import SECURED, SERVICES, Reason
 from p4mpls.p4runtime.externs import Rate
+from p4mpls.p4runtime.packet_io import Punt
+from p4mpls.protocols.bfd.sessions import BfdSessions
 from p4mpls.protocols.keyring import Keyring
 from p4mpls.protocols.ppp.links import PppLinks
 from p4mpls.protocols.secured_tunnels import SecuredTunnels
 from p4mpls.slowpath.dispatch import Dispatcher
+from p4mpls.slowpath.punt import Effects
 from p4mpls.slowpath.punt_rates import punt_rates
 
 
@@ -22,7 +25,7 @@ class Card(Protocol):
 
 
 class SlowPath(Dispatcher):
-    """Handles all of one switch's punted packets, those of PPP, ESP and DTLS too."""
+    """Handles all of one switch's punted packets, those of BFD, PPP, ESP and DTLS too."""
 
     def __init__(self, plan: Plan, probing: bool = False, keyring: Keyring | None = None) -> None:
         super().__init__(plan, probing)
@@ -32,11 +35,18 @@ class SlowPath(Dispatcher):
             keyring or Keyring(), self.tunnels, self.oversize, self.drops, probing
         )
         self.register(self.secured, *SECURED)
+        self.bfd = BfdSessions(self.paths, self.neighbors, probing)
+        self.register(self.bfd)
         self.card: Card | None = None
+
+    def _handle(self, punt: Punt, now: float) -> Effects:
+        if self.bfd.is_unsent(punt):
+            return self.neighbors.seek(self._neighbor(punt), now)
+        return self.bfd.handle(punt, now) if self.bfd.claims(punt) else super()._handle(punt, now)
 
     def punt_setup(self) -> tuple[dict[tuple[str, int], Rate | None], int | None]:
         """The rates of the punt meters, and the service port if one is in use."""
-        rates = punt_rates(routing := self._plan.routing)
+        rates = punt_rates(routing := self._plan.routing) | self.bfd.rates
         if not (self.card and self.card.config):
             return rates, None
         limited = SECURED if routing.switch.secured_rate else ()
@@ -45,7 +55,7 @@ class SlowPath(Dispatcher):
         return rates | dict.fromkeys(cells), self.card.config.port
 
     def of_tunnel(self, name: str) -> dict[str, Any]:
-        return super().of_tunnel(name) | self.secured.status(name)
+        return super().of_tunnel(name) | self.secured.status(name) | self.bfd.of_tunnel(name)
 
     def summary(self) -> dict[str, Any]:
         card = self.card and self.card.status()

@@ -43,6 +43,10 @@ _METRICS = {
     "bgp_peer_uptime_seconds": ("gauge", "For how long the session has been established"),
     "bgp_peer_flaps": ("counter", "Times that the session has gone down"),
     "bgp_peer_prefixes": ("gauge", "The peer's prefixes, by how far they have come"),
+    "bfd_up": ("gauge", "1 if the BFD session is up"),
+    "bfd_flaps": ("counter", "Times that the BFD session has fallen from up"),
+    "bfd_packets": ("counter", "BFD packets by session"),
+    "failovers": ("counter", "Times that a neighbour's or tunnel's paths left their groups"),
 }
 
 Sample = tuple[str, dict[str, str], Any]
@@ -57,6 +61,14 @@ def _of_switch(switch: dict[str, Any]) -> Iterator[Sample]:
     yield "switch_gnmi_failing", {}, switch.get("gnmi") == "failing"
     for row in switch.get("losses", ()):
         yield "port_losses", {"port": str(row["port"]), "cause": row["cause"]}, row["packets"]
+    for row in switch.get("bfd", ()):
+        labels = {key: row[key] or "" for key in ("kind", "over", "remote")}
+        yield "bfd_up", labels, row["state"] == "up"
+        yield "bfd_flaps", labels, row["flaps"]
+        for direction in ("received", "sent"):
+            yield "bfd_packets", labels | {"direction": direction}, row[direction]
+    for cause, count in switch.get("failover_counts", {}).items():
+        yield "failovers", {"cause": cause}, count
     yield "held_packets", {}, switch["held"]
     yield "router_alerts", {}, switch["router_alerts"]["count"]
     yield from (

@@ -71,6 +71,8 @@ class Kind(StrEnum):
     routes = "routes"
     neighbors = "neighbors"
     ppp = "ppp"
+    bfd = "bfd"
+    failovers = "failovers"
     drops = "drops"
     losses = "losses"
     bgp = "bgp"
@@ -98,6 +100,7 @@ def _learned(agent: Agent) -> Learned:
         frozenset(paths.shut),
         dict(slow_path.ppp.agreed),
         {name: each.lacks for name, each in slow_path.secured.protections.items()},
+        frozenset(paths.failed),
     )
 
 

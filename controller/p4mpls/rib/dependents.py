@@ -7,6 +7,8 @@ from p4mpls.rib.slots import Slot, SlotIndex
 
 # What gets resolved: a path list, or the route to a tunnel's remote end, by the tunnel's name.
 Dependent = PathList | str
+# The key under which those that have `bfd` are listed. Nothing about it changes.
+ASKS_FOR_BFD = "bfd"
 
 
 def among_gateways(slot: Slot) -> Slot:

@@ -123,7 +123,7 @@ def label_key(entry: LabelEntry) -> Hashable:
 
 def _hop_key(hop: NextHop, labels: int) -> Hashable:
     recursive = hop.recursive and (hop.recursive.address, hop.recursive.vrf)
-    return hop.tunnel, hop.via, hop.interface, hop.mtu, hop.onlink, recursive, labels
+    return hop.tunnel, hop.via, hop.interface, hop.mtu, hop.onlink, recursive, labels, hop.bfd
 
 
 def _members_key(entry: Entry) -> Hashable:

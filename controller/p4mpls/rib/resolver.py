@@ -10,7 +10,7 @@ from p4mpls.model.network import MAX_PUSH, NextHop, Route, Switch, Tunnel
 from p4mpls.model.targets import TOFINO_MAX_PUSH, chip_of
 from p4mpls.model.values import Address
 from p4mpls.rib.attached import Attached
-from p4mpls.rib.dependents import Reads, among_gateways
+from p4mpls.rib.dependents import ASKS_FOR_BFD, Reads, among_gateways
 from p4mpls.rib.hops import Group, Hop, Member, Recursion
 from p4mpls.rib.path_lists import Entry, PathList, Resolution
 from p4mpls.rib.slots import Slot, host_slot, prefix_of
@@ -83,6 +83,8 @@ class Resolver:
     def underlay(self, tunnel: Tunnel) -> Underlay:
         # The rules for a tunnel look at these too.
         self.reads.keys.add(("own", host_slot(tunnel.underlay, tunnel.local)))
+        if tunnel.bfd:
+            self.reads.keys.add(ASKS_FOR_BFD)
         if tunnel.space or tunnel.interface:
             self.reads.keys.update((("space", tunnel.space), ("interface", tunnel.interface)))
         if tunnel.remote.is_multicast:
@@ -144,6 +146,8 @@ class Resolver:
         keys = self.reads.keys
         if hop.recursive:
             return self._beneath(paths.recursion(hop), len(hop.labels))
+        if hop.bfd and not (self._open or self._is_for_tunnel):
+            keys.add(ASKS_FOR_BFD)
         way: Neighbor | str
         if hop.tunnel:
             keys.add(("tunnel", way := hop.tunnel))

@@ -20,6 +20,7 @@ from p4mpls.p4runtime.tables import Entries, Key
 from p4mpls.protocols.keyring import Keyring
 from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.service import counters, recovery
+from p4mpls.service.bfd import with_bfd
 from p4mpls.service.election import Election
 from p4mpls.service.punts import PuntServer
 from p4mpls.service.upgrade import Upgrader
@@ -184,6 +185,7 @@ class Agent:
                 self.state = "standby" if isinstance(error, Deposed) else "connecting"
                 if isinstance(error, Deposed):
                     self.card.lead(False)
+                    self.slow_path.bfd.start_afresh()
                 if str(error) != self.trouble:
                     self.trouble = str(error)
                     level = logging.ERROR if self.refusal else logging.INFO
@@ -207,7 +209,9 @@ class Agent:
             else:
                 ports = self.port_follower.follow(session.port_states)
                 jobs = [self._punts.serve(session), self._punts.serve_queued(session)]
-                jobs.append(self._program(session, ports))
+                jobs += [self._punts.serve_backlog(session), self._program(session, ports)]
+                bfd, work = self.slow_path.bfd, _together(jobs)
+                jobs = [with_bfd(work, bfd, self._punts, session, self.clock)]
             try:
                 await _together(jobs)
             finally:
@@ -264,6 +268,7 @@ class Agent:
         if self._recovers and found:
             unwanted = self.reconciler.unwanted
             effects = recovery.recover(found, self.slow_path, self.plan, self.clock(), unwanted)
+            self.slow_path.bfd.recover(found, self.clock(), effects)
             self.reconciler.want(effects.put, effects.remove)
         self._recovers = False
 

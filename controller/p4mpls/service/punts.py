@@ -11,6 +11,7 @@ from p4mpls.p4runtime.packet_io import PacketOut, Punt
 from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.service import counters
+from p4mpls.service.backlog import Backlog
 from p4mpls.service.programmer import Programmer
 from p4mpls.slowpath.punt import Effects
 
@@ -23,6 +24,8 @@ SECURED_QUEUE = 512
 # How long the next punt waits for a table write. A switch may take seconds while it is being read.
 WRITE_SECONDS = 0.02
 MOST_WRITES_BEHIND = 4096
+# Where there are BFD sessions, other punts wait in a backlog, and so many are served in a row.
+BACKLOG_IN_A_ROW = 8
 
 _NEED_RECOVERY = (Reason.PPP_CONTROL, Reason.NEIGHBOR_UNRESOLVED)
 
@@ -48,11 +51,12 @@ class PuntServer:
         self.served = 0
         self.packets_sent = 0
         self._queued: asyncio.Queue[Punt] = asyncio.Queue(SECURED_QUEUE)
+        self._backlog = Backlog()
         self._behind: set[asyncio.Task[None]] = set()
 
     async def count_unserved(self, session: Session) -> None:
         """Count the secured packets that were handed over while this controller did not listen."""
-        secured = self._slow_path.secured
+        secured, self._backlog = self._slow_path.secured, Backlog()
         while not self._queued.empty():
             self._queued.get_nowait()
         if secured.protections:
@@ -64,11 +68,15 @@ class PuntServer:
             secured.kept = lost
 
     async def serve(self, session: Session) -> None:
+        bfd = self._slow_path.bfd
         try:
             async for punt in session.punts():
                 is_early = punt.reason in _NEED_RECOVERY and not self._programmer.is_read.is_set()
                 if not (self._real_time and (is_early or punt.reason in SECURED)):
-                    await self._serve_one(session, punt)
+                    if not bfd.peerings or bfd.claims(punt):
+                        await self._serve_one(session, punt)
+                    elif not self._backlog.offer(punt):
+                        self._slow_path.drops[punt.reason.text] += 1
                 elif not self._queued.full():
                     self._queued.put_nowait(punt)
                 elif is_early:
@@ -87,6 +95,12 @@ class PuntServer:
         await self._programmer.is_read.wait()
         while True:
             await self._serve_one(session, await self._queued.get())
+            await asyncio.sleep(0)
+
+    async def serve_backlog(self, session: Session) -> None:
+        while True:
+            for _ in range(BACKLOG_IN_A_ROW):
+                await self._serve_one(session, await self._backlog.take())
             await asyncio.sleep(0)
 
     async def run_timers(self, session: Session) -> None:

@@ -15,6 +15,7 @@ from p4mpls.model.links import PEER, Neighbor
 from p4mpls.model.section import Described
 from p4mpls.model.targets import is_builtin
 from p4mpls.p4runtime.session import Disconnected, Session
+from p4mpls.protocols.bfd import status as bfd_status
 from p4mpls.rib.network import Ribs
 from p4mpls.service import bgp_lists, counters, health, route_lists
 from p4mpls.service.agent import Agent
@@ -94,7 +95,7 @@ def recent(agent: Agent) -> Row:
     alerts["latest"] = [
         each | {"time": round(each["time"] + offset, 3)} for each in alerts["latest"]
     ]
-    return own | {"recent_errors": errors}
+    return own | {"recent_errors": errors, "failover_counts": dict(slow_path.paths.failovers)}
 
 
 async def ports(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
@@ -210,6 +211,17 @@ async def ppp(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     return [{"interface": name, **status} for name, status in _part(links, rows)]
 
 
+async def bfd(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
+    sessions, now = agent.slow_path.bfd.peerings, agent.clock()
+    chosen = _part(sorted(sessions, key=bfd_status.order), rows)
+    return [bfd_status.row(peer, sessions[peer], now) for peer in chosen]
+
+
+async def failovers(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
+    """The last times that paths left their groups or returned, the latest first."""
+    return _part(reversed(agent.slow_path.paths.latest), rows)
+
+
 async def drops(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
     """Those of the pipeline are left out while the switch does not answer."""
     counts = (await _ask(agent, counters.pipeline_drops) or Counter()) + agent.slow_path.drops
@@ -232,12 +244,13 @@ async def losses(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
 LISTS = {
     each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, ppp, drops, losses)
 }
+LISTS |= {each.__name__: each for each in (bfd, failovers)}
 
 
 async def of_switch(agent: Agent, peers: Ribs, most: int | None) -> Row:
-    """With at most so many tunnels."""
-    names = ("ports", "tunnels", "drops", "losses")
-    parts = {name: slice(0, most if name == "tunnels" else None) for name in names}
+    """With at most so many tunnels, and BFD sessions."""
+    names = ("ports", "tunnels", "drops", "losses", "bfd", "failovers")
+    parts = {name: slice(0, most if name in ("tunnels", "bfd") else None) for name in names}
     lists = await asyncio.gather(*(LISTS[name](agent, peers, parts[name]) for name in names))
     return summary(agent) | dict(zip(names, lists, strict=True)) | recent(agent)
 

@@ -155,6 +155,13 @@ class Neighbors:
         self._held_bytes += len(punt.frame)
         return effects
 
+    def seek(self, neighbor: Neighbor, now: float) -> Effects:
+        """Ask for a neighbour, with no packet to hold."""
+        effects, is_known = Effects(), neighbor in self.learned or neighbor in self._unanswered
+        if not is_known and self.is_learnable(neighbor):
+            self._ask(neighbor, effects, now)
+        return effects
+
     def _overtaken(self, punt: Punt) -> Effects:
         """The answer overtook this punt. Or the switch lacks the entry, and it must not loop."""
         if isinstance(punt, CutPunt):

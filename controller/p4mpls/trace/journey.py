@@ -52,6 +52,8 @@ class Learned:
     ppp: Mapping[str, Agreed] | None = None
     # Why each secured tunnel would drop a packet.
     lacks: Mapping[str, str | None] = field(default_factory=dict)
+    # The neighbours and tunnels whose BFD session is down.
+    failed: frozenset[Neighbor | str] = frozenset()
 
 
 def first_arrival(probe: Probe, routings: Mapping[str, Rib]) -> Arrival:
@@ -161,6 +163,7 @@ class _Visited:
             slow_path.neighbors.learn(neighbor, mac, 0, effects)
         for neighbor in learned.silent:
             slow_path.paths.set_silent(neighbor, True, effects)
+        slow_path.paths.set_failed(dict.fromkeys(learned.failed, True), effects)
         for name, mtu in learned.path_mtus.items():
             slow_path.tunnels.lower_mtu(name, mtu, 0, effects)
         for name, error in learned.warnings.items():

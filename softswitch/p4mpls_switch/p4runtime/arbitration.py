@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from finsy.proto import U128, p4r, rpc_code
 
 from p4mpls_switch.errors import Refusal
+from p4mpls_switch.p4runtime.bundles import MOST_PACKETS
 from p4mpls_switch.p4runtime.values import invalid, unimplemented
 
 # Messages that wait for a slow controller. Beyond this, packets for it are dropped.
 BACKLOG = 4096
+
+Bundle = list[p4r.PacketIn]
 
 
 @dataclass(eq=False)
@@ -18,9 +21,30 @@ class Client:
 
     election_id: int | None = None
     # A refusal ends the stream with that status, and None ends it in peace.
-    outbox: asyncio.Queue[p4r.StreamMessageResponse | Refusal | None] = field(
+    outbox: asyncio.Queue[p4r.StreamMessageResponse | Bundle | Refusal | None] = field(
         default_factory=asyncio.Queue
     )
+    takes_bundles: bool = False
+    # The bundle in the outbox that may still grow; and the packets in all that wait there.
+    _open: Bundle | None = None
+    _bundled: int = 0
+
+    def offer_packet(self, packet: p4r.PacketIn) -> bool:
+        if not self.takes_bundles:
+            return self.offer(p4r.StreamMessageResponse(packet=packet))
+        if self._bundled >= BACKLOG:
+            return False
+        if self._open is None or len(self._open) == MOST_PACKETS:
+            self._open = []
+            self.outbox.put_nowait(self._open)
+        self._open.append(packet)
+        self._bundled += 1
+        return True
+
+    def close_bundle(self, bundle: Bundle) -> None:
+        """It has left the outbox."""
+        self._bundled -= len(bundle)
+        self._open = None if bundle is self._open else self._open
 
     def offer(self, message: p4r.StreamMessageResponse) -> bool:
         if has_room := self.outbox.qsize() < BACKLOG:

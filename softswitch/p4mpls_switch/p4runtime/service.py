@@ -11,7 +11,7 @@ from finsy.proto import p4r, rpc_code, rpc_status
 
 from p4mpls_switch.engine import Engine
 from p4mpls_switch.errors import Refusal, SwitchError
-from p4mpls_switch.p4runtime import stratum
+from p4mpls_switch.p4runtime import bundles, stratum
 from p4mpls_switch.p4runtime.arbitration import Arbiter, Client
 from p4mpls_switch.p4runtime.pipeline import Pipeline
 from p4mpls_switch.p4runtime.staging import Staged
@@ -81,7 +81,7 @@ class Service:
         """Return whether the frame is on its way to a controller."""
         primary = self._arbiter.primary
         packet = self._pipeline.packet_io.packet_in(frame) if self._pipeline else None
-        return bool(primary and packet and primary.offer(p4r.StreamMessageResponse(packet=packet)))
+        return bool(primary and packet and primary.offer_packet(packet))
 
     @property
     def pipeline(self) -> Pipeline | None:
@@ -228,6 +228,9 @@ class Service:
             while (message := await client.outbox.get()) is not None:
                 if isinstance(message, Refusal):
                     await context.abort(_CODES[message.code], str(message))
+                if isinstance(message, list):
+                    client.close_bundle(message)
+                    message = p4r.StreamMessageResponse(other=bundles.pack(message))
                 yield message
         finally:
             listener.cancel()
@@ -240,8 +243,14 @@ class Service:
             async for request in requests:
                 if request.HasField("arbitration"):
                     self._arbiter.bid(client, request.arbitration)
-                else:
+                elif (bundle := bundles.unpack(request.other, p4r.PacketOut)) is None:
                     self._packet_out(client, request)
+                else:
+                    if not client.takes_bundles:
+                        client.takes_bundles = True
+                        client.outbox.put_nowait([])
+                    for packet in bundle:
+                        self._packet_out(client, p4r.StreamMessageRequest(packet=packet))
         except Refusal as refusal:
             client.outbox.put_nowait(refusal)
         finally:

@@ -86,6 +86,15 @@ function show(status) {
       [it.in_sync ? "in sync" : it.state === "ready" ? "out of sync" : it.state, it.trouble].filter(Boolean).join(": "),
       number(it.entries), ...["received", "sent"].map(name => number(rate(total(it.ports, name), it.name, name))),
       it.ports.filter(isDown).map(port => port.port).join(", ") || null, GNMI[it.gnmi])));
+  const sessions = each("bfd");
+  document.getElementById("bfd-section").hidden = !sessions.length;
+  fill("bfd", ...described(["Switch", "Kind", "Over", "Remote", "State", "For seconds", "Detection ms", "Flaps"], sessions,
+    it => row(it.state !== "up", it.switch, it.kind, it.over, it.remote,
+      words([it.state, it.diagnostic].filter(Boolean).join(": ")), number(it.seconds), number(it.detection_ms), number(it.flaps))));
+  const failovers = each("failovers").sort((a, b) => b.time - a.time).slice(0, MOST_ERRORS);
+  document.getElementById("failovers-section").hidden = !failovers.length;
+  fill("failovers", ["Time", "Switch", "Paths by", "Event", "Cause", "Groups"],
+    failovers.map(it => [new Date(1000 * it.time).toLocaleTimeString("en-GB"), it.switch, it.path, it.event, it.cause, number(it.groups)]));
   const ports = each("ports");
   fill("ports", ...described(["Switch", "Port", "Interfaces", "State", "Received", "Sent", "Lost"],
     ports.slice(0, MOST_PORTS).map(it => ({...it, description: portDescription(it)})),
