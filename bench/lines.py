@@ -36,6 +36,8 @@ def _lines(samples: Samples) -> Iterator[Line]:
         ours, title = f"wire.builtin.{case}", f"MPLS-in-UDP {case} over veths"
         yield Line(f"{title} / bare forwarder", "frames/s", ours, f"wire.ring.{case}", 0.8)
         yield Line(f"{title} / BMv2", "frames/s", ours, f"wire.bmv2.{case}", 25)
+        names = f"wire.pseudowire.builtin.{case}", f"wire.pseudowire.ring.{case}"
+        yield Line(f"Pseudowire {case} over veths / bare forwarder", "frames/s", *names, 0.8)
         names = f"wire.mpls-gre.builtin.{case}", f"wire.mpls-gre.ovs.{case}"
         yield Line(f"MPLS-in-GRE {case} over veths / Open vSwitch", "frames/s", *names, 1.5)
     yield Line("TCP stream / BMv2", "Mbit/s", "tcp.builtin", "tcp.bmv2", 15)

@@ -46,6 +46,7 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     ),
     "wire.bmv2": partial(wire.measure, forwarders=("bmv2",)),
     "wire.ovs": partial(wire.measure, forwarders=("builtin", "ovs"), kind="mpls-gre"),
+    "wire.pseudowire": partial(wire.measure, forwarders=("ring", "builtin"), kind="pseudowire"),
     "memory": in_memory.measure,
     "threads": in_memory.threads,
     **{f"tcp.{n}": partial(stream.measure, target=n) for n in ("builtin", "bmv2")},

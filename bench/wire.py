@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import open_vswitch
+from circuits import Wired
 from common import (
     ADDRESS,
     REPEATS,
@@ -58,6 +59,7 @@ def measure(
     """
     build("traffic", folder)
     loads, samples, shape = dict[Case, float](), Samples(), Shape(kinds=(kind,))
+    shape = Wired() if kind == "pseudowire" else shape
     prefix = "wire" if kind == "mpls-udp" else f"wire.{kind}"
     with ExitStack() as stack:
         for forwarder in forwarders:

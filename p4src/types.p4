@@ -106,6 +106,8 @@ enum bit<8> Reason {
     PROHIBITED          = 22,
     // TCP from a BGP peer whose session runs through the ports.
     BGP                 = 26,
+    // What a pseudowire's far end says to this switch, and not to the customer.
+    ASSOCIATED_CHANNEL  = 27,
 
     MALFORMED          = 32,
     UNKNOWN_INTERFACE  = 33,
@@ -136,7 +138,9 @@ enum bit<8> Reason {
     BLACKHOLE          = 58,
     LOOKUP_LOOP        = 59,
     WRONG_TUNNEL       = 60,
-    NOT_SERVICE_PORT   = 61
+    NOT_SERVICE_PORT   = 61,
+    FRAME_TOO_BIG      = 62,
+    PSEUDOWIRE_DOWN    = 63
 }
 
 #define FIRST_DROP 32

@@ -23,6 +23,7 @@ from scapy.layers.l2 import Ether
 from scapy.utils import PcapNgWriter, checksum
 
 from fuzz_bfd import bfd_inputs
+from fuzz_pseudowires import pseudowire_inputs
 from fuzz_worker import worker_inputs
 from generated import good_frames, mutated, network
 from in_process import in_process
@@ -126,6 +127,10 @@ def fuzz_the_switch(dice):
             seen.add(outcome)
             ports.append(port)
             corpus.append(frame)
+
+
+def fuzz_the_pseudowires(dice):
+    return pseudowire_inputs(dice, ROUND)
 
 
 def fuzz_the_offloads(dice):
@@ -238,6 +243,7 @@ def fuzz_the_capture_reader(dice):
 
 TARGETS = (
     fuzz_the_switch,
+    fuzz_the_pseudowires,
     fuzz_the_offloads,
     fuzz_the_merging,
     fuzz_the_slow_path,

@@ -44,6 +44,27 @@ header gre_word_h {
     bit<32> value;
 }
 
+// The first 12 bytes under the labels, if those do not look like IP.
+header not_ip_h {
+    bit<32> start;
+    bit<64> rest;
+}
+
+header word_h {
+    bit<32> value;
+}
+
+// What is left of a header that looked like IP, once its first 12 bytes are MAC addresses.
+header rest_of_ipv4_h {
+    bit<32> first;
+    bit<32> second;
+}
+
+header rest_of_ipv6_h {
+    bit<96>  first;
+    bit<128> second;
+}
+
 const bit<8> PROTO_HOP_BY_HOP   = 0;
 const bit<8> PROTO_ICMP         = 1;
 const bit<8> PROTO_ROUTING      = 43;
@@ -80,7 +101,21 @@ const bit<16> GRE_SEQUENCE = 0x1000;
     mpls_h label5;          \
     mpls_h label6;          \
     mpls_h label7;          \
-    mpls_h label8;
+    mpls_h label8;          \
+    CUSTOMER_HEADERS
+
+// Beneath a pseudowire's labels. v1model/pseudowires.p4 fills them in.
+#define CUSTOMER_HEADERS         \
+    mpls_h         flow_label;   \
+    word_h         control_word; \
+    ethernet_h     ethernet;     \
+    vlan_h         vlan;         \
+    vlan_h         inner_vlan;   \
+    snap_h         snap;         \
+    pppoe_h        pppoe;        \
+    ethertype_h    ethertype;    \
+    rest_of_ipv4_h rest_of_ipv4; \
+    rest_of_ipv6_h rest_of_ipv6;
 
 // On the way to a SYN: two IPv6 extension headers, and ports, that FrameParser did not read.
 #define SYN_HEADERS         \

@@ -2,6 +2,8 @@
 //
 // Each file of this folder is a feature that a target may leave out. `check` refuses its keys there.
 
+#include "pseudowire_types.p4"
+
 // Whole bytes, since BMv2 counts a prefix from the top of its field's first byte.
 typedef bit<16> bucket_t;
 
@@ -39,6 +41,8 @@ struct options_t {
     next_hop_t recursive;
     bit<16>    own_label_bytes;
     bit<16>    own_mtu;
+
+    pseudowire_t wire;
 
     // The switch's settings.
     bool    pipe;

@@ -18,6 +18,7 @@
     LABEL(hdr.mpls[4]), LABEL(hdr.mpls[5]), LABEL(hdr.mpls[6]), LABEL(hdr.mpls[7]), \
     IPV4(hdr.inner_ipv4), hdr.inner_ipv4.checksum, hdr.inner_ipv4_options.data,     \
     IPV6(hdr.inner_ipv6), hdr.inner_ports.src, hdr.inner_ports.dst,                 \
+    hdr.not_ip.start, hdr.not_ip.rest, hdr.not_ip_word.value,                       \
     EXTENSION(hdr.extension1), EXTENSION(hdr.extension2), hdr.late_ports.src,       \
     hdr.late_ports.dst, hdr.syn.start, hdr.syn.checksum, hdr.syn.urgent,            \
     hdr.syn.option, hdr.syn.mss, hdr.body.data, hdr.slack.data
@@ -25,16 +26,24 @@
 #define GRE(h) \
     h.gre.flags, h.gre.protocol, h.gre_checksum.reserved, h.gre_key.value, h.gre_sequence.value
 
+#define TAG(h) h.tpid, h.priority, h.id
+
+#define CUSTOMER(h)                                                                        \
+    LABEL(h.flow_label), h.control_word.value, h.ethernet.dst, h.ethernet.src, TAG(h.vlan), \
+    TAG(h.inner_vlan), h.snap.length, h.snap.llc, h.pppoe.start, h.pppoe.session,          \
+    h.pppoe.length, h.ethertype.value
+
 // All that follows the UDP or GRE header that this switch adds.
 #define CARRIED                                                                        \
     LABEL(hdr.added.alert), LABEL(hdr.added.label1), LABEL(hdr.added.label2),          \
     LABEL(hdr.added.label3), LABEL(hdr.added.label4), LABEL(hdr.added.label5),         \
     LABEL(hdr.added.label6), LABEL(hdr.added.label7), LABEL(hdr.added.label8),         \
+    CUSTOMER(hdr.added),                                                               \
     IPV4(hdr.ipv4), hdr.ipv4.checksum, hdr.ipv4_options.data, IPV6(hdr.ipv6),          \
     EXTENSION(hdr.hop_by_hop),                                                         \
     hdr.ipv6_options.next_header, hdr.ipv6_options.length, hdr.ipv6_options.data,      \
     hdr.more_options.data, hdr.ports.src, hdr.ports.dst, hdr.udp.length,               \
-    hdr.udp.checksum, GRE(hdr), hdr.gre_checksum.value, FROM_LABELS_ON
+    hdr.udp.checksum, GRE(hdr), hdr.gre_checksum.value, FROM_LABELS_ON, hdr.padding.data
 
 // v1model has one error bit for all checksums, so only these use it: no packet has both. Summing
 // the checksum field too, and expecting 0, lets a valid 0xFFFF pass.

@@ -25,6 +25,8 @@
 #include "../options/underlay.p4"
 #include "../options/bgp_peers.p4"
 #include "../options/bfd.p4"
+#include "../options/pseudowires.p4"
+#include "pseudowires.p4"
 
 // From the frame to a next hop. The copies of a multicast packet share this part.
 control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
@@ -34,6 +36,15 @@ control LookUp(in headers_t hdr, inout ingress_t meta, inout options_t option,
     apply {
         if (!meta.looks_again) {
             Settings.apply(option);
+            if (to.origin == Origin.WIRE && hdr.ethernet.isValid()) {
+                AdmitCircuit.apply(meta.parsed.vlans[11:0] ++ meta.parsed.vlans[23:12], meta,
+                                   option.wire, to);
+                if (option.wire.head) {
+                    CustomerFlow.apply(hdr, meta, option, to);
+                    option.payload = to.payload;
+                    return;
+                }
+            }
             Admit.apply(hdr, meta, to);
             if ((meta.from_ppp || hdr.pppoe.isValid()) && to.origin == Origin.WIRE) {
                 AdmitPpp.apply(hdr, meta);
@@ -115,7 +126,11 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
             Group.apply(meta, option, to);
         }
         Verdict.apply(meta, to);
-        if (option.copies == 0) {
+        if (ENDS_PSEUDOWIRE(to)) {
+            if (meta.reason == Reason.NONE) {
+                ChooseCircuit.apply(hdr, meta, option, to);
+            }
+        } else if (option.copies == 0) {
             NextHop.apply(to);
             if (option.recursive != 0) {
                 AddOwnLabels.apply(meta, option, to);

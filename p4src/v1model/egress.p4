@@ -5,6 +5,7 @@ const bit<16> LEAST_IPV6_MTU = 1280;
 // In an IP packet, with any tunnel's headers around it.
 const bit<16> SURELY_FITS = 65000;
 
+#define IN_PSEUDOWIRE (meta.option.wire.head || meta.option.wire.tail)
 #define BARES_INNER_PACKET (meta.ingress.opened && meta.to.payload != ETHERTYPE_MPLS)
 
 // Leaves `egress.reason` NONE if the packet fits.
@@ -22,6 +23,9 @@ control Measure(in headers_t hdr, inout metadata_t meta) {
         }
         if (KEEPS_ALERT(meta.option, meta.to)) {
             length = length + 4;
+        }
+        if (IN_PSEUDOWIRE) {
+            MeasureFrame.apply(hdr, meta, length);
         }
         meta.egress.size = length > 65535 ? 65535 : (bit<16>)length;
         Size.apply(meta.egress, meta.to);
@@ -45,6 +49,11 @@ control Measure(in headers_t hdr, inout metadata_t meta) {
                                    && meta.egress.size <= LEAST_IPV6_MTU)) {
                 // The rest need an error, which must not wait in the worker's queue.
                 meta.egress.reason = Reason.FRAGMENTATION;
+            }
+            // RFC 4448 6: nobody can be told, and only outer fragments leave the frame whole.
+            if (IN_PSEUDOWIRE && !(meta.head.fragments && meta.egress.size <= meta.to.lsp_mtu
+                                   && meta.egress.size <= SURELY_FITS)) {
+                meta.egress.reason = Reason.FRAME_TOO_BIG;
             }
         }
     }
@@ -114,6 +123,9 @@ control Rewrite(inout headers_t hdr, inout metadata_t meta) {
     bit<1> bottom;
 
     apply {
+        if (meta.option.wire.head) {
+            CarryFrame.apply(hdr, meta.option.wire, meta.to);
+        }
         Strip.apply(hdr, meta.ingress, meta.to);
         StripDeeper.apply(hdr, meta.to);
         StripOptions.apply(hdr, meta.ingress, meta.to);
@@ -146,6 +158,9 @@ control Rewrite(inout headers_t hdr, inout metadata_t meta) {
             Encapsulate.apply(hdr.added, meta);
         }
         Link.apply(hdr.ethernet, hdr.vlan, hdr.ethertype, meta.egress, meta.to);
+        if (meta.option.wire.tail) {
+            DeliverFrame.apply(hdr, meta.egress, meta.option.wire, meta.to);
+        }
         if (hdr.vlan.isValid()) {
             OuterTag.apply(hdr.vlan, hdr.inner_vlan, meta.to);
         }
@@ -217,12 +232,12 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         if (!meta.option.unwrap) {
             Measure.apply(hdr, meta);
             if (hdr.syn.isValid() && meta.to.origin != Origin.OWN && meta.option.clamped == 0) {
-                if (SYN_TRAVELS(hdr, meta.ingress)) {
+                if (SYN_TRAVELS(hdr, meta.ingress) && !IN_PSEUDOWIRE) {
                     ClampMss.apply(hdr, meta);
                 }
             }
         }
-        if (meta.egress.reason != Reason.NONE) {
+        if (meta.egress.reason != Reason.NONE && meta.egress.reason != Reason.FRAME_TOO_BIG) {
             egress_punts.execute_meter((bit<32>)(bit<8>)meta.egress.reason, color);
             if (color != V1MODEL_METER_COLOR_RED) {
                 // Egress cannot change the port, but a clone keeps the headers as they are now.
@@ -242,7 +257,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
                 mark_to_drop(std);
                 return;
             }
-        } else if (meta.head.limited) {
+        } else if (meta.head.limited && meta.egress.reason == Reason.NONE) {
             tunnel_rate.execute_meter((bit<32>)meta.to.tunnel, color);
             if (color == V1MODEL_METER_COLOR_RED) {
                 meta.egress.reason = Reason.RATE_LIMIT;
@@ -285,7 +300,7 @@ control Dispatch(inout headers_t hdr, inout metadata_t meta, inout standard_meta
             } else if (meta.ingress.to_encrypt) {
                 handovers.count(HANDED_OVER);
             }
-        } else if (meta.to.neighbor != 0) {
+        } else if (meta.to.neighbor != 0 || meta.option.wire.tail) {
             port_out.count((bit<32>)std.egress_port);
         } else {
             hdr.packet_out = { Origin.OWN, 0, 0, (bit<16>)meta.to.in_port, DEFAULT_VRF,
@@ -310,6 +325,8 @@ control EgressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_me
         Dispatch.apply(hdr, meta, std);
         if (hdr.pppoe.isValid()) {
             PppProtocol.apply(hdr.ethertype);
+        } else if (meta.option.wire.tail && !hdr.packet_in.isValid()) {
+            hdr.ethertype.setInvalid();
         }
     }
 }

@@ -24,8 +24,9 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
                 port_in.count((bit<32>)std.ingress_port);
                 if (meta.claims_service
                     && (meta.has_service == 0 || std.ingress_port != meta.service_port)) {
-                    ingress_drops.count((bit<32>)(bit<8>)Reason.NOT_SERVICE_PORT);
-                    mark_to_drop(std);
+                    meta.pass = Pass.PLAIN;
+                    meta.first_port = std.ingress_port;
+                    resubmit_preserving_field_list(KEPT_FOR_PLAIN);
                     return;
                 }
             } else if (meta.handed_back) {
@@ -47,6 +48,14 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
                 std.egress_spec = SECOND_PASS_PORT;
                 return;
             }
+        }
+        if (!meta.option.wire.head) {
+            if (meta.pass == Pass.PLAIN) {
+                ingress_drops.count((bit<32>)(bit<8>)Reason.NOT_SERVICE_PORT);
+                mark_to_drop(std);
+                return;
+            }
+            hdr.padding.setInvalid();
         }
         Choose.apply(hdr, meta.ingress, meta.option, meta.innermost, meta.to, meta.unwraps);
         if (meta.option.reread) {

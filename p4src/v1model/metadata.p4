@@ -4,7 +4,8 @@ enum bit<3> Pass {
     SECOND = 1,  // It was encapsulated or unwrapped, and has a packet_out header.
     COPY   = 2,  // It was replicated, and has the metadata that its original had.
     REREAD = 3,  // It starts again with a packet_out header, to be parsed as MPLS in UDP.
-    LOOKUP = 4   // Its route was a `lookup`. It has the metadata that it had.
+    LOOKUP = 4,  // Its route was a `lookup`. It has the metadata that it had.
+    PLAIN  = 5   // It has the service port's ethertype but not its port, so it may be a customer's.
 }
 
 struct metadata_t {
@@ -15,7 +16,8 @@ struct metadata_t {
     head_t      head;
     @field_list(KEPT_FOR_SERVICE) egress_t egress;
 
-    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) Pass   pass;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD, KEPT_FOR_PLAIN) Pass pass;
+    @field_list(KEPT_FOR_PLAIN) port_t first_port;
     @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<8> unwraps;
     @field_list(KEPT_FOR_SECOND_PASS) bit<32> inner_flow;
     @field_list(KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<24> first_vlans;
@@ -31,6 +33,7 @@ struct metadata_t {
     sizes_t sizes;
     bit<32> frame_length;  // Without the controller's header, and without padding once that is cut.
     bit<32> slack_length;
+    bit<32> padding_length;
     bit<16> mss_limit;
     bit<16> zero;          // Never written: what a sum that includes its own checksum comes to.
 }

@@ -18,6 +18,7 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
             (Pass.LOOKUP, _): frame;
             (Pass.SECOND, _): second_pass;
             (Pass.REREAD, _): reread;
+            (Pass.PLAIN, _): plain;
             (_, CPU_PORT): from_controller;
             default: from_wire;
         }
@@ -31,7 +32,12 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
         }
     }
 
-    // Ingress drops it, unless it came by the service port.
+    state plain {
+        meta.to.in_port = meta.first_port;
+        transition frame;
+    }
+
+    // Ingress starts again with it, unless it came by the service port.
     state from_worker {
         pkt.advance(ETHERNET_BYTES * 8);
         meta.claims_service = true;
@@ -99,12 +105,38 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
         if (meta.sizes.inner == 0 || inner_end < read_so_far || inner_end > outer_end) {
             inner_end = outer_end;
         }
-        transition select(read_so_far + 12 <= meta.frame_length,
+        transition select(meta.ingress.parsed.stack_read && meta.sizes.inner == 0
+                          && read_so_far + ETHERNET_BYTES <= outer_end
+                          && outer_end <= meta.frame_length,
+                          read_so_far + 12 <= meta.frame_length,
                           read_so_far + 4 <= meta.frame_length) {
-            (true, _): peek_far;
-            (_, true): peek;
+            (true, _, _): not_ip;
+            (_, true, _): peek_far;
+            (_, _, true): peek;
             default: measure;
         }
+    }
+
+    // A pseudowire's tail needs the MAC addresses of a frame here, after a control word or not.
+    state not_ip {
+        pkt.extract(hdr.not_ip);
+        read_so_far = read_so_far + 12;
+        transition select(read_so_far + 12 <= outer_end, read_so_far + 6 <= outer_end) {
+            (true, _): peek_at_tags;
+            (_, true): not_ip_word;
+            default: measure;
+        }
+    }
+
+    state peek_at_tags {
+        meta.option.next = pkt.lookahead<bit<96>>();
+        transition not_ip_word;
+    }
+
+    state not_ip_word {
+        pkt.extract(hdr.not_ip_word);
+        read_so_far = read_so_far + 4;
+        transition measure;
     }
 
     state peek_far {
@@ -194,11 +226,13 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
 
     // v1model sums "the payload" to the end of the frame, and cannot cut a frame before it sums.
     // So the rare frame with bytes after its packet is read to its end, and those bytes are left
-    // out: they spoil no checksum, count against no MTU and enter no tunnel.
+    // out: they spoil no checksum, count against no MTU and enter no tunnel. Only a pseudowire's
+    // head keeps them.
     state trim {
         pkt.extract(hdr.body, (inner_end - read_so_far) * 8);
         pkt.extract(hdr.slack, (outer_end - inner_end) * 8);
-        pkt.advance((meta.frame_length - outer_end) * 8);
+        pkt.extract(hdr.padding, (meta.frame_length - outer_end) * 8);
+        meta.padding_length = meta.frame_length - outer_end;
         meta.slack_length = outer_end - inner_end;
         meta.frame_length = outer_end;
         transition accept;

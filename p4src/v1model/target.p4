@@ -8,6 +8,7 @@ const bit<8> KEPT_FOR_SECOND_PASS = 1;
 const bit<8> KEPT_BY_COPY = 2;
 const bit<8> KEPT_FOR_REREAD = 3;
 const bit<8> KEPT_FOR_SERVICE = 4;
+const bit<8> KEPT_FOR_PLAIN = 5;
 
 #define CONTROLLER_HEADERS "v1model/controller_headers.p4"
 
@@ -38,15 +39,18 @@ const bit<8> KEPT_FOR_SERVICE = 4;
 #define DIRECT_COUNTER direct_counter(CounterType.packets_and_bytes)
 
 // The end of a frame that is longer than the packet in it: the rest of the innermost packet, and
-// the slack between its end and the outer packet's. See parser.p4.
+// the slack between its end and the outer packet's, and the padding after that. See parser.p4.
 header bytes_h {
     varbit<(65535 * 8)> data;
 }
 
 #define TARGET_LAST_HEADERS \
+    not_ip_h not_ip;        \
+    word_h  not_ip_word;    \
     SYN_HEADERS             \
     bytes_h body;           \
-    bytes_h slack;
+    bytes_h slack;          \
+    bytes_h padding;
 
 struct sizes_t {
     bit<32> link;  // Tags, and LLC/SNAP or PPPoE.

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from pseudowire_rig import wired
 from rig import switch
 from running import Controller, at, needs_own_network, write_switches
 from support import AS_ROOT, P4MPLS, ROOT, needs_mininet, wait_for
@@ -136,6 +137,17 @@ def test_the_page_says_why_a_tunnel_is_down_and_gives_both_sizes(browser, tmp_pa
         browser.shows("#ports", "<img src=x> uplink")
         browser.screenshot("page-down.png")
         assert browser.value("document.querySelectorAll('img, b, i').length") == 0
+        assert browser.complaints == []
+
+
+def test_the_page_shows_a_pseudowire(browser, tmp_path):
+    config = wired(description="To the <b>bank</b>")
+    with Controller(write_switches(tmp_path / "n.json", s=config)) as api:
+        browser.call("Page.navigate", url=api.url)
+        assert "To the <b>bank</b>" in browser.shows("#wired:not([hidden])", "site101tup")
+        tunnel = config["tunnels"]["t"] | {"enabled": False}
+        api.call("PUT", "/v1/switches/s/tunnels/t", tunnel)
+        browser.shows("#pseudowires tr.bad", "down: tunnel 't' is disabled")
         assert browser.complaints == []
 
 

@@ -63,7 +63,8 @@ def expansion_of(ribs: Ribs, network: Network | None = None) -> Expansion:
     for name, share in ribs.meshes.shares.items():
         routes = list(routes_in_use(ribs.switches[name]).values())
         first = len(made.switches[name].routes) - len(routes)
-        blame = share.blame | {("routes", i): each.vrf for i, each in enumerate(routes, first)}
+        blame = {part: place[1] for part, place in share.blame.items()}
+        blame |= {("routes", i): each.vrf for i, each in enumerate(routes, first)}
         made.added[name] = Additions(dict(share.tunnels), dict(share.labels), routes, blame)
     return made
 

@@ -14,7 +14,16 @@ from p4mpls.client import changes, http, show
 from p4mpls.errors import P4mplsError
 
 Kind = Literal[
-    "switches", "ports", "tunnels", "labels", "routes", "neighbors", "ppp", "drops", "losses"
+    "switches",
+    "ports",
+    "tunnels",
+    "labels",
+    "routes",
+    "neighbors",
+    "ppp",
+    "pseudowires",
+    "drops",
+    "losses",
 ]
 Row = dict[str, Any]
 NetworkLike = Network | FileName | Mapping[str, Any]

@@ -32,9 +32,7 @@ class Network:
 
     def to_dict(self, *, expand: bool = False) -> dict[str, Any]:
         """A copy as plain data, without defaults. `expand` spells out the VPNs."""
-        network = self._file.network
-        if expand:
-            network = network.model_copy(update={"switches": self._file.switches, "vpns": {}})
+        network = self._file.expanded if expand else self._file.network
         data: dict[str, Any] = dump(network)
         return data
 

@@ -18,6 +18,7 @@ from p4mpls.model.network import (
 )
 from p4mpls.model.targets import chip_of
 from p4mpls.model.values import DEFAULT_VRF, broadcast_of, is_host, is_link_scoped
+from p4mpls.rib.circuits import Circuit
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.slots import slot_of
 from p4mpls.rib.table import Source, Table
@@ -47,6 +48,9 @@ def entry_faults(check: Checking) -> Faults:
             yield from _route_faults(check, at, entry)
             if entry.lookup and (circle := rib.resolutions[paths].problem):
                 yield Fault((*at, "lookup"), f"{entry.lookup!r}: {circle}")
+        elif isinstance(entry, Circuit):
+            yield from _pseudowire_faults(check, at, entry)
+            return
         else:
             yield from label_faults(check, at, entry)
         if is_tofino:
@@ -118,6 +122,17 @@ def label_faults(check: Checking, at: KeyPath, entry: LabelEntry) -> Faults:
     for where, hop in zip(_places(at, entry), entry.hops, strict=True):
         yield from _swap_or_pop(where, hop)
         yield from _next_hop(check, where, hop, DEFAULT_VRF, "swap")
+
+
+def _pseudowire_faults(check: Checking, at: KeyPath, entry: Circuit) -> Faults:
+    config = entry.config
+    if config.paths and config.push:
+        yield Fault((*at, "push"), "'push' belongs in each path, and not beside them")
+    yield from _one_form(at, entry.model_copy(update={"swap": ()}))
+    if entry.ends_here:
+        yield Fault(at, "a pseudowire needs a next hop: via, tunnel, recursive or paths")
+    for where, hop in zip(_places(at, entry), entry.hops, strict=False):
+        yield from _next_hop(check, where, hop, DEFAULT_VRF, "push")
 
 
 def _prefix_faults(check: Checking, at: KeyPath, route: Route, source: Source) -> Faults:

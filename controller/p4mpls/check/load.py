@@ -51,8 +51,15 @@ class NetworkFile:
 
     @cached_property
     def switches(self) -> dict[str, Switch]:
-        """With the tunnels, labels and routes that `vpns` stands for."""
-        return spelt_out(self.network, self.ribs) if self.network.vpns else self.network.switches
+        """With the tunnels, labels and routes that `vpns` and `pseudowires` stand for."""
+        network = self.network
+        is_plain = not (network.vpns or network.pseudowires)
+        return network.switches if is_plain else spelt_out(network, self.ribs)
+
+    @property
+    def expanded(self) -> Network:
+        spelt: dict[str, Any] = {"switches": self.switches, "vpns": {}, "pseudowires": {}}
+        return self.network.model_copy(update=spelt)
 
     def switch(self, name: str) -> Switch:
         if name not in self.network.switches:

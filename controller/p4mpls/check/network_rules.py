@@ -39,20 +39,19 @@ def change_faults(change: Change) -> Iterator[Fault]:
 def _blamed(ribs: Ribs, rib: Rib, faults: list[Fault]) -> Iterator[Fault]:
     """Start each path at the top of the file. A fault in what a VPN added is the VPN's."""
     share = ribs.meshes.shares.get(rib.name)
-    blame: dict[KeyPath, str] = dict(share.blame) if share and faults else {}
+    blame: dict[KeyPath, tuple[str, str]] = dict(share.blame) if share and faults else {}
     if share and any(fault.path[0] == "routes" for fault in faults):
         for slot, candidates in rib.route_table.slots.items():
             if candidates[0].source is Source.VPN:
-                blame[route_path(slot)] = slot[0]
-    told: set[tuple[str, str]] = set()
+                blame[route_path(slot)] = "vpns", slot[0]
+    told: set[tuple[KeyPath, str]] = set()
     for fault in faults:
         if vpn := blame.get(fault.path[:2]):
             if (vpn, fault.cause) not in told:  # A site's tunnels are all alike.
                 told.add((vpn, fault.cause))
-                key = fault.path[2:] if fault.path[-1] in ribs.vpns[vpn].tunnel_keys else ()
-                yield replace(
-                    fault, path=("vpns", vpn, *key), cause=f"on {rib.name}, {fault.cause}"
-                )
+                asker = (ribs.vpns if vpn[0] == "vpns" else ribs.wires)[vpn[1]]
+                key = fault.path[2:] if fault.path[-1] in asker.tunnel_keys else ()
+                yield replace(fault, path=(*vpn, *key), cause=f"on {rib.name}, {fault.cause}")
         else:
             yield replace(fault, path=("switches", rib.name, *fault.path))
 

@@ -1,6 +1,6 @@
 """The rules that tie one part of a switch to another."""
 
-from p4mpls.check import black_holes, tofino_rules
+from p4mpls.check import black_holes, pseudowire_rules, tofino_rules
 from p4mpls.check.bfd_rules import bfd_faults
 from p4mpls.check.bgp_rules import bgp_faults
 from p4mpls.check.checking import Checking, Faults, label_path, route_path
@@ -18,7 +18,7 @@ from p4mpls.rib.slots import slot_of
 
 
 def rib_faults(check: Checking) -> list[Fault]:
-    faults = list(_faults(check))
+    faults = list(pseudowire_rules.relocated(check.routing, _faults(check)))
     if not check.left_out and all(fault.warning for fault in faults):
         faults += _black_holes(check)
     return faults
@@ -35,6 +35,7 @@ def _faults(check: Checking) -> Faults:
     for link in links:
         yield from _interface(check, ("interfaces", link.name), link, last[link.place])
     yield from entry_faults(check)
+    yield from pseudowire_rules.pseudowire_faults(check)
     yield from all_tunnel_faults(check)
     yield from security_faults(check)
     yield from bgp_faults(check)

@@ -64,12 +64,7 @@ def check(
     for name in loaded.network.switches:
         plan_switch(loaded, name)
     if expand:
-        print(
-            as_yaml(
-                dump(loaded.network.model_copy(update={"switches": loaded.switches, "vpns": {}}))
-            ),
-            end="",
-        )
+        print(as_yaml(dump(loaded.expanded)), end="")
     else:
         print(f"{file} is valid")
 

@@ -34,6 +34,7 @@ class Kind(StrEnum):
     ppp = "ppp"
     bfd = "bfd"
     failovers = "failovers"
+    pseudowires = "pseudowires"
     drops = "drops"
     losses = "losses"
     revisions = "revisions"

@@ -154,6 +154,7 @@ _COLUMNS = {
     "ppp": "switch interface lcp mpls ipv4 ipv6 session peer mtu",
     "bfd": "switch kind over remote state seconds tx_ms detection_ms flaps diagnostic",
     "failovers": "switch at path event cause groups",
+    "pseudowires": "switch interface label status resolution largest_frame received sent",
     "drops": "switch reason packets",
     "losses": "switch port cause packets",
     "bgp": "switch name address as vrf state uptime received accepted installed announced"

@@ -3,13 +3,14 @@
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from p4mpls.entries import labels
+from p4mpls.entries import labels, pseudowires
 from p4mpls.entries.names import Numbering
 from p4mpls.entries.sharing import Sharing
 from p4mpls.model.links import PEER, Link
 from p4mpls.model.network import LabelEntry
 from p4mpls.p4runtime.codes import Reason
 from p4mpls.p4runtime.tables import Call, Key, call
+from p4mpls.rib.circuits import Circuit
 from p4mpls.rib.hops import NO_MTU, Hop, RecursiveHop
 from p4mpls.rib.path_lists import Entry, PathList, Resolution
 from p4mpls.rib.rib import Rib
@@ -43,6 +44,8 @@ class Fib(Sharing):
         self._forwards: dict[int, Call] = {}
         # Of each label that has `from`: those tunnels, and the keys of the entries that say so.
         self._bindings: dict[LabelSlot, tuple[tuple[str, ...], tuple[Key, ...]]] = {}
+        # Of each pseudowire: its next hop's id, or 0. All its keys are in `_bindings`.
+        self._circuits: dict[LabelSlot, int] = {}
 
     def is_indirect(self, paths: PathList, resolution: Resolution) -> bool:
         """Whether its entries follow the route beneath by themselves, and need no rewriting."""
@@ -80,6 +83,8 @@ class Fib(Sharing):
     def _withdraw_label(self, slot: LabelSlot) -> None:
         if slot in self._bindings:
             self.ledger.remove_all(self._bindings.pop(slot)[1])
+        if number := self._circuits.pop(slot, 0):
+            self._leave_next_hop_of(self._forward(number))
         for key in labels.label_keys(self, *slot) if slot[0] in self.spaces else ():
             if old := self.ledger.remove(key):
                 self._leave_next_hop_of(old)
@@ -87,6 +92,9 @@ class Fib(Sharing):
     def _install_label(self, slot: LabelSlot) -> None:
         for _, entry, paths in self.routing.label_table.slots.get(slot, ()):
             resolution = self.routing.resolutions[paths]
+            if type(entry) is Circuit:
+                self._install_circuit(slot, entry, paths, resolution)
+                return
             if not (resolution.problem or resolution.drop) and isinstance(entry, LabelEntry):
                 number = self._use_next_hop(entry, paths, resolution) if resolution.paths else 0
                 is_covered = bool(entry.recursive) and all(
@@ -97,6 +105,14 @@ class Fib(Sharing):
                     self.ledger.add_all(bound := labels.binding_entries(self, *slot, entry))
                     self._bindings[slot] = entry.senders, tuple(bound)
                 return
+
+    def _install_circuit(
+        self, slot: LabelSlot, circuit: Circuit, paths: PathList, resolution: Resolution
+    ) -> None:
+        is_up = circuit.enabled and not (resolution.problem or resolution.drop)
+        self._circuits[slot] = self._use_next_hop(circuit, paths, resolution) if is_up else 0
+        self.ledger.add_all(made := pseudowires.entries(self, circuit, self._circuits[slot]))
+        self._bindings[slot] = circuit.senders or (), tuple(made)
 
     def _use_next_hop(self, entry: Entry, paths: PathList, resolution: Resolution) -> int:
         if entry.recursive and self.is_indirect(paths, resolution):
@@ -121,6 +137,7 @@ class Fib(Sharing):
         super()._unshare()
         self._claims = {slot: claims.copy() for slot, claims in self._claims.items()}
         self._forwards, self._bindings = self._forwards.copy(), self._bindings.copy()
+        self._circuits = self._circuits.copy()
 
 
 def _precedence(claim: Claim) -> tuple[bool, bool, str]:

@@ -31,6 +31,8 @@ def action(names: Names, call: Call | None) -> dict[str, Any] | None:
 
 
 def _value(names: Names, name: str, value: Match, is_v4: bool) -> Any:
+    if isinstance(value, tuple) and name == "tags":
+        return [value[0] >> 12, value[0] & 0xFFF][: value[1] // 12]
     if isinstance(value, tuple):
         length = value[1] - 96 * (name == "address" and is_v4)
         return f"{_value(names, name, value[0], is_v4)}/{length}"

@@ -14,6 +14,7 @@ from p4mpls.model.links import ANY_GROUP, PEER, Link, Neighbor
 from p4mpls.model.network import Route
 from p4mpls.model.values import broadcast_of
 from p4mpls.rib.attached import Attached
+from p4mpls.rib.circuits import Circuit
 from p4mpls.rib.hops import Hop, Member, Recursion
 from p4mpls.rib.path_lists import PathList, Resolution
 from p4mpls.rib.resolver import MAX_LOOKUPS
@@ -69,9 +70,23 @@ class RouteStatus:
         """Every source's entry for an incoming label, the most preferred first."""
         rows: list[Row] = []
         for candidate in self._rib.label_table.slots.get(slot, ()):
-            place = {"space": slot[0], "label": slot[1], "entry": dump(candidate.entry)}
-            rows.append(place | self._judge(candidate, rows))
+            place = {"space": slot[0], "label": slot[1]}
+            if isinstance(circuit := candidate.entry, Circuit):
+                ends = {"resolution": _to("pseudowire") | {"interface": circuit.name}}
+                entry = {"entry": {"pop": True, "interface": circuit.name}}
+                rows.append(place | entry | self.way_out(circuit) | ends)
+            else:
+                rows.append(place | {"entry": dump(candidate.entry)} | self._judge(candidate, rows))
         return rows
+
+    def way_out(self, circuit: Circuit) -> Row:
+        """Whether a pseudowire is installed, and where it sends its interface's frames."""
+        row = self._judge(self._rib.entry_of(circuit), [])
+        if circuit.enabled:
+            return row
+        for hop in row["resolution"]["next_hops"]:
+            hop["active"] = False
+        return row | _left_out("disabled", f"interface {circuit.name!r} is disabled")
 
     def match(self, wanted: Slot) -> Match:
         """For an address, or for all of a prefix."""

@@ -18,7 +18,7 @@ from pydantic.json_schema import SkipJsonSchema
 from p4mpls.model import spellings, values
 from p4mpls.model.bfd import MaybeBfd
 from p4mpls.model.bgp import BgpSessions, Distinguisher
-from p4mpls.model.lab import Lab
+from p4mpls.model.lab import Lab, split_end
 from p4mpls.model.quoting import quoted
 from p4mpls.model.section import Described, keyed_by, read_in_bulk
 from p4mpls.model.security import Dtls, Esp, Framing, as_esp, written_out
@@ -195,7 +195,7 @@ def _as_ppp(value: Any) -> Any:
 
 
 class Interface(Described):
-    """A routed interface: a port, or a VLAN on one."""
+    """A port, or a VLAN on one. It is routed, unless it has a pseudowire."""
 
     port: Port
     enabled: Flag = True
@@ -211,6 +211,7 @@ class Interface(Described):
     tcp_mss: Annotated[int | Literal["auto"], integer(64, 65495, "auto")] | None = None
     neighbors: Annotated[dict[Host, Mac], keyed_by(read_host)] = {}
     ppp: Annotated[Ppp, BeforeValidator(_as_ppp, Ppp | Literal["client", "server"])] | None = None
+    pseudowire: "Pseudowire | None" = None
 
     @property
     def tags(self) -> tuple[int, ...]:
@@ -456,6 +457,18 @@ class LabelEntry(Swapping):
         return not (has_hop or self.paths or self.replicate)
 
 
+class Pseudowire(Pushing):
+    """Where an interface's frames are sent, and the label under which the far end's come."""
+
+    label: IncomingLabel
+    paths: Annotated[Many[RoutePath], _between_1_and(MAX_PATHS)] = ()
+    control_word: Flag = True
+    flow_label: Flag = False
+    secured: Flag = False
+    senders: Annotated[Many[Name] | None, BeforeValidator(written_out)] = Field(None, alias="from")
+
+
+Interface.model_rebuild()
 read_in_bulk(Route, LabelEntry)
 
 LabelTable = Annotated[dict[IncomingLabel, LabelEntry], keyed_by(read_incoming_label)]
@@ -555,11 +568,10 @@ def _as_site(value: Any) -> Any:
     return {"switch": value} if isinstance(value, str | int) else value
 
 
-class Vpn(Described):
-    """A full mesh that joins the VRF of one name on several switches."""
+class Joining(Described):
+    """What a VPN or a pseudowire asks of the tunnels that are made for it."""
 
-    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
-    sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
+    type: TunnelType
     esp: MaybeEsp = None
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
@@ -577,14 +589,47 @@ class Vpn(Described):
     @property
     def tunnel_keys(self) -> dict[str, Any]:
         """The keys that it gives for its tunnels, beyond `type` and `esp`."""
-        own = ("description", "type", "sites", "esp")
-        return {key: value for key, value in self if key not in own and value is not None}
+        keys = Joining.model_fields.keys() - {"description", "type", "esp"}
+        return {key: value for key, value in self if key in keys and value is not None}
+
+
+class Vpn(Joining):
+    """A full mesh that joins the VRF of one name on several switches."""
+
+    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp", "ipip")]
+    sites: Many[Annotated[Site, BeforeValidator(_as_site, Site | str)]]
+
+
+class CircuitEnd(Described):
+    """One end of a pseudowire: an interface, and the address at which its tunnel ends."""
+
+    switch: Name
+    interface: Name
+    local: Host | None = None
+
+
+def _as_end(value: Any) -> Any:
+    if isinstance(value, dict | CircuitEnd):
+        return value
+    if not isinstance(value, str) or not all(parts := split_end(value)):
+        raise ValueError(f"{quoted(value)} is not SWITCH.INTERFACE, or {{switch, interface}}")
+    return dict(zip(("switch", "interface"), parts, strict=True))
+
+
+class Wire(Joining):
+    """A pseudowire between two interfaces of two switches, with its tunnels and labels implied."""
+
+    type: Annotated[TunnelType, keyword("mpls-ip", "mpls-gre", "mpls-udp")]
+    ends: Many[Annotated[CircuitEnd, BeforeValidator(_as_end, CircuitEnd | str)]]
+    control_word: Flag = True
+    flow_label: Flag = False
 
 
 class Network(Described):
-    """A whole network file: its switches, its VPNs and any lab."""
+    """A whole network file: its switches, its VPNs and pseudowires, and any lab."""
 
     version: Annotated[int, integer(1, 1)]
     switches: Annotated[dict[Name, Switch], keyed_by(read_name)]
     vpns: Annotated[dict[Name, Vpn], keyed_by(read_name)] = {}
+    pseudowires: Annotated[dict[Name, Wire], keyed_by(read_name)] = {}
     lab: Lab | None = None

@@ -51,6 +51,7 @@ class Reason(IntEnum):
     UNREACHABLE = 21
     PROHIBITED = 22
     BGP = 26
+    ASSOCIATED_CHANNEL = 27
 
     MALFORMED = 32
     UNKNOWN_INTERFACE = 33
@@ -82,6 +83,8 @@ class Reason(IntEnum):
     LOOKUP_LOOP = 59
     WRONG_TUNNEL = 60
     NOT_SERVICE_PORT = 61
+    FRAME_TOO_BIG = 62
+    PSEUDOWIRE_DOWN = 63
 
     @property
     def text(self) -> str:
@@ -116,4 +119,4 @@ SERVICES = (
     Reason.OUTER_FRAGMENTATION,
     Reason.REASSEMBLY,
 )
-_DROPS_ANYWAY = (*ANSWERED, Reason.NEIGHBOR_UNRESOLVED)
+_DROPS_ANYWAY = (*ANSWERED, Reason.NEIGHBOR_UNRESOLVED, Reason.ASSOCIATED_CHANNEL)

@@ -41,7 +41,7 @@ class Ingress:
             raise P4mplsError(
                 f"switch {routing.name!r} has no port {which!r}; it has {ports or 'none'}"
             )
-        self.port = self._named[0].config.port
+        self.port, self._circuits = self._named[0].config.port, routing.circuits
         self._by_vlans = {_vlans(link): link for link in links if link.config.port == self.port}
 
     def link_for(self, payload: Payload) -> Link:
@@ -87,6 +87,8 @@ class Ingress:
         # A tag with VLAN 0 gives only a priority. An inner tag may be the customer's own.
         keys = (tuple(filter(None, vlans[:count])) for count in (2, 1))
         link = next(filter(None, map(self._by_vlans.get, keys)), None)
+        if link and link.name in self._circuits and any(frame[:6]):
+            return frame  # A pseudowire takes any address, and must carry it as it is.
         return link.mac + frame[6:] if link else frame
 
 

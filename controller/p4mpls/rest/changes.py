@@ -48,6 +48,7 @@ _CHANGE_ERRORS = errors(404, 409, 412, 413, 507)
 # Each kind of object: its path, what it is, and its schema's name.
 _OBJECTS = (
     ("/vpns/{name}", "a VPN", "Vpn"),
+    ("/pseudowires/{name}", "a pseudowire", "Wire"),
     (_SWITCH, "a switch, with all that it has", "Switch"),
     (_SWITCH + "/interfaces/{name}", "an interface", "Interface"),
     (_SWITCH + "/tunnels/{name}", "a tunnel", "Tunnel"),
@@ -112,6 +113,7 @@ class Routes:
             headers = {"ETag": etag(data)}
             if expanded:
                 data.pop("vpns", None)
+                data.pop("pseudowires", None)
                 network, ribs = objects.network(), self._service.ribs
                 whole = ribs if ribs.served is None else ribs_of(network, objects.allocations())
                 data["switches"] = dump(spelt_out(network, whole))

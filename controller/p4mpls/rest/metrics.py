@@ -28,6 +28,11 @@ _METRICS = {
     "interface_enabled": ("gauge", "0 if the interface has enabled: false"),
     "port_packets": ("counter", "Frames by port"),
     "port_losses": ("counter", "Frames that the built-in switch lost outside its pipeline"),
+    "pseudowire_up": (
+        "gauge",
+        "1 if the pseudowire can send and receive, as far as this end knows",
+    ),
+    "pseudowire_frames": ("counter", "Frames sent into the pseudowire, and received from it"),
     "tunnel_packets": ("counter", "Packets by tunnel"),
     "tunnel_zero_checksums": ("counter", "Packets received with no UDP checksum over IPv6"),
     "tunnel_path_mtu_bytes": ("gauge", "The tunnel's path MTU"),
@@ -69,6 +74,10 @@ def _of_switch(switch: dict[str, Any]) -> Iterator[Sample]:
             yield "bfd_packets", labels | {"direction": direction}, row[direction]
     for cause, count in switch.get("failover_counts", {}).items():
         yield "failovers", {"cause": cause}, count
+    for row in switch.get("pseudowires", ()):
+        yield "pseudowire_up", (own := {"interface": row["interface"]}), row["state"] == "up"
+        for direction in ("received", "sent"):
+            yield "pseudowire_frames", own | {"direction": direction}, row[direction]
     yield "held_packets", {}, switch["held"]
     yield "router_alerts", {}, switch["router_alerts"]["count"]
     yield from (

@@ -73,6 +73,7 @@ class Kind(StrEnum):
     ppp = "ppp"
     bfd = "bfd"
     failovers = "failovers"
+    pseudowires = "pseudowires"
     drops = "drops"
     losses = "losses"
     bgp = "bgp"

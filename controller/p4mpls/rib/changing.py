@@ -7,7 +7,9 @@ from typing import Any, Self
 
 from p4mpls.model.links import Link
 from p4mpls.model.network import Interface, LabelEntry, Route, Switch, Tunnel
+from p4mpls.rib import circuits
 from p4mpls.rib.attached import Attached
+from p4mpls.rib.circuits import Circuit
 from p4mpls.rib.delta import Delta, TooLarge
 from p4mpls.rib.dependents import Dependent, Dependents, among_gateways
 from p4mpls.rib.path_lists import Entry, PathList, Resolution, label_key, route_key
@@ -19,7 +21,7 @@ _PARTS: dict[str, Any] = {"routes": (), "labels": {}}
 _new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
 _COPIED = (
     *("route_table", "label_table", "lengths", "dependents", "resolutions", "underlays"),
-    *("pushed", "by_ends", "receivers", "endpoints", "vrfs", "_path_lists"),
+    *("pushed", "by_ends", "receivers", "endpoints", "vrfs", "_path_lists", "_circuits"),
 )
 
 
@@ -48,6 +50,8 @@ class Changing:
         self.tunnel_sources: dict[Source, dict[str, Tunnel]] = {each: {} for each in Source}
         # The label that BGP announces for each VRF. It is replaced, and never changed.
         self.bgp_labels: Mapping[str, int] = {}
+        self._circuits: dict[tuple[LabelSlot, Source], Circuit] = {}
+        self._by_interface: dict[str, Circuit] | None = None
         # The tunnels by their two ends, and those of them that only receive.
         self.by_ends: dict[tuple[Slot, Slot], tuple[str, ...]] = {}
         self.receivers: dict[str, Tunnel] = {}
@@ -62,6 +66,13 @@ class Changing:
         # What must be resolved again. The second kind reads the results of the first.
         self._direct: dict[PathList, None] = {}
         self._indirect: dict[Dependent, None] = {}
+
+    @property
+    def circuits(self) -> Mapping[str, Circuit]:
+        """The pseudowires of every source, by interface."""
+        if self._by_interface is None:
+            self._by_interface = {each.name: each for each in self._circuits.values()}
+        return self._by_interface
 
     def put_settings(self, switch: Switch) -> None:
         """Take all of a switch but its interfaces, tunnels, label spaces, routes and labels."""
@@ -136,6 +147,9 @@ class Changing:
         self.label_table.put(slot, source, new)
         if old:
             self._leave(old.paths, slot)
+        if type(entry) is Circuit or (old and type(old.entry) is Circuit):
+            _set(self._circuits, (slot, source), entry if type(entry) is Circuit else None)
+            self._by_interface = None
         self.delta.labels[slot] = None
 
     def put_bgp_labels(self, labels: Mapping[str, int]) -> None:
@@ -251,6 +265,8 @@ class Changing:
             self._touch(self.resolutions)
         self._note(self._attach, self.switch)
         self.switch, self.attached = switch, new
+        for label, circuit in circuits.changes(old.configured, new.configured):
+            self.put_label((None, label), circuit, Source.PSEUDOWIRE)
         for slot in old.configured_subnets.keys() ^ new.configured_subnets.keys():
             self.lengths.count(slot, 1 if slot in new.configured_subnets else -1)
         self._count_vrfs(new.vrfs - old.vrfs, 1)

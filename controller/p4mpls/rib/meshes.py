@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from p4mpls.model.faults import Fault, KeyPath
-from p4mpls.model.network import LabelEntry, Site, Tunnel, Vpn
+from p4mpls.model.network import CircuitEnd, Joining, LabelEntry, Site, Tunnel, Vpn
 from p4mpls.model.security import Esp
 from p4mpls.model.values import DEFAULT_VRF, Address
 from p4mpls.rib.rib import Rib
@@ -18,6 +18,7 @@ LABELS = range(900_000, 1_000_000)
 # By VPN and switch.
 Labels = dict[tuple[str, str], int]
 
+_WRITTEN = (Source.CONFIGURED, Source.PSEUDOWIRE)
 _SAME_TUNNEL = ("type", "vrf", "key", "upstream", "underlay", "other_port")
 # A tunnel may leave these keys out, and then has the value of this attribute.
 _IN_EFFECT = {"udp_checksum": "sums_udp", "fragment": "fragments"}
@@ -40,7 +41,7 @@ class Share:
 
     tunnels: dict[str, Tunnel] = field(default_factory=dict)
     labels: dict[int, LabelEntry] = field(default_factory=dict)
-    blame: dict[KeyPath, str] = field(default_factory=dict)
+    blame: dict[KeyPath, tuple[str, str]] = field(default_factory=dict)
     # The names of its tunnels, by their two ends.
     by_ends: dict[tuple[Address, Address], list[str]] = field(default_factory=dict)
     # The VPN that has given a key, by the tunnel's name and that key.
@@ -57,6 +58,8 @@ class Meshes:
     faults: list[Fault] = field(default_factory=list)
     # The addresses at which the tunnels of VPNs end.
     ends: set[Address] = field(default_factory=set)
+    # By switch and interface: the name in `pseudowires` that has it as an end, and the other end.
+    wires: dict[tuple[str, str], tuple[str, CircuitEnd]] = field(default_factory=dict)
 
 
 def meshes_of(vpns: Mapping[str, Vpn], ribs: Mapping[str, Rib], allocated: Labels) -> Meshes:
@@ -64,21 +67,26 @@ def meshes_of(vpns: Mapping[str, Vpn], ribs: Mapping[str, Rib], allocated: Label
     made = Meshes()
     # Those with ESP come first, so that the others share their tunnels.
     for name in sorted(vpns, key=lambda name: (not vpns[name].esp, name)):
-        builder = _Builder(ribs, name, vpns[name], made)
+        builder = Builder(ribs, name, vpns[name], made)
         if builder.is_valid():
             builder.add(allocated)
     return made
 
 
-class _Builder:
+class Builder:
     """Checks one VPN, and adds its tunnels and labels to the meshes."""
 
-    def __init__(self, ribs: Mapping[str, Rib], name: str, vpn: Vpn, made: Meshes) -> None:
+    kind, noun, parts = "vpns", "VPN", "sites"
+
+    def __init__(self, ribs: Mapping[str, Rib], name: str, vpn: Joining, made: Meshes) -> None:
         self._ribs, self._name, self._vpn, self._made = ribs, name, vpn, made
         self._ends: dict[str, Address] = {}
+        # The name under which its labels are allocated.
+        self._holder = name
         self._keys, self._refused = vpn.tunnel_keys, set[str]()
 
     def is_valid(self) -> bool:
+        assert isinstance(self._vpn, Vpn)
         at, faults, before = ("vpns", self._name), self._made.faults, len(self._made.faults)
         if self._name.lower() == DEFAULT_VRF:
             faults.append(Fault(at, f"{self._name!r} is the core's VRF; choose another name"))
@@ -100,12 +108,15 @@ class _Builder:
             return f"{site.switch!r} is repeated"
         if self._name not in rib.attached.in_vrf:
             return f"{site.switch!r} has no interface with vrf: {self._name}"
+        return self._choose_address(rib, site.local)
+
+    def _choose_address(self, rib: Rib, local: Address | None) -> str | None:
         versions = {end.version for end in self._ends.values()} or {4, 6}
-        choices = [site.local] if site.local else rib.attached.loopbacks[DEFAULT_VRF]
+        choices = [local] if local else rib.attached.loopbacks[DEFAULT_VRF]
         if not (end := next((each for each in choices if each.version in versions), None)):
             family = f"IPv{min(versions)} " * (len(versions) == 1)
-            return f"{site.switch!r} needs an {family}address for its tunnels: a loopback, or local"
-        self._ends[site.switch] = end
+            return f"{rib.name!r} needs an {family}address for its tunnels: a loopback, or local"
+        self._ends[rib.name] = end
         return None
 
     def add(self, allocated: Labels) -> None:
@@ -130,19 +141,19 @@ class _Builder:
         share, table = self._made.shares.setdefault(site, Share()), self._ribs[site].label_table
 
         def is_written(label: int) -> bool:
-            return table.get((None, label), Source.CONFIGURED) is not None
+            return any(table.get((None, label), each) for each in _WRITTEN)
 
-        if (label := allocated.get((self._name, site))) is None:
+        if (label := allocated.get((self._holder, site))) is None:
             kept = {number for (_, switch), number in allocated.items() if switch == site}
-            start = zlib.crc32(self._name.encode())
+            start = zlib.crc32(self._holder.encode())
             choices = (LABELS[(start + step) % len(LABELS)] for step in range(len(LABELS)))
             free = (n for n in choices if not (is_written(n) or n in share.labels or n in kept))
             label = next(free, LABELS[0])
         if is_written(label):
-            cause = f"{label} is the label of the VPN {self._name!r}"
+            cause = f"{label} is the label of the {self.noun} {self._name!r}"
             self._made.faults.append(Fault(("switches", site, "labels", str(label)), cause))
-        self._made.labels[self._name, site] = label
-        share.blame["labels", str(label)] = self._name
+        self._made.labels[self._holder, site] = label
+        share.blame["labels", str(label)] = self.kind, self._name
         return label
 
     def _tunnel(self, site: str, peer: str, is_bare: bool) -> str:
@@ -164,29 +175,29 @@ class _Builder:
             marks = (f" {self._keys[key]}" for key in ("key", "udp_port") if key in self._keys)
             text = f"{tunnel.local} {tunnel.remote} {tunnel.vrf}{''.join(marks)}"
             name += f"-{zlib.crc32(text.encode()):08x}"
-        share.tunnels[name], share.blame["tunnels", name] = tunnel, self._name
+        share.tunnels[name], share.blame["tunnels", name] = tunnel, (self.kind, self._name)
         share.by_ends.setdefault(ends, []).append(name)
         self._give_keys(site, name, tunnel)
         return name
 
     def _give_keys(self, site: str, name: str, tunnel: Tunnel) -> None:
         """A key holds for all who share the tunnel, so none of them may give it another value."""
-        share = self._made.shares[site]
+        share, title = self._made.shares[site], f"the {self.noun} {self._name!r}"
         for key, value in self._keys.items():
-            giver = share.givers.setdefault((name, key), self._name)
+            giver = share.givers.setdefault((name, key), title)
             if getattr(tunnel, _IN_EFFECT.get(key, key)) == value:
                 continue
-            if name in share.tunnels and giver == self._name:
+            if name in share.tunnels and giver == title:
                 share.tunnels[name] = tunnel = tunnel.model_copy(update={key: value})
-                share.blame["tunnels", name] = self._name
+                share.blame["tunnels", name] = self.kind, self._name
             elif key not in self._refused:
                 self._refused.add(key)
-                owner = f"the VPN {giver!r}" if name in share.tunnels else f"the tunnel {name!r}"
+                owner = giver if name in share.tunnels else f"the tunnel {name!r}"
                 cause = (
                     f"on {site}, {owner} has the same type and ends, and another {key};"
-                    " give both the same, or give this VPN's sites another local"
+                    f" give both the same, or give this {self.noun}'s {self.parts} another local"
                 )
-                self._made.faults.append(Fault(("vpns", self._name, key), cause))
+                self._made.faults.append(Fault((self.kind, self._name, key), cause))
 
 
 @lru_cache(maxsize=1 << 16)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from p4mpls.model.lab import Lab
-from p4mpls.model.network import Network, Switch, Tunnel, Vpn
-from p4mpls.rib import bgp_source, vpn_source
+from p4mpls.model.network import Network, Switch, Tunnel, Vpn, Wire
+from p4mpls.rib import bgp_source, pseudowire_source, vpn_source
 from p4mpls.rib.delta import Delta, TooLarge
 from p4mpls.rib.meshes import Labels, Meshes, meshes_of
 from p4mpls.rib.rib import Rib
@@ -24,6 +24,7 @@ class Ribs:
     # The labels that VPNs were given before this change.
     allocated: Labels = field(default_factory=dict)
     meshes: Meshes = field(default_factory=Meshes)
+    wires: dict[str, Wire] = field(default_factory=dict)
     # On a node of a cluster: its own switches. The others' RIBs have only what bears on those.
     served: frozenset[str] | None = None
 
@@ -75,6 +76,7 @@ class Change:
     def __init__(self, before: Ribs, budget: int | None = None) -> None:
         self.before, self._budget = before, budget
         self.after = replace(before, switches=dict(before.switches), vpns=dict(before.vpns))
+        self.after = replace(self.after, wires=dict(before.wires))
         self.opened: dict[str, Rib] = {}
         # By switch, for those that were opened and are still there.
         self.deltas: dict[str, Delta] = {}
@@ -87,6 +89,7 @@ class Change:
         self.after = replace(
             self.after, vpns=dict(network.vpns), lab=network.lab, allocated=allocated or {}
         )
+        self.after.wires.update(network.pseudowires)
         self.is_structural = True
         self._finish()
 
@@ -112,9 +115,10 @@ class Change:
                 self.open(switch).put_settings(new)
             elif kind == "lab":
                 self.is_structural, lab = True, new
-            elif kind in ("vpn", "allocation"):
+            elif kind in ("vpn", "pseudowire", "allocation"):
                 self.is_structural = True
-                known: dict[Any, Any] = self.after.vpns if kind == "vpn" else allocated
+                named = {"vpn": self.after.vpns, "pseudowire": self.after.wires}
+                known: Any = named.get(kind, allocated)
                 known.pop(name, None) if new is None else known.update({name: new})
         for switch, each in interfaces.items():
             self.open(switch).put_interfaces(each)
@@ -162,7 +166,8 @@ class Change:
         """The configuration is in. `vpns` and `bgp` follow it, as further sources."""
         for rib in self.opened.values():
             rib.resolve()
-        if self.after.vpns or self.before.meshes.vpns or self.after.allocated:
+        before, after = self.before, self.after
+        if after.vpns or after.wires or before.meshes.vpns or before.wires or after.allocated:
             self._follow_with_vpns()
         for rib in self.opened.values():
             bgp_source.follow(rib)
@@ -175,6 +180,7 @@ class Change:
             vpn_source.bears_on_meshes(old, rib, rib.delta) for rib in self.opened.values()
         ):
             new = meshes_of(self.after.vpns, ribs, self.after.allocated)
+            pseudowire_source.add_wires(new, self.after.wires, ribs, self.after.allocated)
             self.after = replace(self.after, meshes=new)
         for vpns in (new.vpns,) if new is old else (old.vpns, new.vpns):
             for rib in self.opened.values():
@@ -207,11 +213,14 @@ def ribs_of(network: Network, allocated: Labels | None = None) -> Ribs:
 
 
 def spelt_out(network: Network, ribs: Ribs) -> dict[str, Switch]:
-    """The network's switches, with the tunnels, labels and routes that `vpns` stands for."""
+    """The network's switches, with the tunnels, labels and routes of `vpns` and `pseudowires`."""
     switches = dict(network.switches)
     for name, share in ribs.meshes.shares.items():
         switch, added = switches[name], vpn_source.routes_in_use(ribs.switches[name])
         routes = [each for each in switch.routes if slot_of(each.vrf, each.prefix) not in added]
-        parts = {"tunnels": switch.tunnels | share.tunnels, "labels": switch.labels | share.labels}
+        parts = {
+            "tunnels": switch.tunnels | share.tunnels,
+            **pseudowire_source.spelt_out(switch, share),
+        }
         switches[name] = switch.model_copy(update=parts | {"routes": (*routes, *added.values())})
     return switches

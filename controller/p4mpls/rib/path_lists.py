@@ -117,7 +117,7 @@ def route_key(route: Route, slot: Slot) -> Hashable:
 
 def label_key(entry: LabelEntry) -> Hashable:
     own = _hop_key(entry, len(entry.labels)), entry.pop, bool(entry.swap)
-    key = entry.vrf, entry.space, entry.payload, entry.secured, own, entry.senders
+    key = entry.vrf, entry.space, entry.payload, entry.secured, own, entry.senders, type(entry)
     return (key, _members_key(entry)) if entry.paths or entry.replicate else key
 
 

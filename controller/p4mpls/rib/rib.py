@@ -6,6 +6,7 @@ from p4mpls.model.links import Link, Neighbor
 from p4mpls.model.network import LabelEntry, Route, Switch, Tunnel
 from p4mpls.model.values import Address, Subnet
 from p4mpls.rib.changing import Changing
+from p4mpls.rib.circuits import Circuit
 from p4mpls.rib.hops import NO_MTU, Hop
 from p4mpls.rib.path_lists import PathList
 from p4mpls.rib.resolver import MAX_LOOKUPS, Resolver
@@ -88,6 +89,17 @@ class Rib(Changing):
             if not self.resolutions[candidate.paths].problem:
                 return candidate
         return None
+
+    def link_at(self, port: int, tags: list[int]) -> Link:
+        """The interface that sends such a frame. On a circuit, some tags may be the customer's."""
+        for circuit in self.circuits.values():
+            if circuit.port == port and tuple(tags[: len(circuit.tags)]) == circuit.tags:
+                return self.attached.configured[circuit.name]
+        return self.by_port[port, sum(tag << 12 * depth for depth, tag in enumerate(tags))]
+
+    def entry_of(self, circuit: Circuit) -> Candidate:
+        candidates = self.label_table.slots[None, circuit.config.label]
+        return next(each for each in candidates if each.entry is circuit)
 
     def at(self, vrf: str, prefix: Subnet) -> Route | Link | None:
         return self._route_or_link(self.best(slot_of(vrf, prefix)))

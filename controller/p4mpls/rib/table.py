@@ -18,6 +18,7 @@ class Source(IntEnum):
     CONFIGURED = 1
     VPN = 2
     BGP = 3
+    PSEUDOWIRE = 4
 
     @property
     def text(self) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from p4mpls.entries.plan import Plan
+from p4mpls.entries.pseudowires import counter_keys
 from p4mpls.p4runtime.codes import Reason
 from p4mpls.p4runtime.session import Session
 from p4mpls.p4runtime.tables import key
@@ -67,6 +68,18 @@ async def of_labels(
     return counts
 
 
+async def of_pseudowires(
+    session: Session, plan: Plan, names: Iterable[str]
+) -> dict[str, dict[str, int]]:
+    """By interface: the frames `sent` into its pseudowire, and those `received` from it."""
+    circuits = plan.routing.circuits
+    keys = {name: counter_keys(circuits[name].config.label) for name in names if name in circuits}
+    hits = await session.read_hits(key for each in keys.values() for key in each.values())
+    return {
+        name: {way: hits.get(key, 0) for way, key in each.items()} for name, each in keys.items()
+    }
+
+
 async def traffic(session: Session, plan: Plan) -> dict[str, Any]:
     """Packets by port, tunnel and label. One of a label space is SPACE/LABEL.
 
@@ -78,8 +91,11 @@ async def traffic(session: Session, plan: Plan) -> dict[str, Any]:
         (f"{s}/" if s else "", n, count)
         for (s, n), count in (await of_labels(session, plan)).items()
     ]
+    wires = await of_pseudowires(session, plan, plan.routing.circuits)
     return {
         "ports": {str(port): row for port, row in ports.items() if any(row.values())},
         "tunnels": {name: row for name, row in tunnels.items() if any(row.values())},
         "labels": {f"{space}{label}": count for space, label, count in sorted(labels)},
-    }
+    } | (
+        {"pseudowires": {n: row for n, row in wires.items() if any(row.values())}} if wires else {}
+    )

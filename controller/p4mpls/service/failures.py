@@ -73,6 +73,6 @@ def _user(fault: Fault) -> str:
             return f"/v1/switches/{name}/label-spaces/{space}/labels/{label}"
         case ["switches", name, "interfaces" | "tunnels" | "labels" as kind, title, *_]:
             return f"/v1/switches/{name}/{kind}/{title}"
-        case ["switches" | "vpns" as kind, name, *_]:
+        case ["switches" | "vpns" | "pseudowires" as kind, name, *_]:
             return f"/v1/{kind}/{name}"
     return "/v1/network"

@@ -23,6 +23,7 @@ from p4mpls.model.network import (
     Tunnel,
     Vpn,
     VrfSettings,
+    Wire,
     description_of,
 )
 from p4mpls.model.places import LabelPlace, RoutePlace, encoded
@@ -38,6 +39,7 @@ MODELS: dict[str, type[Section]] = {
     "label": LabelEntry,
     "route": Route,
     "vpn": Vpn,
+    "pseudowire": Wire,
     "lab": Lab,
     "bgp": Bgp,
     "peer": BgpPeer,
@@ -75,8 +77,8 @@ class Ref(NamedTuple):
                 return ""
             case "lab" | "description":
                 return kind
-            case "vpn":
-                return f"vpns/{encoded(name)}"
+            case "vpn" | "pseudowire":
+                return f"{kind}s/{encoded(name)}"
             case "allocation":
                 return f"allocations/{encoded(name[0])}/{encoded(name[1])}"
             case "switch":
@@ -167,6 +169,8 @@ def split_network(network: Network) -> Iterator[tuple[Ref, Item]]:
         yield from split_switch(name, switch, ("switches", name))
     for name, vpn in network.vpns.items():
         yield Ref("vpn", name=name), item(vpn)
+    for name, wire in network.pseudowires.items():
+        yield Ref("pseudowire", name=name), item(wire)
     if network.lab:
         yield Ref("lab"), item(network.lab)
     if network.description:
@@ -271,6 +275,7 @@ class Objects:
             description=about.model if about else "",
             switches={name: self.switch(name) for name in self.groups if name},
             vpns={ref.name: each.model for ref, each in rest.items() if ref.kind == "vpn"},
+            pseudowires={r.name: each.model for r, each in rest.items() if r.kind == "pseudowire"},
             lab=next((each.model for ref, each in rest.items() if ref.kind == "lab"), None),
         )
 

@@ -25,8 +25,8 @@ def locate(path: str, body: Any = None) -> Ref:
             return NETWORK
         case ["lab"]:
             return Ref("lab")
-        case ["vpns", name]:
-            return Ref("vpn", name=_read("name", read_name, name))
+        case ["vpns" | "pseudowires" as kind, name]:
+            return Ref(kind[:-1], name=_read("name", read_name, name))
         case ["switches", switch, *rest]:
             if ref := _in_switch(_read("switch", read_name, switch), rest, body):
                 return ref

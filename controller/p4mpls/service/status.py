@@ -18,6 +18,7 @@ from p4mpls.p4runtime.session import Disconnected, Session
 from p4mpls.protocols.bfd import status as bfd_status
 from p4mpls.rib.network import Ribs
 from p4mpls.service import bgp_lists, counters, health, route_lists
+from p4mpls.service import pseudowires as wires
 from p4mpls.service.agent import Agent
 from p4mpls.service.core import Service
 from p4mpls.service.objects import Ref
@@ -146,6 +147,18 @@ def _tunnel(agent: Agent, peers: Ribs, name: str) -> Row:
     return made | health.of_tunnel(agent, name) | _described(tunnel)
 
 
+async def pseudowires(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
+    made = {}
+    for count, name in enumerate(_part(sorted(agent.plan.routing.circuits), rows), 1):
+        if name in agent.plan.routing.circuits:
+            made[name] = wires.describe(agent, peers, name)
+        if not count % _TUNNELS_IN_A_STEP:
+            await asyncio.sleep(0)
+    plan = agent.plan
+    counts = await _ask(agent, lambda session: counters.of_pseudowires(session, plan, made)) or {}
+    return [row | counts.get(name, _NO_COUNTS) for name, row in made.items()]
+
+
 async def with_packets(agent: Agent, steps: route_lists.Listed) -> route_lists.Listed:
     """Labels with their `packets`. A switch that does not answer is asked only once."""
     some, answers = list[tuple[route_lists.Position, Row]](), True
@@ -244,13 +257,14 @@ async def losses(agent: Agent, peers: Ribs, rows: slice) -> list[Row]:
 LISTS = {
     each.__name__: each for each in (ports, tunnels, labels, routes, neighbors, ppp, drops, losses)
 }
-LISTS |= {each.__name__: each for each in (bfd, failovers)}
+LISTS |= {each.__name__: each for each in (bfd, failovers, pseudowires)}
 
 
 async def of_switch(agent: Agent, peers: Ribs, most: int | None) -> Row:
-    """With at most so many tunnels, and BFD sessions."""
-    names = ("ports", "tunnels", "drops", "losses", "bfd", "failovers")
-    parts = {name: slice(0, most if name in ("tunnels", "bfd") else None) for name in names}
+    """With at most so many tunnels, BFD sessions and pseudowires."""
+    names = ("ports", "tunnels", "drops", "losses", "bfd", "failovers", "pseudowires")
+    long = ("tunnels", "bfd", "pseudowires")
+    parts = {name: slice(0, most if name in long else None) for name in names}
     lists = await asyncio.gather(*(LISTS[name](agent, peers, parts[name]) for name in names))
     return summary(agent) | dict(zip(names, lists, strict=True)) | recent(agent)
 

@@ -45,8 +45,17 @@ def _labels(data: bytes, ports: Container[int]) -> Iterator[Layer]:
         entry = int.from_bytes(data[at : at + 4])
         yield "MPLS", _label(entry)
         if entry & 0x100:
-            yield from _ip(data[at + 4 :], ports)
+            yield from list(_ip(data[at + 4 :], ports)) or _customer(data[at + 4 :], ports)
             return
+
+
+def _customer(data: bytes, ports: Container[int]) -> list[Layer]:
+    """A pseudowire's frame. Nothing marks one, but those of a trace all hold IP or labels."""
+    for word in (bytes(4), b""):
+        frame = data.removeprefix(word)
+        if data.startswith(word) and frames.ethertype(frame) in frames.PPP_PROTOCOLS:
+            return [("PW", "control word")] * bool(word) + layers(frame, ports)
+    return []
 
 
 def _ip(data: bytes, ports: Container[int]) -> Iterator[Layer]:

@@ -127,6 +127,9 @@ class _Switch:
         self._stack.close()
 
     def receive(self, arrival: Arrival) -> tuple[Hop, list[Arrival]]:
+        for circuit in self._excerpt.circuits.values():
+            if circuit.port == arrival.link.config.port:
+                self._excerpt.ask_for_label((None, circuit.config.label))
         while True:
             onward: list[Arrival] = []
             self._visited = self._visited or self._start()
@@ -193,7 +196,7 @@ class _Visited:
             data = protocol.to_bytes(2) + frames.payload(arrival.frame)
             arrival = arrival._replace(frame=agreed.arriving(arrival.link, data))
         for port, frame in self._sandbox.receive(arrival.link.config.port, arrival.frame):
-            link = routing.by_port[port, frames.vlan(frame)]
+            link = routing.link_at(port, frames.tags(frame))
             is_down = self._sandbox.slow_path.paths.ports.get(port) is False
             onward = [] if is_down else self._wiring.arrivals(routing.name, link, frame)
             for each in onward:

@@ -30,6 +30,7 @@ def resolution(row: dict[str, Any]) -> str:
         "drop": f"drop {found.get('drop')}",
         "lookup": f"look up in {found.get('vrf')}",
         "pop": "pop and look again",
+        "pseudowire": f"pseudowire to {found.get('interface')}",
     }
     hops = found["next_hops"]
     text = words.get(found["action"]) or " | ".join(_next_hop(hop) for hop in hops)

@@ -55,6 +55,8 @@ class Wiring:
     def arrivals(self, switch: str, link: Link, frame: bytes) -> list[Arrival]:
         facing, is_cabled = self._facing(switch, link), (switch, link.config.port) in self._cables
         heard = [(n, far) for n, far in facing if is_cabled or frame[0] & 1 or frame[:6] == far.mac]
+        if link.name in self._routings[switch].circuits:  # What lies beyond is the customer's.
+            return [Arrival(name, far, frame) for name, far in heard]
         if not (heard or is_cabled):
             named = [(n, far) for n, far in self._others(switch, link) if far.mac == frame[:6]]
             heard = named if len(named) == 1 else []
@@ -139,6 +141,7 @@ class Wiring:
                 if isinstance(way, Neighbor) and routing.links[way.interface].config.vrf == vrf:
                     return routing.links[way.interface]
         links = [link for vrf in ordered for link in routing.attached.in_vrf.get(vrf, ())]
+        links = [link for link in links if link.name not in routing.circuits]
         return min(links, key=lambda link: not link.config.enabled, default=None)
 
 

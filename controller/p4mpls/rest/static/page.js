@@ -80,6 +80,14 @@ function show(status) {
     it => row(it.trouble, it.switch, it.name, it.type, it.local, it.remote + (it.underlay === "default" ? "" : ` in ${it.underlay}`),
       it.health, number(it.sentRate), number(it.receivedRate), it.path_mtu || null, it.mtu || null),
     "There are no tunnels."));
+  const wires = each("pseudowires");
+  document.getElementById("wired").hidden = !wires.length;
+  fill("pseudowires", ...described(["Switch", "Interface", "Label", "Sends by", "State", "Sent frames/s", "Received frames/s", "Largest frame"],
+    wires,
+    it => row(it.state === "down", it.switch, it.interface, it.label,
+      it.resolution.next_hops.filter(hop => hop.active).map(hop => hop.tunnel ?? hop.via ?? hop.interface).join(", ") || null,
+      [it.state, it.reason].filter(Boolean).join(": "),
+      ...["sent", "received"].map(name => number(rate(it[name], it.switch, "pseudowire", it.interface, name))), it.largest_frame)));
   fill("switches", ...described(["Switch", "Address", "State", "Entries", "In pkt/s", "Out pkt/s", "Ports down", "Port state"],
     status.switches,
     it => row(!it.in_sync || it.trouble, it.name, it.address,
