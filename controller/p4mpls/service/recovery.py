@@ -98,7 +98,9 @@ def _resume_ppp(
 def _was_left_out(found: Entries, plan: Plan, group: Group) -> bool:
     """Whether the switch has the group, and not as it would be with every path in use."""
     healthy = plan.member_entries(group, set())
-    return key("group", next_hop=plan.group_id(group)) in found and any(
+    # Tofino has no table `group`. But every group has an entry for its first bucket.
+    firsts = (key("member", group=plan.group_id(group), buckets=(0, n)) for n in range(17))
+    return any(each in found for each in firsts) and any(
         found.get(where) != action for where, action in healthy.items()
     )
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from p4mpls.errors import P4mplsError
+from p4mpls.service.damage import require_sound
 from p4mpls.service.failures import NotStored
 
 FILE_NAME = "p4mpls.sqlite"
@@ -91,8 +92,10 @@ def open_store(folder: Path | None) -> Iterator["Store"]:
     if folder is None:
         yield Store(":memory:")
         return
-    with locked(folder), closing(Store(str(folder / FILE_NAME))) as store:
-        yield store
+    with locked(folder):
+        require_sound(folder / FILE_NAME)
+        with closing(Store(str(folder / FILE_NAME))) as store:
+            yield store
 
 
 @contextmanager
