@@ -48,7 +48,7 @@ def measure(folder: Path) -> Samples:
         with controller(file):
             pass
         for _ in range(REPEATS):
-            with _asking() as waits, controller(file) as running:
+            with asking() as waits, controller(file) as running:
                 # A new controller audits the full switch, and then fills its store.
                 client = Client(running.url)
                 require_equal("the writes of a takeover", client.writes(), 0)
@@ -62,7 +62,7 @@ def measure(folder: Path) -> Samples:
 
 
 @contextmanager
-def _asking() -> Iterator[list[float]]:
+def asking() -> Iterator[list[float]]:
     """Yield the waits so far. They count from the first answer on, which shows a controller."""
     waits, stop = list[float](), threading.Event()
 

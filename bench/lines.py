@@ -85,6 +85,7 @@ def _lines(samples: Samples) -> Iterator[Line]:
     for kind in ("aes-gcm", "aes-cbc", "dtls"):
         title = f"A secured tunnel, {kind} / finsy echo"
         yield Line(title, "packets/s", f"secured.{kind}", "echo.builtin")
+    yield from _bgp()
     yield Line("Bringing up 50 / 5 switches", "s", "fleet.50", "fleet.5", most=3)
     names = "replay.1000000", "replay.100000"
     yield Line("replay of a million / 100,000 frames", "s", *names, most=11)
@@ -94,6 +95,22 @@ def _lines(samples: Samples) -> Iterator[Line]:
     yield Line("An idle switch's memory", "MB", "idle.memory", most=100)
     yield Line("An idle switch's CPU", "%", "idle.cpu", most=0.1)
     yield Line("The controller's peak, large network", "MB", "controller.builtin.json", most=600)
+
+
+def _bgp() -> Iterator[Line]:
+    learning, withdrawal = (("bgp.ours." + n, "bgp.alone." + n) for n in ("learn", "withdraw"))
+    yield Line("Learning 100,000 VPN routes / GoBGP alone", "s", *learning, most=1.5)
+    yield Line("Withdrawing them / that time of GoBGP's", "s", withdrawal[0], learning[1], most=1.5)
+    yield Line("Withdrawing them / GoBGP's own withdrawal", "s", *withdrawal)
+    yield Line("The slowest ARP reply meanwhile", "ms", "bgp.ours.arp", most=100)
+    yield Line("The slowest REST reply meanwhile", "ms", "bgp.ours.rest")
+    yield Line("The controller's peak with them", "MB", "bgp.ours.memory")
+    ours = "bgp.ours.update.many"
+    yield Line("One BGP update: 100,000 / 100 routes", "ms", ours, "bgp.ours.update.few", most=3)
+    yield Line("That update / GoBGP alone", "ms", ours, "bgp.alone.update.many")
+    for what, unit, most in (("memory", "MB", 1.05), ("ids", "ids", 1), ("entries", "entries", 1)):
+        names = f"flaps.{what}.after", f"flaps.{what}.before"
+        yield Line(f"A BGP peer's 20 flaps: {what} after / before", unit, *names, most=most)
 
 
 def _changes(samples: Samples) -> Iterator[Line]:

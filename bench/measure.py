@@ -19,6 +19,7 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 import answering
+import bgp
 import busy
 import changes
 import fleets
@@ -59,6 +60,8 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     **{f"punts.{n}": partial(answering.measure, target=n) for n in ("builtin", "bmv2")},
     "punts.busy": busy.measure,
     "punts.secured": secured.measure,
+    "bgp.table": bgp.measure,
+    "bgp.flaps": bgp.flaps,
     "fleet": fleets.measure,
     "replay": footprint.replay,
     "idle": footprint.idle,
@@ -90,6 +93,9 @@ def main(only: list[str]) -> None:
             continue
         elif name == "wire.ovs" and not open_vswitch.is_installed():
             print(f"Skipped {name}: apt-get install openvswitch-switch", file=sys.stderr)
+            continue
+        elif name.startswith("bgp") and not (shutil.which("bird") and shutil.which("gobgpd")):
+            print(f"Skipped {name}: apt-get install bird2 gobgpd", file=sys.stderr)
             continue
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         done = subprocess.run([sys.executable, __file__, "--part", name], stdout=subprocess.PIPE)

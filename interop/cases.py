@@ -8,6 +8,7 @@ from itertools import product
 from checks import checks_for
 from encapsulations import ENCAPSULATIONS
 from testbed import VERSIONS, Testbed
+from with_frr import vpn
 from with_openssl import dtls
 from with_pppd import ppp
 
@@ -43,6 +44,7 @@ def _cases() -> Iterator[Case]:
         for inner, outer in ((6, 4), (4, 6)):
             yield _case(f"dtls {inner}-over-{outer} openssl-{role}", dtls, role, inner, outer)
         yield _case(f"ppp pppd-{role}", ppp, role)
+    yield _case("bgp-vpn frr", vpn)
 
 
 CASES = list(_cases())

@@ -17,11 +17,16 @@ MODULES = (
     *("xfrm_user", "esp4", "esp6", "authenc", "echainiv", "seqiv", "gcm", "ctr", "cbc"),
     *("ghash_generic", "sha3_generic", "sha512_generic", "jitterentropy_rng", "drbg"),
     *("pppoe", "ppp_async"),
+    *("vrf", "veth"),
 )
+_PROGRAMS = ("ip", "ping", "pppd", "pppoe", "pppoe-server", "zebra", "bgpd")
 _BUSYBOX = Path("/bin/busybox")
 _INIT = """#!/bin/busybox sh
 set -e
-/bin/busybox mkdir -p /proc /sys /dev /tmp /run /var/run /etc/ppp
+/bin/busybox mkdir -p /proc /sys /dev /tmp /run/frr /var/tmp /etc/ppp
+/bin/busybox ln -s /run /var/run
+echo root:x:0:0::/:/bin/sh >/etc/passwd
+printf 'root:x:0:\\nfrrvty:x:1:root\\n' >/etc/group
 : >/etc/ppp/options
 : >/etc/ppp/pppoe-server-options
 /bin/busybox mount -t proc proc /proc
@@ -54,7 +59,7 @@ def build(kernel: Path, busybox: Path, folder: Path) -> Path:
         (root / "modules" / f"{name}.ko").write_bytes(code)
 
     files = {_BUSYBOX: busybox}
-    for program in (*map(tool, ("ip", "ping", "pppd", "pppoe", "pppoe-server")), pppoe_plugin()):
+    for program in (*map(tool, _PROGRAMS), pppoe_plugin()):
         libraries = re.findall(r"(/\S+) \(0x", output_of("ldd", str(program)).decode())
         files |= {path: path for path in (program, *map(Path, libraries))}
     for place, source in files.items():

@@ -14,7 +14,9 @@ UNPACKED = Path(__file__).resolve().parent.parent / "build" / "interop"
 QEMU = "qemu-system-x86_64"
 _TOOLS = {
     QEMU: "qemu-system-x86",
+    "bgpd": "frr",
     "ethtool": "ethtool",
+    "gobgpd": "gobgpd",
     "ip": "iproute2",
     "openssl": "openssl",
     "ping": "iputils-ping",
@@ -22,6 +24,7 @@ _TOOLS = {
     "pppoe": "pppoe",
     "pppoe-server": "pppoe",
     "unshare": "util-linux",
+    "zebra": "frr",
 }
 _KERNEL = "linux-image-amd64"
 _SECONDS = 900
@@ -59,7 +62,7 @@ def install_tools() -> None:
         raise P4mplsError("the interoperability suite needs Debian, and apt-get is missing")
     if (machine := output_of("dpkg", "--print-architecture").decode().strip()) != "amd64":
         raise P4mplsError(f"the interoperability suite needs amd64, and this is {machine}")
-    if missing := [package for name, package in _TOOLS.items() if not _find(name)]:
+    if missing := sorted({package for name, package in _TOOLS.items() if not _find(name)}):
         print(f"Installing system packages: {' '.join(missing)}", flush=True)
         _update_lists()
         install = ["apt-get", "-q", "install", "-y", "--no-install-recommends", *missing]
@@ -93,7 +96,7 @@ def only_file(folder: Path, pattern: str) -> Path:
 
 
 def _find(name: str) -> str | None:
-    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin")
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin:/usr/lib/frr")
 
 
 def _as_root(*command: str) -> None:

@@ -10,8 +10,8 @@ from shell import Failure, Shell
 
 PINGS = 3
 FILE_BYTES = 100_000
-_TCP_PORT = 5001
-_TCP_SECONDS = 15
+TCP_PORT = 5001
+TCP_SECONDS = 15
 _PING_SECONDS = 3
 _PATIENCE_SECONDS = 25
 
@@ -21,8 +21,10 @@ def require(holds: bool, otherwise: str) -> None:
         raise Failure(otherwise)
 
 
-def eventually(holds: Callable[[], bool], otherwise: Callable[[], str]) -> None:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+def eventually(
+    holds: Callable[[], bool], otherwise: Callable[[], str], seconds: float = _PATIENCE_SECONDS
+) -> None:
+    deadline = time.monotonic() + seconds
     while not holds():
         require(time.monotonic() < deadline, otherwise())
         time.sleep(0.1)
@@ -67,18 +69,18 @@ def serve_file(machine: Shell, place: Path) -> None:
     machine.run(
         f"busybox head -c {FILE_BYTES} /dev/urandom >{place}",
         f"served=$(busybox sha256sum <{place})",
-        f'"$BUSYBOX" nc -ll -p {_TCP_PORT} -e "$BUSYBOX" cat {place} >/dev/null 2>&1 & true',
+        f'"$BUSYBOX" nc -ll -p {TCP_PORT} -e "$BUSYBOX" cat {place} >/dev/null 2>&1 & true',
     )
 
 
 def transfer(sender: Shell, address: str, receiver: Shell) -> None:
     """`receiver` fetches the file of `sender`, at `address`, over TCP."""
-    fetch = f'busybox timeout {_TCP_SECONDS} "$BUSYBOX" nc {address} {_TCP_PORT}'
+    fetch = f'busybox timeout {TCP_SECONDS} "$BUSYBOX" nc {address} {TCP_PORT}'
     got, sent = receiver.run(f"{fetch} | busybox sha256sum"), sender.run('echo "$served"')
     require(
         got == sent,
         f"TCP from the {sender.name} to the {receiver.name} did not bring the whole file"
-        f" in {_TCP_SECONDS} s\nsent: {sent}\nreceived: {got}",
+        f" in {TCP_SECONDS} s\nsent: {sent}\nreceived: {got}",
     )
 
 

@@ -15,10 +15,14 @@ import initramfs
 import qemu
 from p4mpls.check.load import NetworkFile, validate
 from p4mpls.lab.isolation import add_veth_pairs, run_tool
+from p4mpls.model.network import P4Runtime
 from p4mpls.service import counters
 from p4mpls.service.agent import Agent
-from p4mpls.service.controller import agents_for, in_background
-from p4mpls.system.loops import run_in_background
+from p4mpls.service.controller import agents_for, in_background, wait_until_ready
+from p4mpls.service.core import Service
+from p4mpls.service.startup import running_service
+from p4mpls.service.store import open_store
+from p4mpls.system.loops import entered_in_background, run_in_background
 from p4mpls.system.processes import SwitchProcess, switch_process
 from probes import serve_file
 from shell import Failure, Shell, namespace
@@ -93,13 +97,28 @@ class Testbed:
     @contextmanager
     def programmed(self, switch: dict[str, Any]) -> Iterator[Agent]:
         """Run a new controller, which knows no neighbour and no path MTU."""
-        network, faults = validate({"version": 1, "switches": {"switch": switch}})
-        if causes := [f"{fault.path[-1]}: {fault.cause}" for fault in faults if not fault.warning]:
-            raise Failure(f"the network is refused: {'; '.join(causes)}")
-        assert network is not None
-        agents = agents_for(NetworkFile(Path("interop"), network, []), {"switch": _P4RUNTIME})
+        agents = agents_for(_file(switch), {"switch": _P4RUNTIME})
         with in_background(agents, self.switch.require_alive):
             yield agents["switch"]
+
+    @contextmanager
+    def served(self, switch: dict[str, Any]) -> Iterator[Service]:
+        """The same, with the whole service, which BGP needs."""
+        given = {"switch": P4Runtime(address=_P4RUNTIME)}
+        with (
+            open_store(None) as store,
+            entered_in_background(running_service(_file(switch), store, None, given)) as service,
+        ):
+            wait_until_ready(service.fleet.agents, self.switch.require_alive)
+            yield service
+
+
+def _file(switch: dict[str, Any]) -> NetworkFile:
+    network, faults = validate({"version": 1, "switches": {"switch": switch}})
+    if causes := [f"{fault.path[-1]}: {fault.cause}" for fault in faults if not fault.warning]:
+        raise Failure(f"the network is refused: {'; '.join(causes)}")
+    assert network is not None
+    return NetworkFile(Path("interop"), network, [])
 
 
 def switch_counters(agent: Agent) -> Counter[str]:

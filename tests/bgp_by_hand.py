@@ -4,7 +4,7 @@ import socket
 import struct
 from ipaddress import ip_address, ip_network
 
-VPN4, VPN6, PLAIN4, LABELLED4 = (1, 128), (2, 128), (1, 1), (1, 4)
+FAMILIES = VPN4, VPN6, PLAIN4, PLAIN6, LABELLED4 = (1, 128), (2, 128), (1, 1), (2, 1), (1, 4)
 OPEN, UPDATE, KEEPALIVE = 1, 2, 4
 
 
@@ -61,7 +61,7 @@ class ByHand:
 
     def __init__(self, own, address, port):
         self._socket = socket.create_connection((address, port), 60, (own, 0))
-        families = (struct.pack("!BBHxB", 1, 4, *each) for each in (VPN4, VPN6, PLAIN4, LABELLED4))
+        families = (struct.pack("!BBHxB", 1, 4, *each) for each in FAMILIES)
         options = b"".join(families) + struct.pack("!BBI", 65, 4, 65000)
         options = bytes([2, len(options)]) + options
         identity = ip_address("10.255.0.3").packed

@@ -11,6 +11,7 @@ import bgp_by_hand as hand
 from bgp_by_hand import LABELLED4, VPN6, ByHand, attribute, nlri, reach, unreach, usual, vpn
 from bgp_peers import Offer, free_port, needs_peers
 from bgp_rig import ODD, REFLECTOR, US, Ours, pe, reflector
+from p4mpls.protocols.bgp.requests import path_message
 from p4mpls.service.failures import Invalid, Missing
 from rig import CORE_ROUTER, EAST_ROUTER, LOCAL, SITE, arriving, outbound
 from support import wait_for
@@ -18,7 +19,7 @@ from support import wait_for
 pytestmark = needs_peers
 
 GOOD, MARK = Offer("10.2.0.0/24"), "10.99.0.0/24"
-FAMILIES = ["vpnv4", "vpnv6", "ipv4", "ipv4-labeled"]
+FAMILIES = ["vpnv4", "vpnv6", "ipv4", "ipv6", "ipv4-labeled"]
 
 
 class Bench:
@@ -161,6 +162,42 @@ def test_learned_routes_make_no_circle_of_tunnels_and_hide_none(bench, peer):
     bench.after(peer, plain("10.50.0.1/32", CORE_ROUTER[4]))
     with pytest.raises(Invalid, match="without what BGP has learned"):
         ours.change("vrfs/default/routes/10.50.0.0/24", {"tunnel": "t", "push": 60})
+
+
+def test_odd_routes_are_passed_on_or_not_and_end_no_session(bench, peer, monkeypatch, caplog):
+    ours, families = bench.ours, ["ipv4", "ipv6", "ipv6-labeled"]
+    other = {"address": "127.0.0.4", "as": 65001, "passive": True, "families": families}
+    ours.change("bgp/peers/other", other)
+    flaps, speaker = ours.peer("reflector")["flaps"], ours.learner.speakers[None]
+    hop, origin = attribute(3, socket.inet_aton(EAST_ROUTER)), attribute(1, b"\2")
+    start = origin + hop + attribute(5, bytes(4))
+    paths = {
+        "20.1.0.0/16": b"\1\2" + bytes([0, 0, 0, 7]) * 2,
+        "20.2.0.0/16": (b"\2\xff" + bytes([0, 0, 0, 7]) * 255) * 3,
+        "20.3.0.0/16": b"\2\1" + bytes(4),
+        "0.0.0.0/1": b"",
+    }
+    updates = [(start + attribute(2, path), nlri(prefix)) for prefix, path in paths.items()]
+    communities = attribute(8, b"".join(n.to_bytes(4) for n in range(1000)), 0xC0)
+    updates.append((usual() + hop + communities, nlri("20.4.0.0/16")))
+    for prefix in ("::/1", "::ffff:0:0/96", "::ffff:20.5.0.0/112", "::20.6.0.0/112"):
+        updates.append(usual() + reach(nlri(prefix), CORE_ROUTER[6], hand.PLAIN6))
+
+    # One route is made such that gobgpd refuses it.
+    def spoilt(name, where, *rest):
+        made = path_message(name, where, *rest)
+        if where[1] == int(ip_address("20.1.0.0")):
+            made.nlri.kind = "nonsense"
+        return made
+
+    monkeypatch.setattr("p4mpls.protocols.bgp.requests.path_message", spoilt)
+    rows = bench.after(peer, *updates)
+    assert len(rows) == len(updates) and sum(row["installed"] for row in rows) >= 6, rows
+    wait_for(lambda: "cannot announce 20.1.0.0/16" in caplog.text and not speaker._unsent, "all")
+    ours.change("vrfs/red/routes/10.9.0.0/24", {"via": "10.1.0.1"})
+    wait_for(lambda: "65000:1 10.9.0.0/24" in bench.bird.heard("vpnv4"), "a later route")
+    assert ours.peer("reflector")["flaps"] == flaps
+    bench.assert_undisturbed()
 
 
 def test_no_mangled_update_disturbs_another_route(bench):

@@ -97,6 +97,21 @@ def test_a_stencil_writes_what_the_codec_does(seed):
     assert plain != request.updates[0]  # Its values are padded, so the stencil was used.
 
 
+def test_a_stencil_deletes_what_the_codec_does():
+    updates, pipeline = insertions(network(0))
+    updates = [Update(where, new, None) for where, _, new in updates]
+    codec, request = codec_for(pipeline), p4r.WriteRequest()
+    Encoder(codec, CPU_PORT).fill(request, updates)
+    padded = 0
+    for update, written in zip(updates, request.updates, strict=True):
+        fill_update(plain := p4r.Update(), update, codec, CPU_PORT)
+        entry = written.entity.table_entry
+        assert (written.type, codec.key(entry)) == (plain.type, update.key)
+        assert not entry.HasField("action")
+        padded += written != plain
+    assert padded  # So the stencil was used.
+
+
 def test_the_server_takes_a_repeat_just_as_any_other_insertion():
     updates, pipeline = insertions(network(1))
     Encoder(codec_for(pipeline), CPU_PORT).fill(request := p4r.WriteRequest(), updates)

@@ -32,8 +32,8 @@ def fill_update(message: p4r.Update, update: Update, codec: Codec, cpu_port: int
 
 
 class Encoder:
-    """Writes many insertions by stencil. Each value then takes all the bytes of its field, which
-    P4Runtime 8.4 has a switch accept.
+    """Writes many insertions and deletions by stencil. Each value then takes all the bytes of its
+    field, which P4Runtime 8.4 has a switch accept.
     """
 
     def __init__(self, codec: Codec, cpu_port: int) -> None:
@@ -51,11 +51,11 @@ class Encoder:
     def _encode(self, update: Update) -> bytes:
         """As a request that has just this update."""
         (table, match), old, new = update
-        if old or not new or table in NOT_TABLES:
+        if (old and new) or not (new or match) or table in NOT_TABLES:
             return self._alone(update).SerializeToString()
-        form: list[Any] = [table, new[0]]
+        form: list[Any] = [table, new and new[0]]
         values = []
-        for name, value in match + new[1]:
+        for name, value in match + new[1] if new else match:
             form.append(name)
             if isinstance(value, int):
                 values.append(value)
@@ -74,13 +74,14 @@ class Encoder:
         return request
 
     def _make(self, update: Update) -> tuple[Stencil, list[int]]:
-        assert update.new is not None
         request, table = self._alone(update), self._codec.tables[update.key.table]
-        message, action = request.updates[0], table.actions[update.new.action]
+        message = request.updates[0]
         by_id = {field.id: field for field in table.fields.values()}
         fields = [by_id[field.field_id] for field in message.entity.table_entry.match]
         parts = [(field.name, field.bitwidth) for field in fields]
-        parts += [(f".{name}", action.widths[name]) for name, _ in update.new.arguments]
+        if update.new:
+            widths = table.actions[update.new.action].widths
+            parts += [(f".{name}", widths[name]) for name, _ in update.new.arguments]
         size, blank, shifts = stencil_of(message, [(width + 7) // 8 for _, width in parts])
         places = {name: (shift, width) for (name, width), shift in zip(parts, shifts, strict=True)}
         names = [name for name, _ in update.key.match] + [name for name, _ in parts[len(fields) :]]

@@ -6,9 +6,9 @@ configured route can name one, and no configured tunnel can hide one.
 
 import zlib
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from ipaddress import ip_network
 from typing import Any
+from weakref import WeakValueDictionary
 
 from p4mpls.model.bgp import FAMILIES
 from p4mpls.model.network import Bgp, BgpTunnel, LabelEntry, Switch, Tunnel
@@ -20,6 +20,8 @@ from p4mpls.rib.table import Source
 LABELS = range(800_000, 900_000)
 
 _ONLY_FOR = {"mpls-udp": ("udp_checksum", "udp_port"), "mpls-gre": ("key", "checksum", "sequence")}
+# Each is kept only while it is in use, so that next hops that come and go leave nothing behind.
+_MADE: WeakValueDictionary[tuple[BgpTunnel, str, Subnet], Tunnel] = WeakValueDictionary()
 
 
 def own_addresses(switch: Switch) -> list[Address]:
@@ -69,14 +71,16 @@ def tunnel_name(kind: str, remote: Subnet) -> str:
     return f"{kind} from {remote}"
 
 
-@lru_cache(maxsize=1 << 15)
 def tunnel_like(pattern: BgpTunnel, kind: str, remote: Subnet) -> Tunnel:
     """It has all of the pattern's keys but those that only another type takes."""
+    if (known := _MADE.get((pattern, kind, remote))) is not None:
+        return known
     dropped = {key for other, keys in _ONLY_FOR.items() if other != kind for key in keys}
     given = pattern.model_fields_set - dropped - {"description"}
     fields: dict[str, Any] = {key: getattr(pattern, key) for key in given}
     fields |= {"type": kind, "remote": remote}
-    return Tunnel.model_construct(**fields)
+    made = _MADE[pattern, kind, remote] = Tunnel.model_construct(**fields)
+    return made
 
 
 def is_remote(bgp: Bgp, address: Address) -> bool:

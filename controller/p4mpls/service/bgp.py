@@ -117,7 +117,7 @@ class Learner(BgpStatus):
         self._wake, self._saving = asyncio.Event(), asyncio.Lock()
         # Whether the peers and the policy may have changed; and the agent that they were set for.
         self._is_outdated, self._agent = True, host.fleet.agents[name]
-        self._cut: set[str] = set()
+        self._cut: dict[str, str] = {}
         self._last_batch = 0
         self.note(None)
         keep = host.fleet.supervisor.keep_running
@@ -281,8 +281,9 @@ class Learner(BgpStatus):
     def _configure_speakers(self) -> None:
         rib, sessions = self.rib, dict[str | None, dict[str, Session]]()
         self._cut = self._peers_cut_off()
+        self._agent.slow_path.bfd.on_peer_lost = self._look_again
         for name, peer in self._peers().items():
-            made = session_of(rib, peer, is_cut=name in self._cut)
+            made = session_of(rib, peer, self._cut.get(name))
             sessions.setdefault(peer.vrf, {})[name] = made
         for vrf, speaker in self.speakers.items():
             speaker.configure(identity_of(rib, vrf), sessions[vrf])
@@ -292,21 +293,26 @@ class Learner(BgpStatus):
                 table.deadline = 0
                 self._wake.set()
 
+    def _look_again(self) -> None:
+        self._is_outdated = True
+        self._wake.set()
+
     def _peers(self) -> dict[str, BgpPeer]:
         bgp = self.rib.switch.bgp
         return {name: peer for name, peer in bgp.peers.items() if peer.enabled} if bgp else {}
 
-    def _peers_cut_off(self) -> set[str]:
-        """Those on a link that is down. Their routes need not wait for the hold timer."""
-        ports, cut = self._agent.slow_path.paths.ports, set()
-        attached = self.rib.attached
+    def _peers_cut_off(self) -> dict[str, str]:
+        """Each with the cause. Their routes need not wait for the hold timer."""
+        slow_path, attached = self._agent.slow_path, self.rib.attached
+        ports = slow_path.paths.ports
+        cut = dict.fromkeys(slow_path.bfd.lost_peers(self._agent.clock()), "BFD has failed")
         if all(ports.values()) and len(attached.links) == len(attached.configured):
-            return set()
+            return cut
         for name, peer in self._peers().items():
             links = attached.in_vrf.get(peer.vrf or "", ())
             near = [link.config for link in links if link.facing(peer.address)]
             if near and not any(each.enabled and ports.get(each.port, True) for each in near):
-                cut.add(name)
+                cut[name] = "its link is down"
         return cut
 
     @asynccontextmanager

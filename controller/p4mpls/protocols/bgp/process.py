@@ -50,9 +50,12 @@ class Gobgp:
         made: Any = self._channel.stream_unary(_SERVICE + method)
         await made(iter([each.SerializeToString() for each in requests]), timeout=CALL_SECONDS)
 
-    def stream(self, method: str, request: Any, reply: str, seconds: float | None = None) -> Any:
-        """The replies, for `async for`."""
-        made: Any = self._channel.unary_stream(_SERVICE + method, None, CLASSES[reply].FromString)
+    def stream(
+        self, method: str, request: Any, reply: str | None, seconds: float | None = None
+    ) -> Any:
+        """The replies, for `async for`. With no kind of `reply`, they are bytes."""
+        read = CLASSES[reply].FromString if reply else None
+        made: Any = self._channel.unary_stream(_SERVICE + method, None, read)
         return made(request.SerializeToString(), timeout=seconds)
 
 

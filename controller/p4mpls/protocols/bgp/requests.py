@@ -46,8 +46,8 @@ class Session(NamedTuple):
     restart_time: int
     # For each family of another IP version than the session's, the next hop to announce.
     next_hops: tuple[tuple[str, str], ...]
-    # Whether the link to it is down.
-    is_cut: bool
+    # Why it is known to be out of reach.
+    cut: str | None
 
 
 def identity_of(rib: Rib, vrf: str | None) -> Identity:
@@ -62,7 +62,7 @@ def identity_of(rib: Rib, vrf: str | None) -> Identity:
     return Identity(*own, _NO_LISTENER, ())
 
 
-def session_of(rib: Rib, peer: BgpPeer, is_cut: bool) -> Session:
+def session_of(rib: Rib, peer: BgpPeer, cut: str | None) -> Session:
     assert rib.switch.bgp is not None
     links = [
         link for link in rib.attached.in_vrf.get(peer.vrf or "", ()) if link.facing(peer.address)
@@ -75,7 +75,7 @@ def session_of(rib: Rib, peer: BgpPeer, is_cut: bool) -> Session:
         fitting = [each for each in own if each.version == kind.version]
         if kind.version != peer.address.version and not is_mapped and fitting:
             next_hops.append((name, str(fitting[0])))
-    return Session(peer, rib.switch.bgp.restart_time, tuple(next_hops), is_cut)
+    return Session(peer, rib.switch.bgp.restart_time, tuple(next_hops), cut)
 
 
 def read_password(password: Password, folder: Path) -> str:

@@ -13,11 +13,13 @@ from typing import Any
 import grpc
 
 from p4mpls.errors import P4mplsError
+from p4mpls.model.bgp import FAMILIES
+from p4mpls.model.values import known_prefix
 from p4mpls.protocols.bgp import requests
 from p4mpls.protocols.bgp.api import FAMILY_OF, family, message
 from p4mpls.protocols.bgp.exporting import Announcement
 from p4mpls.protocols.bgp.process import CALL_SECONDS, Gobgp, Note, running_gobgpd
-from p4mpls.protocols.bgp.received import Nlri, Received, Table, Update
+from p4mpls.protocols.bgp.received import Labelled, Nlri, Received, Table, Update
 from p4mpls.protocols.bgp.requests import Identity, Session
 from p4mpls.protocols.bgp.sessions import STATES, SessionState, error_in
 from p4mpls.protocols.bgp.updates import read_updates
@@ -43,6 +45,18 @@ Home = Callable[[], AbstractAsyncContextManager[Callable[[], None]]]
 
 class _Changed(Exception):
     """The speaker must start again, with another identity."""
+
+
+async def start(api: Gobgp, identity: Identity, reply: str | None = "Event") -> Any:
+    """Give a new gobgpd its identity and policy, and return the stream of its events."""
+    await api.call("StartBgp", requests.start_request(identity))
+    await api.call("SetPolicies", requests.policies_request({}, {}))
+    for request in requests.assignment_requests():
+        await api.call("SetPolicyAssignment", request)
+    watch = message("Watch", peers={}, tables={"filters": [{"kind": _ADJ_RIB_IN}]})
+    events = api.stream("WatchEvent", watch, reply)
+    await events.read()  # Its first event says that it is watching.
+    return events
 
 
 class Speaker:
@@ -73,7 +87,8 @@ class Speaker:
         self._added: dict[str, Any] = {}
         self._names: dict[str, str] = {}
         self._unsent: dict[tuple[str, Nlri], None] = {}
-        self._events = 0
+        # While a table is being listed, the routes that have been heard of since that began.
+        self._newer: set[tuple[Table, Nlri]] | None = None
         # For each address whose session is established, what is set when that ends.
         self._endings: dict[str, asyncio.Event] = {}
 
@@ -138,13 +153,7 @@ class Speaker:
         async with running_gobgpd(enter, self._on_note) as api:
             identity = self._identity
             assert identity is not None
-            await api.call("StartBgp", requests.start_request(identity))
-            await api.call("SetPolicies", requests.policies_request({}, {}))
-            for request in requests.assignment_requests():
-                await api.call("SetPolicyAssignment", request)
-            watch = message("Watch", peers={}, tables={"filters": [{"kind": _ADJ_RIB_IN}]})
-            events = api.stream("WatchEvent", watch, "Event")
-            await events.read()  # Its first event says that it is watching.
+            events = await start(api, identity)
             self._api, self.trouble, self._unsent = api, None, dict.fromkeys(self._routes)
             jobs = self._listen(events), self._tell(api, identity), self._poll(api)
             tasks = [asyncio.ensure_future(job) for job in jobs]
@@ -188,19 +197,34 @@ class Speaker:
             while unsent := self._unsent:
                 some = [unsent.popitem()[0] for _ in range(min(_PATHS_A_CALL, len(unsent)))]
                 paths = [requests.path_message(*p, self._routes.get(p), self._marks) for p in some]
-                await api.send("AddPathStream", [message("AddPaths", paths=paths)])
+                await self._send(api, dict(zip(some, paths, strict=True)))
             for name, request in wanted.items():
                 if name not in self._added and sessions is self._sessions:
                     await self._add(api, name, request)
             with suppress(TimeoutError):  # A password's file may change.
                 await asyncio.wait_for(self._wake.wait(), IDLE_POLL_SECONDS)
 
+    async def _send(self, api: Gobgp, paths: dict[tuple[str, Nlri], Any]) -> None:
+        """A route that gobgpd refuses, perhaps for what a peer put into it, holds up no other."""
+        try:
+            await api.send("AddPathStream", [message("AddPaths", paths=paths.values())])
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNKNOWN:
+                raise
+            if len(paths) == 1:
+                ((name, (_, start, length)),) = paths
+                prefix = known_prefix(FAMILIES[name].version, start, length)
+                log.warning("%s: cannot announce %s: %r", self.title, prefix, error.details())
+                return
+            for place, path in paths.items():
+                await self._send(api, {place: path})
+
     def _peer_requests(self, sessions: Mapping[str, Session]) -> dict[str, tuple[Any, ...]]:
         """A session goes on if its password can no longer be read."""
         made = {}
         for name, session in sessions.items():
-            if session.is_cut:
-                self._report(name, "its link is down")
+            if session.cut:
+                self._report(name, session.cut)
                 continue
             try:
                 where = session.peer.password
@@ -245,10 +269,11 @@ class Speaker:
     async def _listen(self, events: Any) -> None:
         take = self._received.take
         while (event := await events.read()) is not grpc.aio.EOF:
-            self._events += 1
             if paths := event.table.paths:
                 for update in read_updates(paths, self._table_of):
                     take(update)
+                    if self._newer is not None:
+                        self._newer.update((update.table, nlri) for nlri, _ in update.routes)
                 self._on_heard()
             else:
                 peer = event.peer.peer
@@ -284,23 +309,29 @@ class Speaker:
 
     async def _poll(self, api: Gobgp) -> None:
         """GoBGP's events say nothing of End-of-RIB, or of whether a peer restarts gracefully."""
+        surplus: dict[Table, int] = {}
         while True:
             self._doubt.clear()
             tables = [table for name in self._added for table in self._tables(name)]
-            epochs, events = {table: table.epoch for table in tables}, self._events
+            epochs, earlier, surplus = {table: table.epoch for table in tables}, surplus, {}
             listed = api.stream("ListPeer", message("ForAddress"), "ForPeer", CALL_SECONDS)
             for peer in [each.peer async for each in listed]:
                 for each in peer.families:
                     name = FAMILY_OF[each.wanted.family.afi, each.wanted.family.safi]
                     table = self._table_of(peer.settings.address, name)
                     if table and epochs.get(table) == table.epoch:
-                        await self._judge(api, table, peer, each, events)
+                        surplus[table] = self._judge(table, peer, each)
+            # A listing is slow, and most surpluses are only withdrawals that are on their way.
+            for table in [t for t, more in surplus.items() if more and earlier.get(t) == more]:
+                await self._find_reflected(api, table)
+                del surplus[table]
             is_busy = any(table.stale for table in tables)
             with suppress(TimeoutError):
                 seconds = BUSY_POLL_SECONDS if is_busy else IDLE_POLL_SECONDS
                 await asyncio.wait_for(self._doubt.wait(), seconds)
 
-    async def _judge(self, api: Gobgp, table: Table, peer: Any, own: Any, events: int) -> None:
+    def _judge(self, table: Table, peer: Any, own: Any) -> int:
+        """End a wait that is over. Return how many more routes there are than GoBGP accepts."""
         is_up = STATES[peer.state.session] == "established"
         if table.stale:
             # The count says whether the events have caught up with the End-of-RIB.
@@ -313,25 +344,24 @@ class Speaker:
                 table.deadline = 0
                 self._on_heard()
         elif is_up and own.counts.received > own.counts.accepted < table.fresh:
-            await self._find_reflected(api, table, peer.settings.address, events)
+            return int(table.fresh - own.counts.accepted)
+        return 0
 
-    async def _find_reflected(self, api: Gobgp, table: Table, address: str, events: int) -> None:
+    async def _find_reflected(self, api: Gobgp, table: Table) -> None:
         """GoBGP has no event for a route that a reflector replaces by our own."""
         request = message(
-            "ListPaths", table=_LIST_ADJ_RIB_IN, peer=address, family=family(table.family)
+            "ListPaths", table=_LIST_ADJ_RIB_IN, peer=table.address, family=family(table.family)
         )
-        found: list[Update] = []
-        async for each in api.stream("ListPath", request, "Listed", CALL_SECONDS):
-            for update in read_updates(each.destination.paths, lambda *_: table):
-                if (
-                    self._identity
-                    and update[1]
-                    and update[1].originator == self._identity.router_id
-                ):
-                    found.append(update._replace(attributes=None))
-        if events == self._events:
-            for update in found:
-                self._received.take(update)
+        own, found = self._identity and self._identity.router_id, list[Labelled]()
+        self._newer = newer = set[tuple[Table, Nlri]]()
+        try:
+            async for each in api.stream("ListPath", request, "Listed"):
+                for _, attributes, routes in read_updates(each.destination.paths, lambda *_: table):
+                    found += routes if attributes and attributes.originator == own else ()
+        finally:
+            self._newer = None
+        if gone := [route for route in found if (table, route[0]) not in newer]:
+            self._received.take(Update(table, None, gone))
             self._on_heard()
 
     def _on_note(self, note: Note) -> None:
