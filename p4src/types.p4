@@ -104,6 +104,9 @@ enum bit<8> Reason {
     // Its route says `drop`, and asks for an ICMP error.
     UNREACHABLE         = 21,
     PROHIBITED          = 22,
+    // For an address that only MPLS echo requests have; and an unknown label whose TTL has run out.
+    LSP_ECHO            = 23,
+    EXPIRED_LABEL       = 24,
     // TCP from a BGP peer whose session runs through the ports.
     BGP                 = 26,
     // What a pseudowire's far end says to this switch, and not to the customer.

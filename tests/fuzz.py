@@ -23,6 +23,7 @@ from scapy.layers.l2 import Ether
 from scapy.utils import PcapNgWriter, checksum
 
 from fuzz_bfd import bfd_inputs
+from fuzz_echo import echo_messages
 from fuzz_pseudowires import pseudowire_inputs
 from fuzz_worker import worker_inputs
 from generated import good_frames, mutated, network
@@ -221,6 +222,10 @@ def fuzz_the_worker(dice):
     return worker_inputs(dice, ROUND, frame_from)
 
 
+def fuzz_the_echo_messages(dice):
+    return echo_messages(dice, havoc, ROUND)
+
+
 def fuzz_the_capture_reader(dice):
     with tempfile.TemporaryDirectory() as name:
         path, some = Path(name, "capture"), [f for _, f in good_frames(0)[:6:3]]
@@ -249,6 +254,7 @@ TARGETS = (
     fuzz_the_slow_path,
     fuzz_the_worker,
     fuzz_bfd,
+    fuzz_the_echo_messages,
     fuzz_the_capture_reader,
 )
 

@@ -52,3 +52,4 @@ lab:
     # ESP and GRE take 62 of the link's 1500 bytes, with the label.
     - h1 ping -c 3 -i 0.2 -W 1 -s 1472 10.2.0.1 && ip route get 10.2.0.1 | grep 'mtu 1438'
     - sh p4mpls trace --switch=pe1 --interface site --src 10.1.0.1 --dst 10.2.0.1 | grep ESP
+    - sh p4mpls ping --switch=pe1 --lsp --vrf red 10.2.0.1 -c 1 -W 10

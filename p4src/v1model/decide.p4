@@ -25,6 +25,7 @@
 #include "../options/underlay.p4"
 #include "../options/bgp_peers.p4"
 #include "../options/bfd.p4"
+#include "../options/lsp_echo.p4"
 #include "../options/pseudowires.p4"
 #include "pseudowires.p4"
 
@@ -126,6 +127,7 @@ control Choose(in headers_t hdr, inout ingress_t meta, inout options_t option,
             Group.apply(meta, option, to);
         }
         Verdict.apply(meta, to);
+        LspEcho.apply(meta, to);
         if (ENDS_PSEUDOWIRE(to)) {
             if (meta.reason == Reason.NONE) {
                 ChooseCircuit.apply(hdr, meta, option, to);

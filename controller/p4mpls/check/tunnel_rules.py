@@ -65,6 +65,8 @@ def _options(at: KeyPath, tunnel: Tunnel) -> Faults:
         yield Fault((*at, "udp_port"), f"{port} is the port of MPLS in DTLS; choose another")
     if tunnel.breaker and (tunnel.destination is None or tunnel.has_group):
         yield Fault((*at, "breaker"), "'breaker' needs a tunnel that sends to one address")
+    if tunnel.probe_mtu and (tunnel.destination is None or tunnel.has_group):
+        yield Fault((*at, "probe_mtu"), "'true' needs a tunnel that sends to one address")
     if tunnel.rate_limit and tunnel.destination is None:
         cause = f"'{tunnel.rate_limit:g}' limits what is sent, and this tunnel only receives"
         yield Fault((*at, "rate_limit"), cause)

@@ -29,10 +29,10 @@ from p4mpls.rib.slots import LabelSlot, Slot, host_slot, slot_of
 # Every VRF has these, so that its default route does not catch them.
 RESERVED = {
     ip_network("0.0.0.0/8"): Reason.MARTIAN_ADDRESS,
-    ip_network("127.0.0.0/8"): Reason.MARTIAN_ADDRESS,
+    ip_network("127.0.0.0/8"): Reason.LSP_ECHO,
     ip_network("169.254.0.0/16"): Reason.MARTIAN_ADDRESS,
     ip_network("224.0.0.0/3"): Reason.NOT_UNICAST,
-    ip_network("::/16"): Reason.MARTIAN_ADDRESS,
+    ip_network("::/16"): Reason.LSP_ECHO,  # It has ::ffff:127.0.0.0/104.
     ip_network("fe80::/10"): Reason.MARTIAN_ADDRESS,
     ip_network("ff00::/8"): Reason.NOT_UNICAST,
 }

@@ -203,6 +203,9 @@ def _configure(name: str, machine: Machine) -> None:
     lines += [_route(route, machine) for route in machine.routes]
     try:
         run_tool("ip", "-batch", "-", lines=lines)
+        # Neighbour discovery is not routed, so it still works.
+        for family, protocol in (("-4", "1"), ("-6", "58")) * machine.drops_icmp:
+            run_tool("ip", family, "rule", "add", "ipproto", protocol, "blackhole")
     except P4mplsError as error:
         raise P4mplsError(f"cannot set up {name}: {error}") from None
 

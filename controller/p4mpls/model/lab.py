@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from p4mpls.model import spellings
 from p4mpls.model.section import Described, keyed_by
 from p4mpls.model.values import (
+    Flag,
     Group,
     Host,
     InterfaceAddress,
@@ -35,6 +36,7 @@ class Machine(Described):
     interfaces: Annotated[dict[Name, Many[InterfaceAddress]], keyed_by(read_name)]
     routes: Many[LinuxRoute] = ()
     groups: Many[Group] = ()
+    drops_icmp: Flag = False
     # The text of a bird.conf.
     bird: Text | None = None
 

@@ -248,6 +248,7 @@ class Tunnel(Described):
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
     reassemble: Flag = False
+    probe_mtu: Flag = False
     ttl: Annotated[int | Literal["inherit"], integer(1, 255, "inherit")] = 64
     dscp: Dscp = "inherit"
     qos: Annotated[str, keyword("pipe", "uniform")] = "pipe"
@@ -576,6 +577,7 @@ class Joining(Described):
     mtu: Mtu | None = None
     fragment: Annotated[str, keyword("never", "inner", "outer")] | None = None
     reassemble: Flag | None = None
+    probe_mtu: Flag | None = None
     ttl: Annotated[int | Literal["inherit"], integer(1, 255, "inherit")] | None = None
     dscp: Dscp | None = None
     qos: Annotated[str, keyword("pipe", "uniform")] | None = None

@@ -50,6 +50,8 @@ class Reason(IntEnum):
     MSS_CLAMP = 20
     UNREACHABLE = 21
     PROHIBITED = 22
+    LSP_ECHO = 23
+    EXPIRED_LABEL = 24
     BGP = 26
     ASSOCIATED_CHANNEL = 27
 

@@ -84,6 +84,12 @@ class SecuredEnds:
     def job(self, punt: Punt) -> Job:
         return self._head_job(punt) if punt.reason == Reason.ENCRYPTION else self._tail_job(punt)
 
+    def seal(self, tunnel: int, packet: bytes, now: float) -> list[PacketOut]:
+        """Secure a tunnel's packet that the controller has built. It is never fragmented."""
+        frame = frames.unaddressed(packets.ethertype_for(packet), packet)
+        punt = Punt(frame, Reason.ENCRYPTION, tunnel_out=tunnel)
+        return self._head_job(punt, may_cut=False).serve(punt, now)
+
     def run_timers(self, now: float) -> None:
         for name in list(self._timers.expired(now)):
             if (due := self.protections[name].due) is not None and due <= now:
@@ -109,7 +115,7 @@ class SecuredEnds:
                 self._tell(name, None, effects)
         return names
 
-    def _head_job(self, punt: Punt) -> Job:
+    def _head_job(self, punt: Punt, may_cut: bool = True) -> Job:
         head = self._fragmenter.facts.head(punt.tunnel_out)
         if head is None or head.name not in self.tunnels:
             raise Drop(Reason.NOT_PROGRAMMED)
@@ -121,7 +127,7 @@ class SecuredEnds:
             self._fragmenter.cut_outer,
         )
         is_esp, entropy, sums_udp = bool(tunnel.esp), tunnel.entropy, tunnel.sums_udp
-        most = head.most if tunnel.fragments == "outer" else _LARGEST_PACKET
+        most = head.most if may_cut and tunnel.fragments == "outer" else _LARGEST_PACKET
 
         def work(packet: bytes, now: float) -> list[bytes]:
             if (parts := split_ip(packet)) is None:

@@ -14,10 +14,11 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from p4mpls.model.faults import Fault
+from p4mpls.model.pings import Ping, Traceroute
 from p4mpls.model.places import encoded
 from p4mpls.model.quoting import quoted, shortened
 from p4mpls.model.schema import json_schema
-from p4mpls.rest import changes, readiness, watching
+from p4mpls.rest import changes, pinging, readiness, watching
 from p4mpls.rest.guard import Guard
 from p4mpls.rest.replies import Reply
 from p4mpls.rest.tokens import Token
@@ -51,6 +52,7 @@ def make_app(
     )
     app.include_router(changes.router(service))
     app.include_router(watching.router(service))
+    app.include_router(pinging.router(service))
     app.include_router(readiness.router(service, readiness.StoreProbe(service)))
     for kind in (Failure, HTTPException, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _explain)
@@ -109,7 +111,7 @@ def _with_schemas(document: dict[str, Any]) -> dict[str, Any]:
         components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         document["security"] = [{"token": []}, {}]
         schemas = components["schemas"]
-        for model in (None, Probe, changes.Batch):
+        for model in (None, Probe, changes.Batch, Ping, Traceroute):
             schema = json_schema(_REFERENCES, model)
             schemas |= schema.pop("$defs", {})
             del schema["$schema"], schema["title"]

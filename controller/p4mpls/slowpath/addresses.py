@@ -54,3 +54,9 @@ def source_toward(link: Link, peer: Address) -> Address | None:
     choices = [own for own in link.addresses if own.version == peer.version]
     choices.sort(key=lambda own: (peer not in own.network, own.is_link_local != peer.is_link_local))
     return choices[0].ip if choices else None
+
+
+def is_echo_address(address: Address) -> bool:
+    """Whether it is in 127/8, or the IPv4-mapped form of that, where MPLS echo requests go."""
+    four = address.ipv4_mapped if isinstance(address, IPv6Address) else address
+    return four is not None and four.packed[0] == 127

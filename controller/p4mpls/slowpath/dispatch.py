@@ -69,6 +69,12 @@ class Dispatcher:
         self.paths.on_ports_up += self._membership.ports_came_up, self._announcements.ports_came_up
         self._handlers: list[Handler] = []
         self._by_reason: dict[Reason, Handler] = {}
+        # Each is offered the packets for the switch's addresses, and says whether it takes one.
+        self.listeners = self._local.listeners
+
+    @property
+    def plan(self) -> Plan:
+        return self._plan
 
     def register(self, handler: Handler, *reasons: Reason) -> None:
         self._handlers.append(handler)

@@ -4,6 +4,7 @@ The segments of a BGP session go on to the speaker.
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from ipaddress import IPv6Address
 
@@ -44,6 +45,7 @@ class LocalDelivery:
         self._tunnels, self._errors, self._oversize, self._drops = tunnels, errors, oversize, drops
         self.reassembly = Reassembly(oversize.ends, drops)
         self.peerings = Peerings(plan)
+        self.listeners: list[Callable[[str, Datagram, float], bool]] = []
         self.adopt(plan, oversize.ends)
 
     def adopt(self, plan: Plan, ends: Ends) -> None:
@@ -90,6 +92,8 @@ class LocalDelivery:
         is_ping = is_ping and packet.payload[0] == _ECHO[packet.version][0]
         if packet.dst.is_multicast and not (is_ping and packet.dst in _LINK_GROUPS):
             raise Drop(Reason.NOT_UNICAST)
+        if any(hear(vrf, packet, now) for hear in self.listeners):
+            return Effects()
         if (news := news_in(packet)) and self._is_underlay(vrf):
             return self._tunnel_errors.hear(packet, news, now, vrf)
         if not is_host(packet.src):

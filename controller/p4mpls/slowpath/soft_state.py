@@ -1,4 +1,4 @@
-"""What ICMP errors from inside each tunnel have said of it (RFC 2003 5, RFC 1191)."""
+"""What probes, and ICMP errors from inside each tunnel, have said of it (RFC 2003 5, RFC 1191)."""
 
 import logging
 from typing import Any
@@ -61,9 +61,22 @@ class SoftState:
         routing = self._plan.routing
         mtu = max(mtu, LEAST_MTU[routing.switch.tunnels[name].local.version])
         if mtu < routing.path_mtu(name, self.path_mtus):
+            self.set_mtu(name, mtu, now, effects, seconds)
+
+    def set_mtu(
+        self, name: str, mtu: int | None, now: float, effects: Effects, seconds: float = MTU_SECONDS
+    ) -> None:
+        """Only a probe may raise it. None says that the path takes all that the link does."""
+        routing, before = self._plan.routing, self.path_mtus.pop(name, None)
+        if mtu is None:
+            self._facts.cancel((name, MTU))
+        else:
+            mtu = max(mtu, LEAST_MTU[routing.switch.tunnels[name].local.version])
             self.path_mtus[name], self._ends[name] = mtu, self._ends_of(name)
             self._facts.set((name, MTU), now + seconds)
+        if mtu != before:
             self._write_mtu(name, effects)
+            mtu = routing.path_mtu(name, self.path_mtus)
             effects.news.append((logging.INFO, f"tunnel {name!r}: the path MTU is {mtu}"))
             if cause := self._black_hole(name):
                 effects.news.append((logging.WARNING, f"tunnel {name!r}: {cause}"))

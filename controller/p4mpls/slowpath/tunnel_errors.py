@@ -9,6 +9,7 @@ from p4mpls.model.values import DEFAULT_VRF
 from p4mpls.p4runtime.codes import Reason
 from p4mpls.packet import frames, packets
 from p4mpls.packet.packets import Datagram
+from p4mpls.slowpath.addresses import is_echo_address
 from p4mpls.slowpath.ends import Ends, could_be_of
 from p4mpls.slowpath.icmp import Error, Errors
 from p4mpls.slowpath.punt import Drop, Effects
@@ -145,6 +146,8 @@ class TunnelErrors:
             (vrf,) = vrfs
         inner = packets.read_ip(carried, quoted=True)
         if inner is None or len(inner.payload) < _least(inner):
+            return
+        if is_echo_address(inner.dst):  # It is a probe, whose source is not in that VRF.
             return
 
         error, detail = _RELAYED_AS.get(news), 0

@@ -120,6 +120,12 @@ class ServiceCard:
         if self._child:
             self._lender.refresh()
 
+    def seal(self, tunnel: int, packet: bytes, now: float) -> None:
+        """Have the worker secure and send a packet that the controller has built."""
+        if self._child is None:
+            raise Drop(NO_WORKER)
+        self._order("seal", tunnel, packet, now)
+
     def lead(self, is_leading: bool) -> None:
         """Only the controller that leads the switch runs a worker, since it alone has the keys."""
         if is_leading != self._is_leading:

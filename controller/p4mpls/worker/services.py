@@ -35,7 +35,7 @@ class _ForController(Exception):
 class Services:
     """Turns the frames that come from a service port into those that go back.
 
-    The methods `configure`, `forget`, `accept` and `reset` are the controller's orders.
+    The methods `configure`, `forget`, `accept`, `reset` and `seal` are the controller's orders.
     """
 
     def __init__(self, briefing: Briefing, ask: Ask) -> None:
@@ -50,6 +50,7 @@ class Services:
         self._passing = {reason: Budget(rate) for reason, rate in PASSING_RATES.items()}
         self._report, self._busy, self._has_failed = Report(), set[str](), False
         self._states: dict[str, EndState] = {}
+        self._sealed: list[PacketOut] = []
 
     def configure(self, tunnels: Tunnels) -> None:
         self._secured.configure(tunnels)
@@ -68,6 +69,12 @@ class Services:
     def reset(self, way: Way) -> None:
         if direction := self._keyring.directions.get(way):
             direction.reset()
+
+    def seal(self, tunnel: int, packet: bytes, now: float) -> None:
+        try:
+            self._sealed += self._secured.seal(tunnel, packet, now)
+        except Drop as drop:
+            self.drops[drop.reason] += 1
 
     def serve(self, arrivals: list[bytes], now: float) -> list[bytes]:
         made: list[bytes] = []
@@ -94,6 +101,8 @@ class Services:
 
     def next_timer(self) -> float | None:
         dues = self._secured.next_timer(), self._assembler.next_timer()
+        if self._sealed:
+            return 0
         return min((due for due in dues if due is not None), default=None)
 
     def tick(self, now: float) -> list[bytes]:
@@ -113,7 +122,8 @@ class Services:
         return report
 
     def _follow(self) -> list[bytes]:
-        self._busy.update(self._secured.follow(effects := Effects()))
+        effects, self._sealed = Effects(self._sealed), []
+        self._busy.update(self._secured.follow(effects))
         self._report.news += effects.news
         return list(map(self._headers.write, effects.packets))
 
