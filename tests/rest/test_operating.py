@@ -117,7 +117,8 @@ def test_only_the_newest_revisions_are_kept_if_it_is_asked(tmp_path):
     def kept():
         return [row["revision"] for row in api.get("/v1/revisions")["items"]]
 
-    file, networks = write_network(tmp_path / "n.json", switch()), {}
+    file = write_switches(tmp_path / "n.json", s=at(f"unix:{tmp_path}/away", switch()))
+    networks = {}
     with Controller(file) as api:
         for number in range(2, 7):
             api.call("PUT", ROUTE.format(10 + number), {"tunnel": "t", "push": 99})

@@ -6,7 +6,7 @@ import io
 import os
 import sys
 
-from p4mpls.cli import local, logs, pinging, remote  # noqa: F401  They add their subcommands.
+from p4mpls.cli import backups, local, logs, pinging, remote  # noqa: F401  They add their subcommands.
 from p4mpls.cli.common import app
 from p4mpls.errors import P4mplsError
 from p4mpls_switch.errors import SwitchError

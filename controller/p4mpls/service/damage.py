@@ -15,6 +15,8 @@ _OURS = {"objects", "revisions", "deltas", "displaced_ids", "facts"}
 _QUERIES = {
     "the object {} is not JSON": "SELECT path FROM objects WHERE NOT json_valid(body)",
     "the fact {} is not JSON": "SELECT name FROM facts WHERE NOT json_valid(value)",
+    "a backup's seal has the name {}": f"""
+        SELECT name FROM facts WHERE name != '{SEAL}' AND value GLOB '{{"time_ns": *'""",
     "revision {} has text that is not JSON": """
         SELECT revision FROM deltas
         WHERE NOT (json_valid(coalesce(old, 0)) AND json_valid(coalesce(new, 0)))""",
@@ -49,13 +51,15 @@ def damage_in(path: Path) -> str | None:
     if not path.stat().st_size:
         return "the file is empty"
     try:
-        with closing(_reading(path)) as database:
+        with closing(reading(path)) as database:
             (said,) = database.execute("PRAGMA integrity_check(1)").fetchone()
             if said != "ok":
                 return _printable(said.splitlines()[-1])
-            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
-            if len(lacking := _OURS - tables) == 1:
+            schema = dict(database.execute("SELECT name, sql FROM sqlite_master"))
+            if len(lacking := _OURS - schema.keys()) == 1:
                 return f"it lacks the table {min(lacking)}"
+            if not lacking and not str(schema).isascii():
+                return "its schema is not text"
             for cause, query in _QUERIES.items():
                 if row := database.execute(query).fetchone():
                     return cause.format(_printable(str(row[0])))
@@ -69,16 +73,16 @@ def damage_in(path: Path) -> str | None:
 
 def is_backup(path: Path) -> bool:
     try:
-        with closing(_reading(path)) as database:
+        with closing(reading(path)) as database:
             return bool(database.execute("SELECT 1 FROM facts WHERE name = ?", (SEAL,)).fetchone())
     except sqlite3.Error:
         return False
 
 
-def _reading(path: Path) -> sqlite3.Connection:
+def reading(path: Path) -> sqlite3.Connection:
     """With no journal beside it, the file is whole, and SQLite need not make one to read it."""
     has_journal = any(Path(f"{path}-{kind}").exists() for kind in ("wal", "journal"))
-    mode = "mode=ro" if has_journal else "immutable=1"
+    mode = "mode=ro" if has_journal else "mode=ro&immutable=1"
     database = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
     database.text_factory = lambda data: data.decode(errors="replace")
     return database
