@@ -41,6 +41,7 @@ def _tunnel(agent: Agent, name: str) -> Health:
     state, ways = slow_path.of_tunnel(name), [hop.way for hop in routing.hops_under(name)]
     stops = {
         "shut by its breaker": name in slow_path.paths.shut,
+        "BFD is down": name in slow_path.paths.failed,
         **({} if ways else {_no_way(agent, name): True}),
         "far end unreachable": bool(ways) and not state["reachable"],
     }
@@ -104,6 +105,8 @@ def _neighbor_trouble(agent: Agent, neighbor: Neighbor) -> str | None:
     if paths.ports and not paths.ports.get(config.port):
         state = "is down" if config.port in paths.ports else "is not on the switch"
         return f"port {config.port} ({neighbor.interface}) {state}"
+    if neighbor in paths.failed:
+        return f"BFD with {neighbor} is down"
     if config.ppp:
         is_open = neighbor.interface in slow_path.ppp.agreed
         return None if is_open else f"PPP on {neighbor.interface} is not open"
