@@ -17,8 +17,6 @@ from p4mpls.slowpath.punt import Effects
 Way = Neighbor | str
 
 MOST_FAILOVERS_KEPT = 100
-# A `member` entry matches the bucket in a field of this width.
-_FIELD_BITS = 16
 
 
 class Paths:
@@ -71,7 +69,7 @@ class Paths:
         """
         plan, blamed, cleared = self._plan, set[Way](), set[Way]()
         for group in {group for way in suspects for group in plan.watched.get(way, ())}:
-            if not (in_use := _next_hops_in(found, plan.group_id(group))):
+            if not (in_use := _next_hops_in(found, plan.group_id(group), _field_bits(plan))):
                 continue
             used = [m for m in group.members if plan.next_hops.of(m.hop) in in_use]
             on_backup = all(member.backup for member in used)
@@ -137,7 +135,7 @@ class Paths:
             entries: dict[Key, Call | None] = {}
             if group in plan.groups.refs:
                 healthy, now = (plan.member_entries(group, dead) for dead in (set(), self.dead))
-                entries = {} if now == healthy else _over(healthy, now)
+                entries = {} if now == healthy else _over(healthy, now, _field_bits(plan))
             self._overlay.set(group, entries, effects)
         for way in changed:
             news = "are out of use" if way in self.dead else "are in use again"
@@ -160,7 +158,12 @@ class Paths:
         )
 
 
-def _over(healthy: Entries, now: Entries) -> dict[Key, Call | None]:
+def _field_bits(plan: Plan) -> int:
+    """The width of the field in which a `member` entry matches the bucket. Tofino's is a byte."""
+    return 16 if "group" in plan.sizes else 8
+
+
+def _over(healthy: Entries, now: Entries, width: int) -> dict[Key, Call | None]:
     """The member entries `now`, to lie on top of the `healthy` ones.
 
     Where one would cover several of those, they are changed instead. So traffic moves with the
@@ -169,25 +172,25 @@ def _over(healthy: Entries, now: Entries) -> dict[Key, Call | None]:
     entries: dict[Key, Call | None] = dict.fromkeys(healthy)
     tiles = [where.match for where in healthy if where.table == "member"]
     for where, action in now.items():
-        start, end = _buckets(where.match)
-        covered = [tile for tile in tiles if start <= (at := _buckets(tile))[0] and at[1] <= end]
+        start, end = _buckets(where.match, width)
+        covered = [t for t in tiles if start <= (at := _buckets(t, width))[0] and at[1] <= end]
         entries |= {Key(where.table, match): action for match in covered or [where.match]}
     return entries
 
 
-def _buckets(match: tuple[tuple[str, Match], ...]) -> tuple[int, int]:
+def _buckets(match: tuple[tuple[str, Match], ...], width: int) -> tuple[int, int]:
     prefix = dict(match)["buckets"]
     assert isinstance(prefix, tuple)
-    return prefix[0], prefix[0] + (1 << _FIELD_BITS - prefix[1])
+    return prefix[0], prefix[0] + (1 << width - prefix[1])
 
 
-def _next_hops_in(found: Entries, group: int) -> set[int]:
+def _next_hops_in(found: Entries, group: int, width: int) -> set[int]:
     """Those that own some of a group's buckets in the entries found."""
-    hops, start = set[int](), 0
-    while start < 1 << BUCKET_BITS:
-        sizes = (1 << bits for bits in range(BUCKET_BITS + 1) if not start % (1 << bits))
+    hops, start, most = set[int](), 0, min(BUCKET_BITS, width)
+    while start < 1 << most:
+        sizes = (1 << bits for bits in range(most + 1) if not start % (1 << bits))
         for size in sizes:
-            buckets = start, _FIELD_BITS + 1 - size.bit_length()
+            buckets = start, width + 1 - size.bit_length()
             if action := found.get(key("member", group=group, buckets=buckets)):
                 hops.add(dict(action.arguments)["next_hop"])
                 break
