@@ -14,7 +14,7 @@ TESTS =
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
-.PHONY: help setup demo test lowest ptf interop oracle fuzz floods bench shell pipeline tofino lint lock
+.PHONY: help setup demo test lowest ptf interop oracle fuzz floods faults bench shell pipeline tofino lint lock
 
 help: ## Name these targets
 	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -51,8 +51,13 @@ fuzz: setup ## Fuzz the generated C, the slow path and the capture reader [DURAT
 floods: setup ## Watch the controller's memory under each kind of punt flood [DURATION=60]
 	@$(BIN)/python tests/floods.py --seconds $(or $(DURATION),60)
 
+faults: ## Put a cluster on PostgreSQL through kills, freezes and cuts [FAULTS=50] [SEED=N]
+	@sh scripts/setup.sh postgresql
+	@PYTHONPATH=ptf_tests/suite $(BIN)/python tests/cluster_faults.py \
+		--faults $(or $(FAULTS),50) $(if $(SEED),--seed $(SEED))
+
 bench: ## Measure speed, scale and memory against their targets [ONLY=wire,replay]
-	@sh scripts/setup.sh openssl
+	@sh scripts/setup.sh openssl postgresql
 	@$(BIN)/python bench/measure.py --only "$$ONLY"
 
 shell: ## Open p4runtime-shell on a running switch [ADDRESS=127.0.0.1:9559] [DEVICE_ID=1] [WRITE=yes]

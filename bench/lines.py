@@ -9,6 +9,7 @@ from xml.sax.saxutils import escape
 from changes import KINDS_OF_CHANGE
 from common import Samples
 from networks import KINDS
+from nodes import HAS_THE_CORES, SWITCHES
 
 
 class Line(NamedTuple):
@@ -87,6 +88,19 @@ def _lines(samples: Samples) -> Iterator[Line]:
         yield Line(title, "packets/s", f"secured.{kind}", "echo.builtin")
     yield from _bgp()
     yield Line("Bringing up 50 / 5 switches", "s", "fleet.50", "fleet.5", most=3)
+    for title, unit, name, most in (
+        (
+            f"Loading {SWITCHES} switches: two nodes / one",
+            "s",
+            "seconds",
+            0.65 * HAS_THE_CORES or None,
+        ),
+        ("The busier node's processor time", "s", "cpu", 0.65),
+        ("The larger node's peak memory", "MB", "memory", None),
+    ):
+        yield Line(title, unit, f"cluster.{name}.2", f"cluster.{name}.1", most=most)
+    yield Line("From one node's death until the other serves all", "s", "cluster.takeover.2")
+    yield Line(f"An idle node with {SWITCHES} switches", "% of a core", "cluster.idle.1")
     names = "replay.1000000", "replay.100000"
     yield Line("replay of a million / 100,000 frames", "s", *names, most=11)
     yield Line("Its peak memory", "MB", f"{names[0]}.memory", f"{names[1]}.memory", most=1.1)

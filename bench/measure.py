@@ -28,6 +28,7 @@ import in_memory
 import learning
 import lines
 import loading
+import nodes
 import open_vswitch
 import secured
 import served
@@ -63,6 +64,7 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     "bgp.table": bgp.measure,
     "bgp.flaps": bgp.flaps,
     "fleet": fleets.measure,
+    "cluster": nodes.measure,
     "replay": footprint.replay,
     "idle": footprint.idle,
 }

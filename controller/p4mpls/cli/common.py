@@ -89,13 +89,13 @@ def log_progress() -> None:
         logging.getLogger(package).setLevel(logging.INFO)
 
 
-def host_and_port(text: str) -> tuple[str, int]:
+def host_and_port(text: str, option: str = "--listen") -> tuple[str, int]:
     """The host is 127.0.0.1 unless it is given, and keeps its brackets."""
     found = re.fullmatch(r"(?:(\[[^\]]+\]|[^:]*):)?([0-9]{1,5})", text)
     if not found or int(found[2]) > 65535:
         from p4mpls.model.quoting import quoted
 
-        raise P4mplsError(f"--listen {quoted(text)} is not HOST:PORT, with a port from 0 to 65535")
+        raise P4mplsError(f"{option} {quoted(text)} is not HOST:PORT, with a port from 0 to 65535")
     return found[1] or "127.0.0.1", int(found[2])
 
 

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from p4mpls.cli import node
 from p4mpls.cli.common import (
     File,
     Target,
@@ -22,6 +23,7 @@ from p4mpls.cli.common import (
     require_pair,
 )
 from p4mpls.cli.logs import LogFormat, LogOption
+from p4mpls.cli.store_url import concealed
 from p4mpls.errors import P4mplsError
 from p4mpls.system.shipped import TOPOLOGIES
 
@@ -79,7 +81,10 @@ def schema() -> None:
 
 @app.command()
 def run(
-    file: File,
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FILE]", help="A network file. With --store, there may be none."),
+    ] = None,
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="For REST. [default: 127.0.0.1:8080]")
     ] = None,
@@ -99,14 +104,22 @@ def run(
         ),
     ] = None,
     log_format: LogOption = LogFormat.text,
+    store: node.Store = None,
+    node_name: node.Name = None,
+    node_listen: node.Listen = None,
+    node_address: node.Advertised = None,
 ) -> None:
     """Program every switch, and serve them and the REST API until stopped."""
+    store = store and concealed(store)
+    place = node.place_of(store, state, node_name, node_listen, node_address)
+    if not (file or store):
+        raise typer.BadParameter("give a network file, or --store", param_hint="'FILE'")
     require_pair(tls_cert, tls_key)
     host, port = host_and_port(listen) if listen else ("", 0)
     from p4mpls.system import tuning
 
     tuning.before_loading()
-    loaded = load_file(file)
+    files = [load_file(file)] if file else []
     from p4mpls.rest.main import run_service
     from p4mpls.rest.server import Tls
     from p4mpls.system.loops import run_until_stopped
@@ -114,7 +127,12 @@ def run(
     log_progress()
     tls = Tls(tls_cert, tls_key) if tls_cert and tls_key else None
     address = (host.strip("[]"), port) if listen else None
-    run_until_stopped(run_service(loaded, address, state, prefer, tls, keep_revisions))
+    if store and place:
+        from p4mpls.cluster.main import run_node
+
+        run_until_stopped(run_node(files, store, place, address, prefer, tls, keep_revisions))
+    else:
+        run_until_stopped(run_service(files[0], address, state, prefer, tls, keep_revisions))
 
 
 @app.command()

@@ -44,7 +44,7 @@ Condition = Annotated[str | None, Header()]
 Revision = Annotated[int, Path(ge=1, le=10**15)]
 
 _SWITCH = "/switches/{switch}"
-_CHANGE_ERRORS = errors(404, 409, 412, 413, 507)
+_CHANGE_ERRORS = errors(404, 409, 412, 413, 503, 504, 507)
 # Each kind of object: its path, what it is, and its schema's name.
 _OBJECTS = (
     ("/vpns/{name}", "a VPN", "Vpn"),

@@ -84,6 +84,8 @@ def errors(*codes: int) -> dict[int | str, dict[str, Any]]:
         412: "If-Match or If-None-Match does not hold",
         413: "The body is too large",
         422: "The request is invalid. Nothing changed",
+        503: "In a cluster: the database or a node cannot be reached. Nothing changed",
+        504: "In a cluster: the database was lost during the commit. See the revisions",
         507: "The store cannot be written. Nothing changed",
     }
     return {

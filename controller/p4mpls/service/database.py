@@ -1,5 +1,6 @@
 """A connection to PostgreSQL that never hangs for good, and never shows its password."""
 
+import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,7 +14,7 @@ try:
     from psycopg.conninfo import conninfo_to_dict
 except ImportError:
     raise P4mplsError(
-        "a store in PostgreSQL needs psycopg: pip install 'p4mpls[postgresql]'"
+        "a store in PostgreSQL needs psycopg: in a clone, pip install '.[postgresql]'"
     ) from None
 
 # How long the server may be silent in the middle of a statement.
@@ -80,7 +81,7 @@ class _Connection(psycopg.Connection[Any]):
 
 
 class Database:
-    """One session, which is opened again after it is lost. One thread may use it at a time.
+    """One session, which is opened again after it is lost. Threads take turns with it.
 
     Queries have `?` for their values, as SQLite's do.
     """
@@ -92,17 +93,21 @@ class Database:
         self.is_away: Callable[[], bool] = bool
         self._connection: _Connection | None = None
         self._pins = 0
+        # Whoever needs it for several calls in a row holds this.
+        self.turn = threading.RLock()
 
     def close(self) -> None:
-        if self._connection:
-            self._connection.close()
+        with self.turn:
+            if self._connection:
+                self._connection.close()
 
     def rows(self, query: str, *values: Any) -> list[Any]:
         """Outside a transaction, a session that has been lost meanwhile costs only a retry."""
-        if self._connection and not (self._connection.closed or self._pins):
-            with suppress(Unavailable):
-                return self._rows(query, values)
-        return self._rows(query, values)
+        with self.turn:
+            if self._connection and not (self._connection.closed or self._pins):
+                with suppress(Unavailable):
+                    return self._rows(query, values)
+            return self._rows(query, values)
 
     def run(self, query: str, *values: Any) -> int:
         with self.cursor() as cursor:
@@ -112,11 +117,12 @@ class Database:
 
     @contextmanager
     def cursor(self) -> Iterator[psycopg.Cursor[Any]]:
-        try:
-            with self._open().cursor() as cursor:
-                yield cursor
-        except psycopg.Error as error:
-            raise self._failure(error) from None
+        with self.turn:
+            try:
+                with self._open().cursor() as cursor:
+                    yield cursor
+            except psycopg.Error as error:
+                raise self._failure(error) from None
 
     @contextmanager
     def pinned(self) -> Iterator[None]:

@@ -1,6 +1,5 @@
 """The store in PostgreSQL, which the nodes of a cluster share. It lies in the schema `p4mpls`."""
 
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -14,7 +13,7 @@ from p4mpls.service.store import TABLES, Store
 IS_SWITCH = "path ~ '^switches/[^/]+$'"
 # The first half of each advisory lock's key; and the second halves.
 LOCKS = 0x50344D50
-MIGRATING, CHANGING, SPREADING = range(3)
+MIGRATING, CHANGING = range(2)
 # How long a commit that was cut off waits for the database, to learn what became of it.
 DOUBT_SECONDS = 10.0
 
@@ -51,7 +50,7 @@ class PostgresStore(Store):
         self._url, self.database = url, Database(url)
         # The number and the time of the revision that is being made.
         self._making = 0, 0.0
-        self.name, self._turn, self._tables = self.database.name, threading.RLock(), TABLES
+        self.name, self._turn, self._tables = self.database.name, self.database.turn, TABLES
         # Called first in each write. It raises if the writer has lost its right to write.
         self.fence: Callable[[Database], None] = lambda database: None
         with ExitStack() as on_failure:
@@ -61,8 +60,7 @@ class PostgresStore(Store):
             on_failure.pop_all()
 
     def close(self) -> None:
-        with self._turn:
-            self.database.close()
+        self.database.close()
 
     def living_nodes(self) -> list[str]:
         return [name for (name,) in self._rows("SELECT name FROM nodes WHERE expires > now()")]
@@ -122,8 +120,7 @@ class PostgresStore(Store):
     def _rows(self, query: str, *values: Any) -> list[Any]:
         """No text here can have a NUL. So one that has, in a cursor, is ordered like its start."""
         given = (each.partition("\0")[0] if isinstance(each, str) else each for each in values)
-        with self._turn:
-            return self.database.rows(query, *given)
+        return self.database.rows(query, *given)
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:

@@ -88,9 +88,10 @@ function show(status) {
       it.resolution.next_hops.filter(hop => hop.active).map(hop => hop.tunnel ?? hop.via ?? hop.interface).join(", ") || null,
       [it.state, it.reason].filter(Boolean).join(": "),
       ...["sent", "received"].map(name => number(rate(it[name], it.switch, "pseudowire", it.interface, name))), it.largest_frame)));
-  fill("switches", ...described(["Switch", "Address", "State", "Entries", "In pkt/s", "Out pkt/s", "Ports down", "Port state"],
+  const inCluster = cell => status.cluster ? [cell] : [];
+  fill("switches", ...described(["Switch", ...inCluster("Node"), "Address", "State", "Entries", "In pkt/s", "Out pkt/s", "Ports down", "Port state"],
     status.switches,
-    it => row(!it.in_sync || it.trouble, it.name, it.address,
+    it => row(!it.in_sync || it.trouble, it.name, ...inCluster(it.node), it.address,
       [it.in_sync ? "in sync" : it.state === "ready" ? "out of sync" : it.state, it.trouble].filter(Boolean).join(": "),
       number(it.entries), ...["received", "sent"].map(name => number(rate(total(it.ports, name), it.name, name))),
       it.ports.filter(isDown).map(port => port.port).join(", ") || null, GNMI[it.gnmi])));

@@ -1,0 +1,1 @@
+"""Several controllers that share one network, through one store in PostgreSQL."""
