@@ -72,6 +72,27 @@ groups:
         annotations:
           summary: "The tunnel {{ $labels.tunnel }} of {{ $labels.switch }} can send nothing"
 
+      - alert: P4mplsBfdDown
+        expr: p4mpls_bfd_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A BFD session of {{ $labels.switch }} is down; see p4mpls show bfd"
+
+      - alert: P4mplsBgpPeerDown
+        expr: p4mpls_bgp_peer_established == 0 and p4mpls_bgp_peer_enabled == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.switch }} has no session with its BGP peer {{ $labels.peer }}"
+
+      - alert: P4mplsBgpRoutesWithoutRoom
+        expr: p4mpls_bgp_routes_without_room > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} learned routes do not fit {{ $labels.switch }}"
+
       - alert: P4mplsTunnelShut
         expr: p4mpls_tunnel_shut == 1
         labels: {severity: critical}

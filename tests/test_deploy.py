@@ -63,6 +63,15 @@ CASES = {
         {"tunnel_usable": "1 0x9", "tunnel_enabled": "1x10"},
         {"tunnel_usable": "1 0x9", "tunnel_enabled": "1 0x9"},
     ),
+    "BfdDown": ({"bfd_up": "1 0x9"}, {"bfd_up": "1x9 0"}),
+    "BgpPeerDown": (
+        {"bgp_peer_established": "0x10", "bgp_peer_enabled": "1x10"},
+        {"bgp_peer_established": "0x10", "bgp_peer_enabled": "0x10"},
+    ),
+    "BgpRoutesWithoutRoom": (
+        {"bgp_routes_without_room": "7x10"},
+        {"bgp_routes_without_room": "0x10"},
+    ),
     "TunnelShut": ({"tunnel_shut": "0x9 1"}, {"tunnel_shut": "1x9 0"}),
 }
 
