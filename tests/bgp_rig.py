@@ -109,8 +109,7 @@ def reflector(kind, folder, port, ours):
     )
 
 
-def far_pe(kind, folder, reflector, ours):
-    port = free_port(PE)
+def far_pe(kind, folder, port, reflector, ours):
     names = {"PE": PE, "US": US, "REFLECTOR": REFLECTOR, "quickly": _QUICKLY}
     names |= {"port": port, "reflector": reflector, "ours": ours}
     if kind == "bird":
@@ -145,7 +144,7 @@ class Ours:
         store = self._running.enter_context(open_store(self.folder / "state"))
         starting = running_service(NetworkFile(self.folder / "n", network, []), store, "file")
         self.service = self._running.enter_context(entered_in_background(starting))
-        wait_for(self.agent.ready.is_set, "the switch to be ready")
+        wait_for(self.agent.ready.is_set, "the switch to compile its pipeline", 300)
         return self
 
     def stop(self):
@@ -153,7 +152,13 @@ class Ours:
         self._running.close()
         assert not failures
 
-    __enter__ = start
+    def __enter__(self):
+        with ExitStack() as failing:
+            failing.enter_context(self._stack)
+            failing.enter_context(self._running)
+            self.start()
+            failing.pop_all()
+        return self
 
     def __exit__(self, *_):
         with self._stack:
@@ -278,9 +283,13 @@ def running_rig(folder, reflector_kind, far_kind):
     port, theirs = free_port(US), free_port(REFLECTOR)
     direct = ["ipv4-labeled", "ipv6-labeled"] if far_kind == "bird" else ["ipv4"]
     config = pe(port, reflector={"address": REFLECTOR}, far={"address": PE, "families": direct})
+    # FRR calls a restarting peer only once, and then waits to be called.
+    far_port = free_port(PE)
+    name, its_port = ("far", far_port) if far_kind == "frr" else ("reflector", theirs)
+    config["bgp"]["peers"][name] |= {"passive": False, "port": its_port, "local": US}
     with (
         Ours(folder, config) as ours,
         reflector(reflector_kind, folder / "reflector", theirs, port) as middle,
-        far_pe(far_kind, folder / "far", theirs, port) as far,
+        far_pe(far_kind, folder / "far", far_port, theirs, port) as far,
     ):
         yield Rig(ours, middle, far, port)

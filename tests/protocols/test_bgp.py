@@ -1,7 +1,9 @@
 """Rows B1 to B7, with BIRD as the reflector and FRR as the far PE, and the other way round."""
 
+import copy
 import os
 import signal
+import subprocess
 
 import pytest
 from scapy.contrib.mpls import MPLS
@@ -113,6 +115,10 @@ def test_b2_a_route_enters_each_vrf_that_imports_it(rig):
     counts = ours.peer("reflector")
     assert [counts[key] for key in ("received", "accepted", "installed")] == [3, 2, 2]
     assert ours.service.store.revision == revision
+    assert len(ours.ask(lambda: ours.learner.keys(only_left_out=True))) == 1
+    ours.change("vrfs/blue/routes/" + FAR4, {"via": "10.1.0.1"})
+    assert sorted(map(bool, ours.verdicts(FAR4, 2))) == [False, True]
+    assert len(ours.ask(lambda: ours.learner.keys(only_left_out=True))) == 2
 
     ours.change("vrfs/red", RED | {"import": ["65000:999"]})
     assert ways(ours, outbound(4), outbound(6), to("10.3.0.1")) == [way]
@@ -246,8 +252,13 @@ def test_b5_unicast_is_exchanged_and_max_prefixes_holds(rig):
     assert ours.peer("far")["flaps"] > flaps and ours.peer("reflector")["state"] == "established"
 
 
-def test_b6_routes_keep_forwarding_while_the_speaker_or_the_controller_restarts(rig):
+def test_b6_routes_keep_forwarding_while_the_speaker_or_the_controller_restarts(rig, monkeypatch):
     ours = rig.ours
+    if b" 3.10." not in subprocess.check_output(["gobgpd", "--version"]):
+        # Later ones tell only their first peer that forwarding has gone on, as the manual says.
+        monkeypatch.setattr(ours, "config", copy.deepcopy(ours.config))
+        ours.config["bgp"]["peers"]["far"]["enabled"] = False
+        ours.restore()
     # So many labels make the ids of some next hops collide.
     kept = [Offer(f"10.2.{n}.0/24", label=200 + n) for n in range(40)]
     rig.far.offer(*kept, Offer(FAR6))

@@ -4,6 +4,7 @@ import asyncio
 import time
 from contextlib import aclosing
 from dataclasses import dataclass
+from functools import partial
 from ipaddress import ip_network
 from typing import Any
 
@@ -76,9 +77,8 @@ async def _routes(
         return
     # A choice by VRF or by outcome may pass over most keys, so more are sorted than it needs.
     most = count + 1 if (choice.vrf, choice.installed) == (None, None) else _KEYS_IN_A_SORT
-    ordered = route_lists.in_order(
-        learner.keys(), lambda keys: filter(choice.may_take, keys), after[:-1], most
-    )
+    known = learner.keys(only_left_out=choice.installed is False)
+    ordered = route_lists.in_order(known, partial(filter, choice.may_take), after[:-1], most)
     async with aclosing(ordered):
         async for keys in ordered:
             deadline = time.monotonic() + route_lists.STEP_SECONDS

@@ -69,9 +69,16 @@ class BgpStatus:
             )
         return rows
 
-    def keys(self) -> list[RouteKey]:
-        """Of all received routes, in no order."""
+    def keys(self, only_left_out: bool = False) -> list[RouteKey]:
+        """Of all received routes, or of those that some VRF does not forward by; in no order."""
         tables = self.received.tables.items()
+        if only_left_out:
+            return [
+                place + nlri
+                for place, table in tables
+                for nlri, path in table.paths.items()
+                if path.uses < (len(path.vrfs) or 1)
+            ]
         return [place + nlri for place, table in tables for nlri in table.paths]
 
     def route(self, key: RouteKey) -> list[Row]:
