@@ -10,6 +10,7 @@ from changing import RandomChanges
 from p4mpls.check.load import load, validate
 from p4mpls.client import show
 from p4mpls.model.dump import dump
+from p4mpls.rib.bfd_peers import wanted_sessions
 from p4mpls.rib.network import ribs_of
 from p4mpls.service import proposal
 from p4mpls.service.paths import locate
@@ -159,6 +160,14 @@ def test_a_fault_of_one_by_hand(change, key, cause):
     switch |= change | {"interfaces": switch["interfaces"] | change.get("interfaces", {})}
     found = faults_of(data)
     assert any(each[0] == f"switches.pe1.{key}" and cause in each[1] for each in found), found
+
+
+def test_a_path_may_ask_for_bfd():
+    data = yaml.safe_load(BY_HAND)
+    data["switches"]["pe1"]["interfaces"]["site"]["pseudowire"]["paths"][0]["bfd"] = True
+    network, faults = validate(data)
+    sessions = wanted_sessions(ribs_of(network).switches["pe1"])
+    assert (faults, list(map(str, sessions))) == ([], ["172.16.1.2 on north"])
 
 
 class WithPseudowires(RandomChanges):
