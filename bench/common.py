@@ -63,10 +63,10 @@ def child(*command: object, **options: Any) -> Iterator[subprocess.Popen[str]]:
 
 
 @contextmanager
-def controller(file: Path) -> Iterator[Running]:
+def controller(file: Path, program: tuple[str, ...] = P4MPLS) -> Iterator[Running]:
     """`p4mpls run`, with an empty store on disk."""
     with TemporaryDirectory() as state:
-        command, start = (*P4MPLS, "run", file, "--state", state, "--listen", 0), time.monotonic()
+        command, start = (*program, "run", file, "--state", state, "--listen", 0), time.monotonic()
         with child(*command, stderr=subprocess.PIPE) as process:
             log, seconds = "", 0.0
             while "ready, with" not in log or "are at" not in log:

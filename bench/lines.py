@@ -87,6 +87,7 @@ def _lines(samples: Samples) -> Iterator[Line]:
         title = f"A secured tunnel, {kind} / finsy echo"
         yield Line(title, "packets/s", f"secured.{kind}", "echo.builtin")
     yield from _bgp()
+    yield from _bfd()
     yield Line("Bringing up 50 / 5 switches", "s", "fleet.50", "fleet.5", most=3)
     for title, unit, name, most in (
         (
@@ -125,6 +126,19 @@ def _bgp() -> Iterator[Line]:
     for what, unit, most in (("memory", "MB", 1.05), ("ids", "ids", 1), ("entries", "entries", 1)):
         names = f"flaps.{what}.after", f"flaps.{what}.before"
         yield Line(f"A BGP peer's 20 flaps: {what} after / before", unit, *names, most=most)
+
+
+def _bfd() -> Iterator[Line]:
+    for size, routes in (("few", "100 routes"), ("many", "100,000 routes")):
+        title = f"Loss in a silent cut at 50 ms x 3, {routes}"
+        yield Line(title, "ms", f"bfd.cut.{size}", most=250)
+        yield Line(f"Loss when a port goes down, {routes}", "ms", f"bfd.port.{size}", most=50)
+    names = "bfd.writes.many", "bfd.writes.few"
+    yield Line("A failover: 100,000 / 100 routes", "writes", *names, most=1)
+    busy = {"load": "a large load", "audit": "an audit", "punts": "a flood of punts"}
+    for name, words in (busy | {"service": "a flood of the service port"}).items():
+        title = f"BFD sessions of 200 that outlast {words}"
+        yield Line(title, "sessions", f"bfd.steady.{name}", least=200)
 
 
 def _changes(samples: Samples) -> Iterator[Line]:

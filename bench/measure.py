@@ -19,9 +19,11 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 
 import answering
+import bfd_sessions
 import bgp
 import busy
 import changes
+import failover
 import fleets
 import footprint
 import in_memory
@@ -63,6 +65,8 @@ PARTS: dict[str, Callable[[Path], Samples]] = {
     "punts.secured": secured.measure,
     "bgp.table": bgp.measure,
     "bgp.flaps": bgp.flaps,
+    **{f"bfd.{n}": partial(failover.measure, size=n) for n in failover.ROUTES},
+    "bfd.steady": bfd_sessions.measure,
     "fleet": fleets.measure,
     "cluster": nodes.measure,
     "replay": footprint.replay,
@@ -98,6 +102,9 @@ def main(only: list[str]) -> None:
             continue
         elif name.startswith("bgp") and not (shutil.which("bird") and shutil.which("gobgpd")):
             print(f"Skipped {name}: apt-get install bird2 gobgpd", file=sys.stderr)
+            continue
+        elif name == "bfd.steady" and not shutil.which("bird"):
+            print(f"Skipped {name}: apt-get install bird2", file=sys.stderr)
             continue
         print(f"Measuring {name}", file=sys.stderr, flush=True)
         done = subprocess.run([sys.executable, __file__, "--part", name], stdout=subprocess.PIPE)

@@ -27,7 +27,12 @@ from p4mpls.entries.plan import Plan
 from p4mpls.model.bfd import Bfd
 from p4mpls.model.dump import dump
 from p4mpls.p4runtime.codes import Origin, Reason
-from p4mpls.protocols.bfd.sessions import BGP_HOLD_SECONDS, GRACE_SECONDS, LISTEN_SECONDS
+from p4mpls.protocols.bfd.sessions import (
+    BGP_HOLD_SECONDS,
+    CALM_SECONDS,
+    GRACE_SECONDS,
+    LISTEN_SECONDS,
+)
 from p4mpls.slowpath.punt import Effects
 from rig import (
     CORE,
@@ -103,6 +108,7 @@ def test_a_tofino_runs_sessions_too(target):
     config = switch(bfd=FAST)
     config["routes"][2]["bfd"] = FAST
     running = Running(config, target)
+    assert running.slow_path.punt_setup()[0]["ingress_punts", Reason.FOR_SWITCH][0] == 1348
     peers = [make(running).come_up() for make in (neighbor, far_end)]
     for _ in range(5):
         for peer in peers:
@@ -233,8 +239,13 @@ def test_a_restart_moves_no_traffic(config, make):
     running.wait(LISTEN_SECONDS - 0.1)
     assert running.packets() == []
     peer.keep_up(0.2)
-    said = {(p.sta, p.my_discriminator, p.min_tx_interval) for _, p, _ in running.packets()}
-    assert said == {(UP, peer.ours, 50_000)} and not running.slow_path.paths.latest
+    said = {(p.sta, p.my_discriminator, p.detect_mult) for _, p, _ in running.packets()}
+    assert said == {(UP, peer.ours, 255)} and not running.slow_path.paths.latest
+    running.jump(1)
+    peer.keep_up(CALM_SECONDS - 0.2)
+    assert running.last().detect_mult == 255
+    peer.keep_up(0.4)
+    assert running.last().detect_mult == 3
     running.wait(1)
     assert running.restart() == set()
     running.wait(3 * GRACE_SECONDS)
@@ -355,8 +366,10 @@ def test_one_session_serves_all_that_ask_and_the_fastest_wish_counts():
     config["labels"][301] = {"swap": [16], "via": CORE_ROUTER[4], "bfd": {"interval": "1 s"}}
     config["routes"][2]["bfd"] = "yes"
     config["routes"][3]["bfd"] = False
+    wire = {"label": 900, "paths": [{"via": EAST_ROUTER, "push": [20], "bfd": {"interval": 70}}]}
+    config["interfaces"]["circuit"] = {"port": 7, "pseudowire": wire}
     found = {str(peer): each.interval for peer, each in planned(config)[0].bfd.items()}
-    assert found == {"t": 50, "172.16.2.2 on core": 300}
+    assert found == {"t": 50, "172.16.2.2 on core": 300, "172.16.4.2 on east": 70}
     network = network_file(config).network
     assert validate(dump(network))[0] == network
 

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 RPC_TIMEOUT = 120
 CPU_CLONE_SESSION, SERVICE_CLONE_SESSION = 1, 2
 _ENTITIES_BETWEEN_BREAKS = 200
+_WRITTEN_BY_A_FAILOVER = ("member", "tunnel_member")
 
 SetPipeline = p4r.SetForwardingPipelineConfigRequest
 _Config = p4r.ForwardingPipelineConfig
@@ -299,6 +300,8 @@ class Session:
         """All that the switch has, one entry at a time."""
         codec, limited, doubtful = self._codec, Entries(), dict[Key, list[Call]]()
         tables = [codec.tables[name] for rank in RANKS for name in rank if name in codec.tables]
+        # The built-in switch lets a write overtake once its tables have been read.
+        tables.sort(key=lambda table: table.name not in _WRITTEN_BY_A_FAILOVER)
         wanted = (p4r.TableEntry(table_id=t.id, is_default_action=not t.fields) for t in tables)
         async for entity in self._read(p4r.Entity(table_entry=entry) for entry in wanted):
             key, call = codec.key(entity.table_entry), codec.call(entity.table_entry)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, nullcontext
 from typing import Any
 
 import grpc
@@ -70,6 +70,8 @@ class Service:
         # As Stratum: the last config that was saved or committed.
         self._latest: Pipeline | None = None
         self._tables_lock = asyncio.Lock()
+        # The ids of the tables that the read under way has finished with.
+        self._already_read: set[int] = set()
 
     def close(self) -> None:
         """Forget a config that was saved and not committed."""
@@ -183,7 +185,10 @@ class Service:
         return reply
 
     async def Write(self, request: p4r.WriteRequest, context: Context) -> p4r.WriteResponse:
-        async with _refusals(context), self._tables_lock:
+        # One that a long read can no longer see need not wait for that. It may be a failover.
+        tables = (update.entity.table_entry.table_id for update in request.updates)
+        overtakes = self._already_read and self._already_read.issuperset(tables)
+        async with _refusals(context), nullcontext() if overtakes else self._tables_lock:
             self._arbiter.require_primary(request)
             pipeline = self._addressed
             if request.atomicity != p4r.WriteRequest.CONTINUE_ON_ERROR:
@@ -193,15 +198,24 @@ class Service:
             await _abort_batch(context, refusals, len(request.updates), "updates")
         return p4r.WriteResponse()
 
+    @asynccontextmanager
+    async def _reading(self) -> AsyncIterator[None]:
+        try:
+            yield
+        finally:
+            self._already_read = set()
+
     async def Read(
         self, request: p4r.ReadRequest, context: Context
     ) -> AsyncIterator[p4r.ReadResponse]:
-        # No write comes in between. All is read before anything is sent, so a slow client holds
-        # up no other.
+        # It sees no write that comes later. All is read before anything is sent, so a slow
+        # client holds up no other.
         replies, refusals = [p4r.ReadResponse()], {}
-        async with _refusals(context), self._tables_lock:
+        async with _refusals(context), self._tables_lock, self._reading():
             self._arbiter.require_device(request.device_id)
             pipeline = self._addressed
+            # 0 stands for all tables, and for an entity of any other kind.
+            last = {each.table_entry.table_id: n for n, each in enumerate(request.entities)}
             for index, wanted in enumerate(request.entities):
                 try:
                     for entity in pipeline.read(wanted):
@@ -214,6 +228,8 @@ class Service:
                     if len(request.entities) == 1 and not self._latest:
                         raise
                     refusals[index] = refusal
+                if last[table := wanted.table_entry.table_id] == index > last.get(0, -1):
+                    self._already_read.add(table)
         for reply in replies:
             yield reply
         if refusals:

@@ -25,6 +25,8 @@ class Session:
         self.remote: Control | None = None
         # Until it has sent anything, it may go on with a session that an earlier controller had.
         self.may_resume = True
+        # If it has, it asks for patience until `settle`, since a controller that starts may stall.
+        self.is_settling = False
         self.timers = timers
         # What the local timers run by. While Up, a less safe value waits for the peer's Final.
         self._tx = self._rx = 1000 * timers.interval
@@ -65,6 +67,10 @@ class Session:
             self._tx = self._rx = interval
         return True
 
+    def settle(self) -> None:
+        self.is_settling = False
+        self.poll()
+
     def poll(self) -> None:
         """The Final that ends a poll under way may be for older values, so it takes one more."""
         if self.state == State.UP:
@@ -80,6 +86,7 @@ class Session:
         if self.may_resume and self.state == State.DOWN and packet.state == State.UP:
             self.discriminator = packet.yours
             self._enter(State.UP)
+            self.is_settling = True
         if packet.yours not in (0, self.discriminator):
             raise Drop(WRONG_DISCRIMINATOR)
         if self.state == State.UP and self.remote and not (packet.yours or is_overdue):
@@ -116,8 +123,8 @@ class Session:
         self.may_resume = False
         interval, multiplier = 1000 * self.timers.interval, self.timers.multiplier
         pace = interval if self.state == State.UP and not is_parting else max(interval, _SECOND)
-        if is_parting := is_parting and self.state == State.UP:
-            multiplier = max(multiplier, math.ceil(RESTART_SECONDS * _SECOND / pace))
+        if (is_parting := is_parting and self.state == State.UP) or self.is_settling:
+            multiplier = max(multiplier, min(255, math.ceil(RESTART_SECONDS * _SECOND / pace)))
         yours = self.remote.mine if self.remote else 0
         marks = self.diagnostic, (is_parting or self._polls > 0) and not is_final, is_final
         return Control(self.state, multiplier, self.discriminator, yours, pace, interval, *marks)
@@ -125,4 +132,5 @@ class Session:
     def _enter(self, state: State, diagnostic: Diagnostic = Diagnostic.NONE) -> None:
         """On coming Up, the slow rate of one packet a second ends, and that takes a poll."""
         self.state, self.diagnostic, self._polls = state, diagnostic, int(state == State.UP)
+        self.is_settling = False
         self._tx = self._rx = 1000 * self.timers.interval

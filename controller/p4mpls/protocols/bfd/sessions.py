@@ -26,6 +26,7 @@ from p4mpls.rib.bfd_peers import BfdPeer, Multihop, bgp_users, can_reach, of_bgp
 from p4mpls.slowpath.neighbors import Neighbors
 from p4mpls.slowpath.paths import Paths
 from p4mpls.slowpath.punt import Drop, Effects
+from p4mpls.slowpath.punt_rates import PUNT_RATE
 from p4mpls.slowpath.timers import Timers
 
 # How long a controller that takes a switch over listens for sessions that are still Up.
@@ -34,6 +35,8 @@ LISTEN_SECONDS = 2.0
 GRACE_SECONDS = 5.0
 # How long a BGP session stays down after BFD has. The peer may run BFD only while BGP is up.
 BGP_HOLD_SECONDS = 5.0
+# A controller that has taken sessions over has settled once it has run so long without a stall.
+CALM_SECONDS, STALL_SECONDS, MOST_SETTLING_SECONDS = 3.0, 0.05, 60.0
 _MARKER_RATE, _SPARE_RATE = 200, 20
 
 
@@ -78,6 +81,10 @@ class BfdSessions:
         self._listens_until = -math.inf
         self._due: float | None = None
         self._is_parting = False
+        # While sessions settle: since when the switch has had its entries, and the last stall.
+        self._settling: set[BfdPeer] = set()
+        self._ready_at: float | None = None
+        self._stalled_at = -math.inf
         self._jitter = random.Random()
 
     def adopt(self, plan: Plan, effects: Effects, delta: PlanDelta | None = None) -> None:
@@ -100,7 +107,7 @@ class BfdSessions:
             if found.session.configure(timers) and peer not in self._unstarted:
                 self._sending.set(peer, -math.inf)
         self._paths.set_failed(dict.fromkeys(self._paths.failed - wanted.keys(), False), effects)
-        self.rates = _rates(wanted)
+        self.rates = _rates(wanted, is_apart="bfd_peer" in plan.sizes)
         self._plan_ahead(None)
 
     def recover(self, found: Entries, now: float, effects: Effects) -> None:
@@ -152,6 +159,8 @@ class BfdSessions:
                 self._start(peer, now)
                 self._sending.set(peer, now)
         self.step(now, effects)
+        if self._settling:
+            self._settle(now)
 
     def step(self, now: float, effects: Effects) -> None:
         if not (self.peerings or self._leaving):
@@ -212,6 +221,8 @@ class BfdSessions:
         session.receive(packet, self._detection.silence(peer, now) > 1.25 * session.rx_seconds)
         peering.received, peering.heard_mac = peering.received + 1, mac
         self._detection.hear(peer, now, session.detection_seconds)
+        if session.is_settling:
+            self._settling.add(peer)
         if peer in self._unstarted:
             self._start(peer, now)
         if packet.poll:
@@ -274,6 +285,13 @@ class BfdSessions:
         ways = {way: is_down for way, is_down in peers.items() if not isinstance(way, Multihop)}
         self._paths.set_failed(ways, effects)
 
+    def _settle(self, now: float) -> None:
+        ready = self._ready_at = now if self._ready_at is None else self._ready_at
+        if now >= min(max(ready, self._stalled_at) + CALM_SECONDS, ready + MOST_SETTLING_SECONDS):
+            for peer in self._settling & self.peerings.keys():
+                self.peerings[peer].session.settle()
+            self._settling, self._ready_at = set(), None
+
     def _start(self, peer: BfdPeer, now: float) -> None:
         del self._unstarted[peer]
         self._graces.set(peer, now + GRACE_SECONDS)
@@ -332,6 +350,7 @@ class BfdSessions:
         if self._due is not None and (late := now - self._due) > LATE_SECONDS:
             self._due = now
             self._detection.excuse(late)
+            self._stalled_at = now if late > STALL_SECONDS else self._stalled_at
 
     def _plan_ahead(self, now: float | None) -> None:
         """Note when `step` is due, so that its being late shows."""
@@ -341,13 +360,18 @@ class BfdSessions:
             self.on_sooner()
 
 
-def _rates(wanted: dict[BfdPeer, Bfd]) -> dict[tuple[str, int], Rate | None]:
-    """Twice what a peer may send, since it also answers polls."""
+def _rates(wanted: dict[BfdPeer, Bfd], is_apart: bool) -> dict[tuple[str, int], Rate | None]:
+    """Twice what a peer may send, since it also answers polls.
+
+    A pipeline that cannot tell BFD apart gets that much more for all that is sent to the switch.
+    """
     cells: Counter[int] = Counter({0: _MARKER_RATE})
     for peer, timers in wanted.items():
         cells[meter_cell(peer)] += math.ceil(2 * 1000 / (0.75 * timers.interval)) + _SPARE_RATE
     rates: dict[tuple[str, int], Rate | None] = {("bfd_punts", c): (r, r) for c, r in cells.items()}
-    return rates | {("ingress_punts", Reason.BFD): (cells.total(), cells.total())}
+    reason, total = Reason.BFD if is_apart else Reason.FOR_SWITCH, cells.total()
+    total += 0 if is_apart else PUNT_RATE
+    return rates | {("ingress_punts", reason): (total, total)} if wanted else {}
 
 
 def _ends(way: Transport | None) -> object:
