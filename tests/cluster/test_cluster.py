@@ -6,7 +6,7 @@ import socket
 import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 from finsy.proto import rpc_code
@@ -15,6 +15,7 @@ from bgp_peers import Bird, Offer, free_port, needs_peers
 from clusters import CORE, cluster_of, icmp, ip, lease_of
 from p4mpls.cluster.identity import Identity
 from p4mpls.p4runtime.pipeline import PREBUILT
+from p4mpls.service.postgresql import PostgresStore
 from p4mpls_switch.errors import Refusal
 from postgres import postgres  # noqa: F401
 from running import Controller
@@ -185,6 +186,18 @@ def test_what_one_switch_refuses_is_taken_back_on_every_node(cluster, monkeypatc
     for node in cluster.nodes:
         assert node.get("/v1/revisions") == before
         node.get(route(near), status=404)
+    cluster.require_equal(third)
+
+
+def test_a_revision_that_was_retracted_unheard_leaves_every_switch(cluster):
+    near, far, third = apart(cluster)
+    kept = third.get("/v1/status")["revision"]
+    third.call("PUT", route(near), {"via": f"10.1.{near}.1"})
+    cluster.settle()
+    with closing(PostgresStore(cluster.url)) as store:
+        store.retract({})
+    wait_for(lambda: third.get("/v1/status")["revision"] == kept, "all nodes to go back")
+    assert "10.9.0.0" not in str(third.get(f"/v1/switches/pe{far}/status/routes"))
     cluster.require_equal(third)
 
 

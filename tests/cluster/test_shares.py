@@ -117,3 +117,10 @@ def test_nodes_never_share_a_nonce_whatever_their_clocks_say(store):
     nodes[0]._next_block()
     with pytest.raises(Unavailable, match="used up its nonces"):
         nodes[0].take()
+
+
+def test_the_index_finds_the_same_far_ends():
+    ribs = ribs_of(validate(Switches(Path("/x"), 4).network())[0])
+    tunnels = [each for rib in ribs.switches.values() for each in rib.switch.tunnels.values()]
+    ends = list(map(ribs.indexed().far_end, tunnels))
+    assert ends == list(map(ribs.far_end, tunnels)) and len(set(ends)) == 24

@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections import deque
 from contextlib import suppress
+from functools import cache
 from ipaddress import ip_address
 from typing import Any
 
@@ -183,9 +184,9 @@ class KeyExchange:
 
 
 def _ways_out(ribs: Ribs) -> dict[Way, tuple[Esp, str]]:
-    found = {}
+    found, indexed = {}, cache(ribs.indexed)
     for name in ribs.served or ():
         for tunnel in ribs.switches[name].switch.tunnels.values() if name in ribs.switches else ():
-            if tunnel.esp and tunnel.esp.is_automatic and (end := ribs.far_end(tunnel)):
+            if tunnel.esp and tunnel.esp.is_automatic and (end := indexed().far_end(tunnel)):
                 found[ways_of(tunnel)[0]] = tunnel.esp, end[0]
     return found

@@ -92,6 +92,7 @@ async def _running(
         await membership.join()
         supervisor = node.fleet.supervisor
         jobs: dict[str, Callable[[], Awaitable[None]]] = {
+            "the lease": membership.vouch,
             "answering other nodes": partial(peers.serve, supervisor),
             "asking other nodes": node.gossip.run,
             "ESP's keys across nodes": KeyExchange(node, keyring).run,

@@ -107,11 +107,16 @@ class Membership:
 
     async def next_view(self, seconds: float = 0) -> None:
         """Wait for a view that is read after this call. It is hurried after so many seconds."""
-        self._loop_seen = time.monotonic()
         self._waiting.append(made := Future[None]())
         if not (await asyncio.wait([done := asyncio.wrap_future(made)], timeout=seconds))[0]:
             self._wake.set()
             await done
+
+    async def vouch(self) -> None:
+        """For ever: show that the event loop turns, however long the node takes over a load."""
+        while True:
+            self._loop_seen = time.monotonic()
+            await asyncio.sleep(self.lease)
 
     async def refresh(self) -> None:
         """The same at once, unless the database is away."""

@@ -10,7 +10,7 @@ from p4mpls.rib import bgp_source, pseudowire_source, vpn_source
 from p4mpls.rib.delta import Delta, TooLarge
 from p4mpls.rib.meshes import Labels, Meshes, meshes_of
 from p4mpls.rib.rib import Rib
-from p4mpls.rib.slots import Slot, slot_of
+from p4mpls.rib.slots import Slot, host_slot, slot_of
 from p4mpls.rib.table import Source
 
 
@@ -27,6 +27,16 @@ class Ribs:
     wires: dict[str, Wire] = field(default_factory=dict)
     # On a node of a cluster: its own switches. The others' RIBs have only what bears on those.
     served: frozenset[str] | None = None
+    # After `indexed`: the switches that have a tunnel at each address.
+    ending: dict[Slot, dict[str, Rib]] | None = None
+
+    def indexed(self) -> "Ribs":
+        """For one walk through many tunnels: `far_end` then looks at few switches for each."""
+        ending: dict[Slot, dict[str, Rib]] = {}
+        for name, rib in self.switches.items():
+            for local, _ in rib.by_ends:
+                ending.setdefault(local, {})[name] = rib
+        return replace(self, ending=ending)
 
     def serves(self, name: str) -> bool:
         return self.served is None or name in self.served
@@ -41,7 +51,10 @@ class Ribs:
             return None
         # Each switch has its own names for VRFs, so the underlay only decides among several.
         ends: dict[str, tuple[str, str]] = {}
-        for name, rib in self.switches.items():
+        at = host_slot("", tunnel.destination)
+        for name, rib in (
+            self.switches if self.ending is None else self.ending.get(at, {})
+        ).items():
             for title, far in rib.tunnels_between(tunnel.destination, tunnel.local).items():
                 is_alike = (far.carrier, far.key) == (tunnel.carrier, tunnel.key)
                 if is_alike and title not in rib.tunnel_sources[Source.BGP]:

@@ -269,15 +269,17 @@ async def of_switch(agent: Agent, peers: Ribs, most: int | None) -> Row:
     return summary(agent) | dict(zip(names, lists, strict=True)) | recent(agent)
 
 
-async def with_bgp(service: Service, agent: Agent, most: int | None) -> Row:
+async def with_bgp(
+    service: Service, agent: Agent, most: int | None, peers: Ribs | None = None
+) -> Row:
     """`of_switch`, and its `bgp`."""
-    made = await of_switch(agent, service.ribs, most)
+    made = await of_switch(agent, peers or service.ribs, most)
     return made | {"bgp": bgp_lists.of_switch(service, agent.name)}
 
 
 async def of_network(service: Service, most: int | None) -> Row:
-    agents = list(service.fleet.agents.values())
-    switches = await asyncio.gather(*(with_bgp(service, agent, most) for agent in agents))
+    agents, peers = list(service.fleet.agents.values()), service.ribs.indexed()
+    switches = await asyncio.gather(*(with_bgp(service, agent, most, peers) for agent in agents))
     about = service.objects.get(Ref("description"))
     return {
         "revision": service.store.revision,
