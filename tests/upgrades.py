@@ -220,8 +220,8 @@ def the_released_switch_keeps_its_pipeline(folder):
     release, file = Release(folder), prepare(folder)
     with released_switch(release, folder):
         with taken_over(release, file) as (api, writes):
-            # Each of the five VRFs has two reserved prefixes that now punt MPLS echo requests.
-            assert writes == 4 + 2 * 5 and cookie() == released.COOKIE
+            # Each of the four VRFs has two reserved prefixes that now punt MPLS echo requests.
+            assert writes == 4 + 2 * 4 and cookie() == released.COOKIE
             note = api.status()["trouble"]
             assert "earlier release" in note and "explicit null" in note
             assert note in api.log.read_text()

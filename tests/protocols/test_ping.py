@@ -63,6 +63,11 @@ def network():
             name: {"local": loopback(near, family), "remote": loopback(far, family), **keys}
             for name, (family, keys) in TUNNELS.items()
         }
+    for end, role, own in (pe1, "client", 1), (p1, "server", 2):
+        dial = {"port": 3, "mpls": True, "addresses": [f"172.16.9.{own}/24"]}
+        end["interfaces"]["dial"] = dial | {"ppp": {"role": role, "keepalive": 0}}
+    wire = {"tunnel": "udp", "push": [500], "label": 501}
+    pe1["interfaces"]["wire"] = {"port": 4, "pseudowire": wire}
     pe2["loopbacks"].append("10.255.1.4")
     pe1["routes"].append({"prefix": "10.255.1.4", "push": [101], "via": "172.16.1.2"})
     pe1["routes"].append({"prefix": "10.66.0.0/16", "drop": "blackhole"})
@@ -92,7 +97,7 @@ def network():
 @pytest.fixture(scope="module")
 def running():
     cables = [((near, 2), (far, 1)) for near, far in pairwise(NAMES)]
-    with wired(network(), cables) as made:
+    with wired(network(), [*cables, (("pe1", 3), ("p1", 3))]) as made:
         yield made
 
 
@@ -118,12 +123,17 @@ def post(net, verb, **body):
 
 @contextmanager
 def changed(net, path, body):
-    before = net.call("GET", path := f"/v1/switches/{path}")
-    net.call("PUT", path, body)
+    def put(value):
+        net.call("PUT", f"/v1/switches/{path}", value)
+        status = f"/v1/switches/{path.partition('/')[0]}/status"
+        wait_for(lambda: net.call("GET", status)["in_sync"], "the change")
+
+    before = net.call("GET", f"/v1/switches/{path}")
+    put(body)
     try:
         yield
     finally:
-        net.call("PUT", path, before)
+        put(before)
 
 
 def narrow(net, most):
@@ -183,6 +193,13 @@ def test_o4_traceroute_shows_the_labels(net):
 def test_o4_lsp_ping(net, where):
     line = run(net, f"ping {where} -c 1")[1]
     assert re.fullmatch(r"\d+ bytes from pe2 .*: seq=1 code=3 \(egress for the FEC\) time=T", line)
+
+
+def test_o4_lsp_ping_over_ppp(net):
+    path = "/v1/switches/pe1/status/ppp"
+    wait_for(lambda: net.call("GET", path)["items"][0]["mpls"] == "opened", "MPLSCP")
+    heading, line, *_ = run(net, "ping --label 101 --via 172.16.9.2 -c 1")
+    assert "labels 101, via dial" in heading and "code=3" in line
 
 
 def test_o4_lsp_traceroute(net):
@@ -306,6 +323,7 @@ def test_o5_probe_mtu_cures_a_black_hole(net):
         ({"tunnel": "udp", "fec": "ldp"}, "fec", "needs an address"),
         ({"tunnel": "ipip", "labels": [200]}, "labels", "takes no labels"),
         ({"labels": [200]}, "labels", "does not send label 200 on"),
+        ({"labels": [501]}, "labels", "does not send label 501 on"),
         ({"labels": [3], "via": "172.16.1.2"}, "labels", "never sent"),
         ({"labels": [16] * 17, "via": "172.16.1.2"}, "labels", "the most is 16"),
         ({"labels": [16], "via": "10.9.9.9"}, "via", "no connected subnet"),
@@ -356,7 +374,7 @@ def test_tshark_reads_what_is_sent(net, tmp_path):
         "Route Distinguisher: 0000fde800000007",
         "Downstream IP Address: 10.255.0.3",
         "Element 1, Label: 999",
-        "Interface and Label Stack",
+        "Label Stack Element 1, Label: 999",
         "Drop Pad TLV from reply",
         "Label switched at stack-depth",
         "No label entry at stack-depth",

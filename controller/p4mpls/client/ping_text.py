@@ -28,9 +28,10 @@ def _course(result: Row) -> str:
     text = f"{_target(result)} from {_named(result['source'], result['switch'])}"
     if result["protocol"] == "icmp":
         return text
-    way = f"tunnel {result['tunnel']}" if "tunnel" in result else f"via {result['via']}"
-    parts = [text, f"{result['fec']} FEC", f"labels {_stack(result['labels'])}", way]
-    return ", ".join(part for part in parts if not (part is way and text.startswith(f"{way} ")))
+    text += f", {result['fec']} FEC, labels {_stack(result['labels'])}"
+    if "tunnel" not in result:
+        return f"{text}, via {result['via'] or result['interface']}"
+    return f"{text}, tunnel {result['tunnel']}" if result["to"] else text
 
 
 def ping_heading(result: Row) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from p4mpls.model.faults import Fault
-from p4mpls.model.links import Neighbor
+from p4mpls.model.links import PEER, Neighbor
 from p4mpls.model.pings import Destination, Ping, Traceroute
 from p4mpls.model.values import DEFAULT_VRF, IMPLICIT_NULL, Address
 from p4mpls.protocols.ping import bindings, meanings, messages
@@ -131,7 +131,8 @@ def _heading(agent: Agent, asked: Destination, course: Course) -> Row:
     (way, labels, _), fec = course.hop, course.fec
     made |= {"protocol": "mpls", "to": fec.prefix and str(fec.prefix), "fec": fec.kind}
     if isinstance(way, Neighbor):
-        return made | {"labels": labels, "via": str(way.address), "interface": way.interface}
+        via = None if way.address == PEER else str(way.address)
+        return made | {"labels": labels, "via": via, "interface": way.interface}
     return made | {"labels": labels, "tunnel": way}
 
 

@@ -18,6 +18,7 @@ from p4mpls.protocols.ping.messages import (
     Place,
     rd_bytes,
 )
+from p4mpls.rib.circuits import Circuit
 from p4mpls.rib.hops import Hop, Member
 from p4mpls.rib.resolver import MAX_LOOKUPS
 from p4mpls.rib.rib import Rib
@@ -37,7 +38,10 @@ class Binding(NamedTuple):
 
 
 def binding(rib: Rib, space: str | None, label: int) -> Binding | None:
+    """A pseudowire's label has none: the paths in its entry are those of the other direction."""
     for source, entry, paths in rib.label_table.slots.get((space, label), ()):
+        if isinstance(entry, Circuit):
+            return None
         found = rib.resolutions[paths]
         if isinstance(entry, LabelEntry) and not (found.problem or found.drop):
             return Binding(entry, found.members(entry), _BGP if source is Source.BGP else _STATIC)
