@@ -16,6 +16,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach its store, so no change can be made"
 
+      - alert: P4mplsSwitchesUnserved
+        expr: max without (instance) (p4mpls_cluster_unserved_switches) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} of the cluster's switches have no node"
+
+      - alert: P4mplsNodeSilent
+        expr: p4mpls_cluster_silent_nodes > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $value }} of the other nodes"
+
       - alert: P4mplsTaskFailed
         # A task's counter first appears with the value 1, which increase() would miss.
         expr: >

@@ -47,6 +47,11 @@ def test_the_units_commands_forward_with_only_the_units_capabilities():
 CASES = {
     "ControllerDown": ({'up{job="p4mpls"}': "1 0x9"}, {'up{job="other"}': "0x10"}),
     "StoreDown": ({"store_up": "1 0x9"}, {"store_up": "1x8 0 1"}),
+    "SwitchesUnserved": (
+        {"cluster_unserved_switches": "0 2x9"},
+        {"cluster_unserved_switches": "0x9 2"},
+    ),
+    "NodeSilent": ({"cluster_silent_nodes": "0 1x9"}, {"cluster_silent_nodes": "0x9 1"}),
     "TaskFailed": ({"task_failures_total": "_x5 1x4"}, {"task_failures_total": "3x10"}),
     "SwitchNotServed": (
         {'switch_ready{instance="a"}': "1 0x9"},
@@ -97,9 +102,12 @@ def test_each_alert_fires_when_it_should_and_only_then(tmp_path):
 
 
 def test_the_alerts_use_metrics_that_exist_and_are_in_the_manual():
+    from p4mpls.cluster import overview
+
     offered = {
         name + "_total" * (kind == "counter") for name, (kind, _) in metrics._METRICS.items()
     }
+    offered |= {f"cluster_{name}" for name in overview._GAUGES}
     assert set(re.findall(r"p4mpls_(\w+)", str(RULES))) <= offered
     listed = re.findall(r"`(P4mpls\w+)`", (ROOT / "docs/deploying.md").read_text())
     assert listed == [rule["alert"] for rule in RULES]
