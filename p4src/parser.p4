@@ -7,12 +7,17 @@
 // the `outer` headers, the `labels` and the `inner` headers, and note the sizes that the two IP
 // packets claim. With NOTE it learns what follows the last IP header. With SUM and SUMMED it can
 // verify the IPv4 headers' checksums. It can read more than this file does, by naming states of its
-// own for AFTER_TAG, LONG_IPV6_OPTIONS and the macros that begin with OTHER.
+// own for AFTER_TAG, LONG_IPV6_OPTIONS and the macros that begin with OTHER, or by the cases
+// of the macros that end in CASES.
 #ifndef P4MPLS_PARSER
 #define P4MPLS_PARSER
 
 #include "headers.p4"
 #include "metadata.p4"
+
+#ifndef LAST_IPV4_CASES
+#define LAST_IPV4_CASES default: accept;
+#endif
 
 parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
                    inout sizes_t sizes) {
@@ -69,6 +74,9 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         SUMMED(outer);
         NOTE(upper, UPPER_V4(hdr.ipv4));
         transition select(hdr.ipv4.more_fragments, hdr.ipv4.offset, hdr.ipv4.protocol) {
+#ifdef MORE_IPV4_CASES
+            MORE_IPV4_CASES
+#endif
             (0, 0, PROTO_UDP): udp;
             (0, 0, PROTO_TCP): ports;
             (0, 0, PROTO_SCTP): ports;
@@ -76,7 +84,7 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
             (0, 0, PROTO_MPLS): mpls_in_ip;
             (0, 0, PROTO_IPV4): ipv4_in_ip;
             (0, 0, PROTO_IPV6): ipv6_in_ip;
-            default: accept;
+            LAST_IPV4_CASES
         }
     }
 
@@ -86,6 +94,9 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         PARSED(outer_packet, (bit<32>)hdr.ipv6.payload_length + 40);
         NOTE(upper, UPPER_V6(hdr.ipv6));
         transition select(hdr.ipv6.next_header) {
+#ifdef MORE_IPV6_CASES
+            MORE_IPV6_CASES
+#endif
             PROTO_UDP: udp;
             PROTO_TCP: ports;
             PROTO_SCTP: ports;
@@ -235,7 +246,11 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         NOTE(upper, UPPER_V4(hdr.inner_ipv4));
         transition select(hdr.inner_ipv4.more_fragments, hdr.inner_ipv4.offset,
                           hdr.inner_ipv4.protocol) {
+#ifdef INNER_IPV4_UDP_CASES
+            INNER_IPV4_UDP_CASES
+#else
             (0, 0, PROTO_UDP): inner_ports;
+#endif
             (0, 0, PROTO_TCP): inner_ports;
             (0, 0, PROTO_SCTP): inner_ports;
             default: accept;
@@ -248,7 +263,11 @@ parser FrameParser(packet_in pkt, out headers_t hdr, inout parsed_t parsed,
         PARSED(inner_packet, (bit<32>)hdr.inner_ipv6.payload_length + 40);
         NOTE(upper, UPPER_V6(hdr.inner_ipv6));
         transition select(hdr.inner_ipv6.next_header) {
+#ifdef INNER_IPV6_UDP_CASES
+            INNER_IPV6_UDP_CASES
+#else
             PROTO_UDP: inner_ports;
+#endif
             PROTO_TCP: inner_ports;
             PROTO_SCTP: inner_ports;
             default: accept;

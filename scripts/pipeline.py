@@ -155,8 +155,6 @@ def main() -> None:
     elif not (targets := [target for target in TARGETS if not is_fresh(target)]):
         print("p4src/prebuilt/ is up to date. To compile all the same, name a --target.")
     for target in targets:
-        if target == "t2na-sim" and not (SOURCES / TOFINOS["t2na"][0]).exists():
-            continue
         folder = options.folder or SOURCES / "prebuilt" / target
         print(f"Compiling p4src/ for {target} into {folder}", flush=True)
         if target == "v1model":

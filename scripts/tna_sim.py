@@ -66,6 +66,7 @@ class _Text:
 
         def made(call: re.Match[str]) -> str:
             index, _, adjustment = call["arguments"].partition(",")
+            index = re.sub(r"^\s*index\s*=(?!=)", "", index)
             adjustment = re.sub(r"^\s*adjust_byte_count\s*=", "", adjustment)
             less = f"sim_less({adjustment});" if adjustment else ""
             return make.format(**call.groupdict(), index=index, less=less)

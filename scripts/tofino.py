@@ -1,20 +1,20 @@
 """Compiles and assembles the P4 source for Tofino 1 and 2, and fails if it does not fit.
 
-Each chip's output goes to build/tofinoN/, and the P4Info that they share to p4src/prebuilt/tna/.
+Each chip's output goes to build/tofinoN/, and its P4Info to p4src/prebuilt/tna/ or t2na/.
 """
 
+import argparse
 import json
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipeline import SOURCES, compiler_version, source_hash, write_json
+from pipeline import SOURCES, TOFINOS, compiler_version, source_hash, write_json
 
 COMPILER, ASSEMBLER = "p4c-barefoot", "bfas"
 BUILD = SOURCES.parent / "build"
@@ -91,7 +91,7 @@ def require_same_ids(p4info: Any, bfrt: Any) -> None:
         actions = {action["preamble"]["id"]: action for action in p4info["actions"]}
         refs = (actions[ref["id"]] for ref in table["actionRefs"])
         return (
-            {field["name"]: field["id"] for field in table["matchFields"]},
+            {field["name"]: field["id"] for field in table.get("matchFields", ())},
             {a["preamble"]["id"]: {p["name"]: p["id"] for p in a.get("params", ())} for a in refs},
         )
 
@@ -116,19 +116,20 @@ def require_same_ids(p4info: Any, bfrt: Any) -> None:
 def compile_for(chip: Chip, out: Path) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
+        top = Path(TOFINOS[chip.arch][0])
         pipe, p4info, bfrt = scratch / "pipe", scratch / "p4info.json", scratch / "bfrt.json"
         run(
             *(COMPILER, "--target", chip.target, "--arch", chip.arch, "-g", "-o", scratch),
             *(f"-D__TARGET_TOFINO__={chip.number}", "-D__TOFINO2_VARIANT__=1"),
             *("--bf-rt-schema", bfrt, "--p4runtime-files", p4info),
-            *("--p4runtime-force-std-externs", "tna/main.p4"),
+            *("--p4runtime-force-std-externs", top),
         )
         report = usage(chip, pipe / "logs")
-        assembly = (pipe / "main.bfa").read_text("utf-8")
+        assembly = (listing := pipe / f"{top.stem}.bfa").read_text("utf-8")
         require_parser_conditions(assembly)
         require_mirror_layout(assembly, read(p4info))
         require_same_ids(read(p4info), read(bfrt))
-        run(ASSEMBLER, "--no-warn", "--target", chip.target, "-o", pipe, pipe / "main.bfa")
+        run(ASSEMBLER, "--no-warn", "--target", chip.target, "-o", pipe, listing)
         out.mkdir(parents=True, exist_ok=True)
         # What is left of Intel's own externs is in messages that only its tools can read.
         standard = {key: value for key, value in read(p4info).items() if key != "externs"}
@@ -140,35 +141,33 @@ def compile_for(chip: Chip, out: Path) -> dict[str, Any]:
     return report
 
 
+def ship(chip: Chip, folder: Path, source_sha256: str) -> None:
+    (prebuilt := SOURCES / "prebuilt" / chip.arch).mkdir(exist_ok=True)
+    shutil.copyfile(folder / "p4info.json", prebuilt / "p4info.json")
+    made = {"compiler": compiler_version(COMPILER), "source_sha256": source_sha256}
+    write_json(prebuilt / "build.json", made)
+
+
 def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--chip", type=int, choices=(1, 2), help="only this one")
+    only = parser.parse_args().chip
     for tool in (COMPILER, ASSEMBLER):
         if not shutil.which(tool):
             sys.exit(f"{tool} is not on PATH. See https://github.com/p4lang/open-p4studio")
-    print("Compiling for Tofino 1 and Tofino 2. This takes a few minutes.", flush=True)
-    folders = {chip: BUILD / f"tofino{chip.number}" for chip in CHIPS}
-    with ThreadPoolExecutor() as pool:
-        jobs = {chip: pool.submit(compile_for, chip, folders[chip]) for chip in CHIPS}
-        failed = False
-        for chip, job in jobs.items():
-            try:
-                lines = [f"  {what}: {amount}" for what, amount in job.result().items()]
-                print(
-                    f"Tofino {chip.number} fits, in {folders[chip]}", *lines, sep="\n", flush=True
-                )
-            except Failure as failure:
-                print(f"Tofino {chip.number}: {failure}", file=sys.stderr)
-                failed = True
-    if failed:
-        return 1
-    first, second = (read(folder / "p4info.json") for folder in folders.values())
-    if first["tables"] != second["tables"]:
-        sys.exit("the two chips have different tables, so one P4Info cannot stand for both")
-    prebuilt = SOURCES / "prebuilt" / "tna"
-    prebuilt.mkdir(exist_ok=True)
-    write_json(prebuilt / "p4info.json", first)
-    made = {"compiler": compiler_version(COMPILER), "source_sha256": source_hash("tna")}
-    write_json(prebuilt / "build.json", made)
-    return 0
+    failed = False
+    for chip in (each for each in CHIPS if only in (None, each.number)):
+        print(f"Compiling for Tofino {chip.number}. This takes a few minutes.", flush=True)
+        folder, source_sha256 = BUILD / f"tofino{chip.number}", source_hash(chip.arch)
+        try:
+            lines = [f"  {what}: {amount}" for what, amount in compile_for(chip, folder).items()]
+        except Failure as failure:
+            print(f"Tofino {chip.number}: {failure}", file=sys.stderr)
+            failed = True
+            continue
+        print(f"Tofino {chip.number} fits, in {folder}", *lines, sep="\n", flush=True)
+        ship(chip, folder, source_sha256)
+    return int(failed)
 
 
 if __name__ == "__main__":

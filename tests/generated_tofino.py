@@ -27,11 +27,14 @@ def fitted(seed, target):
     for tunnel in config["tunnels"].values():
         tunnel["entropy"] = False
     for entry in (*config["routes"], *config["labels"].values()):
-        for path in entry.get("paths", ())[1:]:
-            path["backup"] = True
-        for key in {"push", "swap"} & entry.keys():
-            if isinstance(entry[key], list):
-                del entry[key][TOFINO_MAX_PUSH:]
+        if paths := entry.get("paths"):
+            # Two backups would share flows, and a recursive path may bring one of its own.
+            is_plain = not any("recursive" in path for path in paths[:2])
+            paths[1:] = [path | {"backup": True} for path in paths[1:2] if is_plain]
+        for hop in (entry, *entry.get("paths", ())):
+            for key in {"push", "swap"} & hop.keys():
+                if isinstance(hop[key], list):
+                    del hop[key][TOFINO_MAX_PUSH:]
     while paths := _faults(config, target):
         gone = set()
         for path in paths:

@@ -36,7 +36,7 @@ needs_bmv2 = pytest.mark.skipif(
 )
 TARGETS = ["builtin", pytest.param("bmv2", marks=needs_bmv2)]
 # The simulated Tofinos whose program there is.
-SIMULATED = [target for target in SIMULATIONS if (ROOT / "p4src/prebuilt" / target).exists()]
+SIMULATED = list(SIMULATIONS)
 
 
 def p4mpls(*arguments, prefix=(), **options):

@@ -63,7 +63,13 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
     @id(5)
     action pop_second(vrf_t vrf, bit<1> opaque, bit<1> secured) {
         POPPED(second_pop_count, 0)
+#ifdef __TARGET_TOFINO__
+        // On the chip the two pops share a stage, where they cannot both write one field.
+        meta.popped_second = true;
+        meta.second_vrf = vrf;
+#else
         to.vrf = vrf;
+#endif
         LOOK_AT(2)
     }
 
@@ -148,7 +154,18 @@ control Labels(in headers_t hdr, inout ingress_t meta, inout decision_t to) {
             }
         }
         NOTE_LAST_LOOKUP
+#ifdef __TARGET_TOFINO__
+        switch (label.apply().action_run) {
+            end_lsp: { }
+            default: {
+                if (meta.popped_second) {
+                    to.vrf = meta.second_vrf;
+                }
+            }
+        }
+#else
         label.apply();
+#endif
         // RFC 3032 2.4.1: the incoming TTL is the top label's, however many are popped.
         meta.in_ttl = hdr.mpls[0].ttl;
         if (to.bottom == 0) {

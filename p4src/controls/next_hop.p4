@@ -70,7 +70,14 @@ control TunnelPath(inout ingress_t meta, inout decision_t to) {
         } else if (to.encap != Encap.IPIP && to.bottom == 1 && to.label_bytes == 0) {
             meta.reason = Reason.WRONG_PAYLOAD;
         } else {
+#ifdef __TARGET_TOFINO__
+            // Only as a branch of this lookup can the choice of a path share its stage.
+            switch (tunnel_path.apply().action_run) {
+                tunnel_via_second_pass: { TunnelMember.apply(meta, to); }
+            }
+#else
             tunnel_path.apply();
+#endif
         }
     }
 }

@@ -40,6 +40,7 @@ control PipeAfterVerdict(inout ingress_t meta, inout decision_t to) {
     }
 }
 
+#ifndef __TARGET_TOFINO__
 // RFC 3032 3.2. The size test does the rest.
 control InitiallyLabeled(in ingress_t meta, in options_t option, inout decision_t to) {
     bit<16> most;
@@ -51,3 +52,4 @@ control InitiallyLabeled(in ingress_t meta, in options_t option, inout decision_
         }
     }
 }
+#endif

@@ -44,6 +44,19 @@ BRIDGE("egress", hdr.bridge)
 SIZE("ingress", ig_intr_md_from_prsr.parser_err, 16)
 
 #if __TARGET_TOFINO__ != 1
+// Tofino 2 has fewer 8-bit containers that can compute, and the compiler spends them first. The
+// colours are local variables, under the names that it gives them.
+SIZE("ingress", hdr.mpls[4].label, 32)
+SIZE("ingress", hdr.packet_in.room, 16)
+SIZE("ingress", color_0, 16)
+SIZE("egress", color_1, 16)
+SIZE("egress", rate_color_0, 16)
+SIZE("egress", hdr.added.udp.checksum, 16)
+SIZE("egress", hdr.added.ipv4.checksum, 16)
+SIZE("egress", hdr.added.ipv4.offset, 16)
+SIZE("egress", hdr.added.ipv6.src, 32, 32, 32, 32)
+SIZE("egress", hdr.added.ipv6.dst, 32, 32, 32, 32)
+
 // The mirror header is made of the bridge header's containers, padding included.
 @do_not_use_clot("egress", "hdr.bridge.to_pad0")
 @do_not_use_clot("egress", "hdr.bridge.to_pad1")

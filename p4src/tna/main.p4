@@ -1,4 +1,4 @@
-// p4mpls for Tofino 1 and 2.
+// p4mpls for Tofino 1. tofino2.p4 includes this, and turns on the parts under WITH_.
 //
 // Ingress decides, and strips what ends here. Egress tests the size, and puts new headers in front.
 #include <core.p4>
@@ -21,7 +21,6 @@
 #include "metadata.p4"
 #include "parser.p4"
 #include "lengths.p4"
-#include "hashes.p4"
 
 #define COUNTERS(size, index) Counter<bit<64>, index>(size, CounterType_t.PACKETS_AND_BYTES)
 
@@ -40,8 +39,8 @@
         const entries = { 0 &&& 0x100 - FIRST_DROP: measure(); } \
     }
 
-// Stops the packet, and lets its copy for the CPU, or its mirror image, go on.
-const bit<3> DROP_ORIGINAL = 1;
+// Egress's counters and meters see a frame as it was queued, and with its frame check sequence.
+#define BRIDGE_BYTES sizeInBytes(hdr.bridge)
 
 #include "containers.p4"
 control IngressPipe(inout headers_t hdr, inout ingress_metadata_t meta,
@@ -57,13 +56,13 @@ control IngressPipe(inout headers_t hdr, inout ingress_metadata_t meta,
     PUNT_METER(ingress_punts, meta.shared.reason)
 
     apply {
-        if (!meta.request.isValid()) {
+        if (!meta.request.isValid() || meta.shared.marked) {
             port_in.count(chip.ingress_port);
         }
 
         Verify.apply(hdr, meta, from_parser.parser_err);
+        FindForgery.apply(chip.ingress_port, meta.request, meta.shared);
         Decide.apply(hdr, meta.shared, meta.bridge.to);
-        FlowHash.apply(hdr, meta.shared, meta.bridge.to);
         Measure.apply(meta);
 
         // A frame that the controller held and handed back was counted when it first came.
@@ -80,6 +79,12 @@ control IngressPipe(inout headers_t hdr, inout ingress_metadata_t meta,
         } else if (meta.shared.reason == Reason.NONE) {
             queues.ucast_egress_port = meta.shared.out_port;
             Strip.apply(hdr, meta.shared, meta.bridge.to);
+#ifdef WITH_PIPE_TTL
+            // RFC 3443 3.3. The IP header has its TTL, and from here on `ttl` is only the labels'.
+            if (meta.shared.option.pipe && meta.shared.routed && meta.bridge.to.label_bytes != 0) {
+                meta.bridge.to.ttl = 255;
+            }
+#endif
         } else {
             punt_meter.apply();
             if (color == MeterColor_t.RED) {
@@ -88,8 +93,7 @@ control IngressPipe(inout headers_t hdr, inout ingress_metadata_t meta,
             } else {
                 DescribePunt.apply(hdr.packet_in, meta.shared.reason, meta.bridge.to);
                 meta.bridge.setInvalid();
-                queues.copy_to_cpu = 1;
-                deparser.drop_ctl = DROP_ORIGINAL;
+                PuntWay.apply(meta.shared.reason, deparser, queues);
             }
         }
     }
@@ -124,8 +128,8 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
 
     // The controller gets the frame as ingress left it, and the MTU less the labels.
     @hidden
-    action too_big() {
-        meta.shared.reason = Reason.TOO_BIG;
+    action too_big(Reason reason) {
+        meta.shared.reason = reason;
         meta.shared.mtu = meta.shared.mtu |-| hdr.bridge.to.label_bytes;
         hdr.ethertype.value = hdr.bridge.to.payload;
         hdr.vlan.setInvalid();
@@ -140,13 +144,33 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
         hdr.added.label4.setInvalid();
     }
 
+    // What is sure to need an error must not wait in a worker's queue. Under a label that travels
+    // on, egress cannot tell whether there is IPv4.
+    @hidden
+    table oversize {
+        key = {
+            meta.head.fragments: ternary;
+            hdr.bridge.to.encap: ternary;
+            hdr.bridge.to.payload: ternary;
+            hdr.bridge.to.dont_fragment: ternary;
+        }
+        actions = { too_big; }
+        const default_action = too_big(Reason.TOO_BIG);
+        const entries = {
+            (_, Encap.IPIP, _, 1): too_big(Reason.TOO_BIG);
+            (true, _, _, _): too_big(Reason.FRAGMENTATION);
+            (_, _, ETHERTYPE_IPV4, 0): too_big(Reason.FRAGMENTATION);
+        }
+    }
+
     apply {
         if (hdr.bridge.isValid() && hdr.bridge.to.origin != Origin.DIRECT) {
             // The headers go on while the size is tested. There are too few stages to wait.
             measure_frame();
             HeadOptions.apply(meta.head, hdr.bridge.to);
             if (meta.head.limited) {
-                rate_color = tunnel_rate.execute(hdr.bridge.to.tunnel);
+                rate_color = tunnel_rate.execute(index = hdr.bridge.to.tunnel,
+                                                 adjust_byte_count = BRIDGE_BYTES + 4);
             }
             Size.apply(meta.shared, hdr.bridge.to);
             Push.apply(hdr.added, meta.shared, hdr.bridge.to);
@@ -166,12 +190,13 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
                 meta.shared.reason = Reason.NOT_PROGRAMMED;
             } else if (rate_color == MeterColor_t.RED) {
                 meta.shared.reason = Reason.RATE_LIMIT;
-            } else if (hdr.bridge.to.whole == 1) {
+            } else if (hdr.bridge.to.whole == 1 && meta.head.fragments) {
+                // It was stripped when it was found too big, so it may now hash to another path.
                 meta.shared.reason = Reason.OUTER_FRAGMENTATION;
             } else if (meta.shared.excess != 0) {
-                too_big();
+                oversize.apply();
             } else if (hdr.bridge.to.tunnel != 0) {
-                tunnel_out.count(hdr.bridge.to.tunnel);
+                tunnel_out.count(hdr.bridge.to.tunnel, BRIDGE_BYTES);
                 if (meta.shared.udp_checksum) {
                     meta.shared.reason = Reason.MAKE_CHECKSUM;
                 }
@@ -184,7 +209,7 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
                 egress_drops.count((bit<8>)meta.shared.reason);
                 deparser.drop_ctl = DROP_ORIGINAL;
             } else {
-                meta.session = CPU_MIRROR_SESSION;
+                MirrorWay.apply(meta.shared.reason, meta.session);
                 deparser.mirror_type = MIRROR_TO_CPU;
                 deparser.drop_ctl = DROP_ORIGINAL;
 #if __TARGET_TOFINO__ != 1
@@ -197,8 +222,12 @@ control EgressPipe(inout egress_headers_t hdr, inout egress_metadata_t meta,
             hdr.packet_out.whole = 0;
             hdr.packet_out.port = hdr.bridge.to.in_port;
             hdr.packet_out.vrf = DEFAULT_VRF;
+            hdr.second_pass.setValid();
+            hdr.second_pass.flow = hdr.bridge.to.flow << 8;
         } else if (hdr.bridge.isValid()) {
-            port_out.count(chip.egress_port);
+            port_out.count(chip.egress_port, BRIDGE_BYTES);
+        } else if (!IS_CPU_PORT(chip.egress_port)) {
+            MarkForWorker.apply(hdr.ethernet, hdr.ethertype);
         }
     }
 }

@@ -9,6 +9,11 @@ header bridge_h {
     bit<16> least_length;
 }
 
+// After the packet_out_h of a tunnel's packet on its second pass: the hash of the packet inside.
+header second_pass_h {
+    bit<32> flow;
+}
+
 struct ingress_metadata_t {
     packet_out_h request;  // Valid for a frame from the controller, or on its second pass.
     bridge_h     bridge;
@@ -21,12 +26,13 @@ struct ingress_metadata_t {
 }
 
 struct egress_headers_t {
-    bridge_h     bridge;
-    packet_out_h packet_out;
-    ethernet_h   ethernet;
-    vlan_h       vlan;
-    ethertype_h  ethertype;
-    added_t      added;
+    bridge_h      bridge;
+    packet_out_h  packet_out;
+    second_pass_h second_pass;
+    ethernet_h    ethernet;
+    vlan_h        vlan;
+    ethertype_h   ethertype;
+    added_t       added;
 }
 
 struct egress_metadata_t {

@@ -3,6 +3,8 @@
 // The frame check sequence counts in a frame's length.
 const bit<16> FRAME_OVERHEAD = 14 + 4;
 const bit<16> PACKET_OUT_BYTES = 6;
+#define SECOND_PASS_BYTES 4
+#define SERVICE_BYTES 14
 
 parser IngressParse(packet_in pkt, out headers_t hdr, out ingress_metadata_t meta,
                     out ingress_intrinsic_metadata_t chip) {
@@ -29,21 +31,57 @@ parser IngressParse(packet_in pkt, out headers_t hdr, out ingress_metadata_t met
         meta.bridge.to.whole = 0;
         meta.bridge.to.switched = 0;
         transition select(chip.ingress_port) {
-            CASE_CPU_PORTS(from_switch)
-            RECIRCULATION_PORT: from_switch;
+            CASE_CPU_PORTS(from_controller)
+            RECIRCULATION_PORT: second_pass;
+            default: from_port;
+        }
+    }
+
+    // Tofino 2 cannot keep the port's number in view while it looks this far ahead. Tofino 1 can,
+    // and must, since its parser cannot write a field twice.
+    state from_port {
+#if __TARGET_TOFINO__ != 1
+        meta.bridge.to.in_port = chip.ingress_port;
+#endif
+        transition select(pkt.lookahead<service_h>().ethertype) {
+            ETHERTYPE_SERVICE: from_worker;
             default: from_wire;
         }
     }
 
     state from_wire {
+#if __TARGET_TOFINO__ == 1
         meta.bridge.to.in_port = chip.ingress_port;
+#endif
         meta.bridge.consumed = FRAME_OVERHEAD;
         transition frame;
     }
 
-    state from_switch {
-        pkt.extract(meta.request);
+    state from_worker {
+        pkt.advance(SERVICE_BYTES * 8);
+        meta.shared.marked = true;
+        meta.bridge.consumed = FRAME_OVERHEAD + SERVICE_BYTES + PACKET_OUT_BYTES;
+        transition request;
+    }
+
+    state from_controller {
         meta.bridge.consumed = FRAME_OVERHEAD + PACKET_OUT_BYTES;
+        transition request;
+    }
+
+    state second_pass {
+        pkt.extract(meta.request);
+        meta.bridge.to.in_port = meta.request.port;
+        meta.bridge.to.vrf = meta.request.vrf;
+        meta.bridge.to.flow = pkt.lookahead<bit<32>>();
+        pkt.advance(SECOND_PASS_BYTES * 8);
+        meta.shared.second_pass = true;
+        meta.bridge.consumed = FRAME_OVERHEAD + PACKET_OUT_BYTES + SECOND_PASS_BYTES;
+        transition own;
+    }
+
+    state request {
+        pkt.extract(meta.request);
         meta.bridge.to.in_port = meta.request.port;
         meta.bridge.to.vrf = meta.request.vrf;
         transition select(meta.request.origin, meta.request.whole) {
@@ -151,6 +189,7 @@ control EgressDeparse(packet_out pkt, inout egress_headers_t hdr, in egress_meta
             });
         }
         pkt.emit(hdr.packet_out);
+        pkt.emit(hdr.second_pass);
         pkt.emit(hdr.ethernet);
         pkt.emit(hdr.vlan);
         pkt.emit(hdr.ethertype);

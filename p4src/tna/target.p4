@@ -3,14 +3,17 @@
 #if __TARGET_TOFINO__ == 1
 // The PCIe port of a chip with two pipes, and of one with four.
 #define CASE_CPU_PORTS(next) 192: next; 320: next;
+#define IS_CPU_PORT(port) (port == 192 || port == 320)
 #define RECIRCULATION_PORT 68
 #else
 #define CASE_CPU_PORTS(next) 0: next;
+#define IS_CPU_PORT(port) (port == 0)
 #define RECIRCULATION_PORT 6
 #endif
 
 const PortId_t SECOND_PASS_PORT = RECIRCULATION_PORT;
 const MirrorId_t CPU_MIRROR_SESSION = 1;
+const MirrorId_t SERVICE_MIRROR_SESSION = 2;
 const MirrorType_t MIRROR_TO_CPU = 1;
 
 // What becomes of a tunnel packet whose UDP checksum is not known to be right.
@@ -26,6 +29,9 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define NEXT_HOP_BITS 16
 #define ROUTES_V4 34816
 #define ROUTES_V6 9216
+#define MEMBERS 8192
+#define TUNNEL_MEMBERS 4096
+#define ENDPOINTS 3072
 
 // Routes lie in SRAM, with an index in TCAM. All in TCAM they would take three stages, and not two.
 // The partitions do not fill evenly, so the controller counts on half of these tables' size.
@@ -36,7 +42,9 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 
 #define CONTROLLER_HEADERS "tna/controller_headers.p4"
 
-// The chip has no room for what options/ adds to the headers, the parser and the keys.
+#include "additions.p4"
+
+// The chip has no room for the rest of what options/ adds to the headers, the parser and the keys.
 #define TARGET_FIRST_HEADERS
 #define TARGET_LINK_HEADERS
 #define TARGET_HOP_BY_HOP
@@ -45,8 +53,6 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define TARGET_ADDED_HEADERS
 #define TARGET_ADDED_LABELS
 #define TARGET_LAST_HEADERS
-#define TARGET_PARSED_FIELDS
-#define TARGET_INGRESS_FIELDS
 #define TARGET_HEAD_FIELDS
 #define MORE_PUSHES
 #define MORE_HEADS
@@ -55,7 +61,6 @@ const MirrorType_t MIRROR_TO_CPU = 1;
 #define AFTER_TAG ethertype
 #define OTHER_LINK ethertype
 #define OTHER_IPV6 accept
-#define OTHER_UDP accept
 #define OTHER_GRE accept
 #define LONG_IPV6_OPTIONS accept
 #define VLAN_KEY hdr.vlan.id

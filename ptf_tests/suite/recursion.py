@@ -90,7 +90,8 @@ class R2PipeModeAlertsAndOtherPayloads(RouteTest):
             leaves = labelled(labels, 255, outbound(family, ttl=63))
             self.expect(SITE, outbound(family), EAST, leaves)
         self.expect(WEST, labelled([TRANSIT], 9, frame), EAST, labelled(labels, 8, frame))
-        self.expect(WEST, labelled([1, TRANSIT], 9, frame), EAST, labelled([1, *labels], 8, frame))
+        kept = labels if self.lacks(NO_ROOM) else [1, *labels]  # Tofino puts no alert back.
+        self.expect(WEST, labelled([1, TRANSIT], 9, frame), EAST, labelled(kept, 8, frame))
         # A pop is a swap to the labels of the route beneath, whether that has one path or several.
         config = recursive([], ABOVE[:1]) | {"ttl_mode": "pipe"}
         for way in ({"push": 31, **EASTWARD}, {"paths": [{"push": 31, **EASTWARD}] * 2}):

@@ -5,7 +5,7 @@ import signal
 import time
 from contextlib import contextmanager
 
-from base import PATIENCE_SECONDS
+from base import PATIENCE_SECONDS, WHOLE_PUNTS
 from p4mpls.system.loops import run_in_background
 from rig import EAST_ROUTER, WEST
 
@@ -39,6 +39,10 @@ class ByWorker:
         """The test would have passed as well if the controller had done the work."""
         self.until(lambda: self._was_used or self.card()["received"], "the worker got no frame")
         super().tearDown()
+
+    def lacks(self, targets):
+        """What goes by the cable is not cut."""
+        return None if targets is WHOLE_PUNTS else super().lacks(targets)
 
     def card(self):
         return self.agent.slow_path.summary()["service_port"]

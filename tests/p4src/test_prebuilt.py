@@ -9,7 +9,7 @@ import pytest
 import pipeline as script
 from p4mpls.p4runtime.codes import Encap, Origin, Reason
 from p4mpls.p4runtime.pipeline import read_pipeline, shipped_pipeline
-from p4mpls.p4runtime.tables import NOT_TABLES, RANKS
+from p4mpls.p4runtime.tables import CHIP_TABLES, NOT_TABLES, RANKS
 from p4mpls.system.shipped import PREBUILT
 from support import SIMULATED
 
@@ -70,6 +70,7 @@ def test_the_controller_has_the_same_codes(codes):
 
 
 def test_the_reconciler_looks_after_every_table():
-    assert {table for rank in RANKS for table in rank} - NOT_TABLES == set(
-        read_pipeline(V1MODEL, "bmv2").sizes
-    ) - NOT_TABLES
+    ranked = {table for rank in RANKS for table in rank} - NOT_TABLES
+    v1model = set(read_pipeline(V1MODEL, "bmv2").sizes) - NOT_TABLES
+    chips = {table for target in SIMULATED for table in shipped_pipeline(target).sizes}
+    assert (ranked, chips - v1model) == (v1model | chips, set(CHIP_TABLES))

@@ -23,7 +23,7 @@ SOURCE = "".join(path.read_text() for path in (ROOT / "ptf_tests/suite").glob("*
 CONFORMANCE = (ROOT / "docs/conformance.md").read_text()
 TAGS = re.findall(r"(?m)^@rows\((.*)\)", SOURCE)
 # A test skips where `check` refuses its network, so a rule that refused too much would go unseen.
-LEAST_RUN = {"tna-sim": 115, "t2na-sim": 115}
+LEAST_RUN = {"tna-sim": 128, "t2na-sim": 131}
 
 
 @needs_namespaces

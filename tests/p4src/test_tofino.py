@@ -14,6 +14,7 @@ from everyday_headers import with_headers
 from fragment_rig import pieces
 from icmp_rig import TOO_BIG, error
 from p4mpls.check.load import validate
+from p4mpls.entries.service_port import service_entries
 from p4mpls.errors import P4mplsError
 from p4mpls.lab import catalogue
 from p4mpls.model.network import P4Runtime
@@ -21,7 +22,7 @@ from p4mpls.model.source import parse
 from p4mpls.p4runtime.codec import Codec
 from p4mpls.p4runtime.codes import Origin, Reason
 from p4mpls.p4runtime.packet_io import PacketOut, Punt
-from p4mpls.p4runtime.pipeline import read_pipeline
+from p4mpls.p4runtime.pipeline import Pipeline, read_pipeline
 from p4mpls.protocols.slow_path import SlowPath
 from p4mpls.rib.hops import Hop
 from p4mpls.service import counters
@@ -59,6 +60,7 @@ from support import (
 )
 
 TOFINO = {"p4runtime": {"target": "tofino", "cpu_port": 320}}
+TOFINO2 = {"p4runtime": {"target": "t2na-sim"}}  # The chip itself has no port 1.
 PLAN, PIPELINE = planned(switch() | TOFINO)
 CODEC = Codec(PIPELINE)
 OTHER_PORT = {"type": "mpls-udp", "udp_port": 9}
@@ -66,19 +68,19 @@ BEYOND_THE_CHIP = {"multicast", "pseudowire", "secured"}
 RED = PLAN.vrfs.of("red")
 
 
-def test_the_p4info_is_not_stale():
-    recorded = json.loads((PREBUILT / "tna/build.json").read_text())["source_sha256"]
-    assert recorded == v1model_script.source_hash("tna"), "run make tofino"
+@pytest.mark.parametrize("arch", v1model_script.TOFINOS)
+def test_the_p4info_is_not_stale(arch):
+    assert v1model_script.is_fresh(arch), "run make tofino"
 
 
-def programmed(config, folder):
+def programmed(config, folder, target=TOFINO):
     """Let the controller program a server that has only the P4Info, and read everything back."""
 
     async def main():
-        plan, pipeline = planned(config | TOFINO)
+        plan, pipeline = planned(config | target)
         async with running_switch(f"unix:{folder}/s") as server:
-            reach = P4Runtime(address=server.address, **TOFINO["p4runtime"])
-            agent = Agent(plan, pipeline, reach, clock=lambda: 0)
+            reach = P4Runtime(address=server.address, **target["p4runtime"])
+            agent = Agent(plan, Pipeline(pipeline.p4info, b""), reach, clock=lambda: 0)
             async with asyncio.TaskGroup() as group:
                 serving = group.create_task(agent.serve())
                 await agent.ready.wait()
@@ -104,7 +106,8 @@ def test_every_labs_entries_suit_the_p4info(name, tmp_path_factory):
         assert len(programmed(config, tmp_path_factory.mktemp("tna"))) > 25
 
 
-def test_every_table_and_action_is_exercised(tmp_path_factory):
+@pytest.mark.parametrize("target", [TOFINO, TOFINO2])
+def test_every_table_and_action_is_exercised(target, tmp_path_factory):
     labels = {400 + n: {"swap": [20] * n or 3, **EASTWARD} for n in range(5)}
     config = switch(labels=labels, rate_limit=10, entropy=False)
     config["interfaces"]["east"]["vlan"] = 7
@@ -118,11 +121,21 @@ def test_every_table_and_action_is_exercised(tmp_path_factory):
         "local": config["loopbacks"][1],
         "remote": REMOTE[6],
     }
-    used = {call.action for call in programmed(config, tmp_path_factory.mktemp("tna")).values()}
-    tables = CODEC.p4info.tables
+    config["tunnels"]["plain"] = config["tunnels"]["t"] | {"remote": "10.255.0.3"}
+    ways = EASTWARD, {"tunnel": "t"}
+    config["labels"][500] = {"paths": [{"swap": n, **way} for n in (3, 20) for way in ways]}
+    config["routes"].append({"prefix": REMOTE[6], "paths": [EASTWARD, {"push": 78, **EASTWARD}]})
+    if target is TOFINO2:
+        config["ttl_mode"], config["interfaces"]["west"]["boundary"] = "pipe", True
+    plan, pipeline = planned(config | target)
+    entries = programmed(config, tmp_path_factory.mktemp("tna"), target) | service_entries(plan, 9)
+    codec = Codec(pipeline)
+    assert not any(codec.lack(*entry) for entry in entries.items())
+    assert {key.table for key in entries} - {"tunnel_rate"} == codec.tables.keys()
+    tables = codec.p4info.tables
     writable = {ref.id for table in tables for ref in table.action_refs if not ref.scope}
-    assert used - {"limit"} == {
-        a.name for t in CODEC.tables.values() for a in t.actions.values() if a.id in writable
+    assert {call.action for call in entries.values()} - {"limit", "configure"} == {
+        a.name for t in codec.tables.values() for a in t.actions.values() if a.id in writable
     }
 
 
@@ -346,9 +359,7 @@ def test_l9_the_controller_takes_a_router_alert_off():
             "remote",
         ),
         (lambda c: c["labels"][TRANSIT].update(payload="opaque"), "payload"),
-        (lambda c: c["labels"].update({16: {"paths": {"pop": True, **EASTWARD}}}), "paths"),
         (lambda c: c["labels"].update({16: {"replicate": {"pop": True, **EASTWARD}}}), "replicate"),
-        (lambda c: c["routes"].append({"prefix": "10.7.0.0/16", "paths": EASTWARD}), "paths"),
     ],
 )
 def test_check_refuses_what_does_not_fit(change, key):
@@ -357,6 +368,36 @@ def test_check_refuses_what_does_not_fit(change, key):
     assert validate({"version": 1, "switches": {"s": config}})[1] == []
     (fault,) = validate({"version": 1, "switches": {"s": config | TOFINO}})[1]
     assert (fault.path[-1], fault.warning) == (key, False) and "does not fit" in fault.cause
+    faults = validate({"version": 1, "switches": {"s": config | TOFINO2}})[1]
+    fits = key in ("ttl_mode", "boundary")
+    assert [each.path[-1] for each in faults if not each.warning] == [key] * (not fits)
+    assert ("tofino2" in fault.cause) == fits
+
+
+@pytest.mark.parametrize(
+    "port, words", [(9, None), (0, "Stratum refuses port 0"), (68, "68 is no data port")]
+)
+def test_a_service_port_ends_the_warning_of_checksums(port, words):
+    config = switch(udp_checksum=True) | TOFINO
+    (warning,) = validate({"version": 1, "switches": {"s": config}})[1]
+    assert warning.warning and "service_port" in warning.cause
+    config["service_port"] = {"port": port, "interface": "eth3"}
+    faults = validate({"version": 1, "switches": {"s": config}})[1]
+    assert [words in each.cause and not each.warning for each in faults] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    "connection, warning, words",
+    [
+        ({"target": "tofino", "cpu_port": 320, "device_id": 0}, True, "Stratum refuses device 0"),
+        ({"target": "tofino2", "cpu_port": 320}, False, "320 is no PCIe port"),
+        ({"target": "tofino2"}, True, "Stratum refuses port 0"),
+    ],
+)
+def test_check_knows_each_chips_connection(connection, warning, words):
+    config = {"p4runtime": connection, "interfaces": {"a": {"port": 8}}}
+    (fault,) = validate({"version": 1, "switches": {"s": config}})[1]
+    assert fault.warning == warning and words in fault.cause
 
 
 @pytest.mark.parametrize("outer", FAMILIES)

@@ -44,7 +44,7 @@ def _faults(check: Checking) -> Faults:
     if chip_of(switch.p4runtime.target):
         yield from tofino_rules.settings_faults(switch) if is_local else ()
         for name, tunnel in check.tunnels.items():
-            yield from tofino_rules.tunnel_faults(name, tunnel)
+            yield from tofino_rules.tunnel_faults(name, tunnel, switch)
     yield from _lonely_vrfs(check)
     yield from _unused_vrfs(check) if delta.settings else ()
 

@@ -22,14 +22,22 @@ def boundary_subnets(rib: Rib) -> list[Subnet] | None:
     return [own.network for link in links for own in link.addresses] if links else None
 
 
-def endpoint_entries(endpoint: Slot | int, subnets: Iterable[Subnet]) -> Entries:
-    """A prefix that takes in a boundary's own subnet is left out, or nothing could come in."""
+def endpoint_entries(
+    endpoint: Slot | int, subnets: Iterable[Subnet], by_family: bool = False
+) -> Entries:
+    """A prefix that takes in a boundary's own subnet is left out, or nothing could come in.
+
+    `by_family` is for the tables of p4src/tna/boundary.p4.
+    """
     if isinstance(endpoint, int):
         return port_entries(endpoint)
     _, version, start, length = endpoint
     near = (subnet for subnet in subnets if subnet.version == version)
     if length < BITS[version] and any(prefix_of(endpoint).overlaps(subnet) for subnet in near):
         return {}
+    if by_family:
+        ways = ("from", "labelled_from", "to")
+        return {key(f"{w}_endpoint_v{version}", prefix=(start, length)): _REFUSE for w in ways}
     address, tables = (start, 128 - BITS[version] + length), ("from_endpoint", "to_endpoint")
     return {key(table, ipv4=version == 4, address=address): _REFUSE for table in tables}
 

@@ -16,6 +16,8 @@ from p4mpls.rib.slots import Slot, host_slot, slot_of
 EMPTY_SPACE = ""
 # The top bit of a next hop's id says that it is a group, and the next that it is recursive.
 GROUP_BIT, RECURSIVE_BIT = 1 << 23, 1 << 22
+# On Tofino an id has 16 bits, and the top two say that it is a group.
+CHIP_GROUP_BITS = 0xC000
 
 _ROUTES = {4: "route_v4", 6: "route_v6"}
 _KINDS = {
@@ -53,7 +55,11 @@ class Names:
         self.tunnels = Ids[str]("tunnels", sizes["tunnel"])
         self.neighbors = Ids[Neighbor]("neighbours", sizes["neighbor_mac"])
         self.next_hops = Ids[Hop]("next hops", sizes["next_hop"])
-        self.groups = Ids[Group]("sets of paths or branches", sizes.get("group", 1))
+        # p4src/tna/paths.p4 has members, at least two for each group, and no table of groups.
+        self.has_chip_groups = "member" in sizes and "group" not in sizes
+        self.group_bits = CHIP_GROUP_BITS if self.has_chip_groups else GROUP_BIT
+        groups = sizes["member"] // 2 + 1 if self.has_chip_groups else sizes.get("group", 1)
+        self.groups = Ids[Group]("sets of paths or branches", groups)
         self.recursive_hops = Ids[RecursiveHop]("recursive next hops", sizes.get("recursive", 1))
         self.recursions = Ids[Recursion]("recursive addresses", sizes.get("resolution", 1))
         # The pair that is in the key of each route of a VRF, so that they all share it.
@@ -79,7 +85,7 @@ class Names:
             ids.tidy()
 
     def group_id(self, group: Group) -> int:
-        return GROUP_BIT | self.groups.of(group)
+        return self.group_bits | self.groups.of(group)
 
     def route(self, vrf: str, to: Subnet | Address) -> Key:
         return self.route_key(slot_of(vrf, to) if isinstance(to, Subnet) else host_slot(vrf, to))

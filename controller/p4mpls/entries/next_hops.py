@@ -16,6 +16,7 @@ from p4mpls.rib.rib import Rib
 
 BUCKET_BITS = 10
 _FIELD_BITS = 16
+_CHIP_BUCKET_BITS = 8
 # Next hops that differ only in their labels' values share an action, which saves much memory.
 _SHARED_ACTIONS = 32768
 _new = tuple.__new__  # A NamedTuple's own constructor takes twice as long.
@@ -26,17 +27,20 @@ _PUSH = tuple(f"push{count + 1}" for count in range(MAX_PUSH))
 
 def hop_entries(names: Names, hop: Hop) -> Entries:
     """A large network has a next hop for each label, so these are made with care for speed."""
-    where, (way, labels, mtu) = (next_hop_pair(names.next_hops.of(hop)),), hop
-    if isinstance(way, str):
-        encap = encap_of(names.routing.switch.tunnels[way])
-        action = _via_tunnel(names.tunnels.of(way), encap, len(labels), mtu)
-    else:
-        action = _via_neighbor(names.neighbors.of(way), len(labels), mtu)
-    entries = {_new(Key, ("next_hop", where)): action}
+    where, labels = (next_hop_pair(names.next_hops.of(hop)),), hop[1]
+    entries = {_new(Key, ("next_hop", where)): _via(names, hop)}
     if labels:
         pushed = _PUSH[len(labels) - 1], tuple(zip(_LABELS, labels, strict=False))
         entries[_new(Key, ("next_hop_labels", where))] = _new(Call, pushed)
     return entries
+
+
+def _via(names: Names, hop: Hop) -> Call:
+    way, labels, mtu = hop
+    if isinstance(way, str):
+        encap = encap_of(names.routing.switch.tunnels[way])
+        return _via_tunnel(names.tunnels.of(way), encap, len(labels), mtu)
+    return _via_neighbor(names.neighbors.of(way), len(labels), mtu)
 
 
 @lru_cache(maxsize=_SHARED_ACTIONS)
@@ -81,6 +85,28 @@ def factor_of(names: Names, group: Group) -> int:
     return int.from_bytes(digest[:4]) | 1
 
 
+def salt_entries(names: Names) -> Entries:
+    """Tofino cannot multiply, so it has one number for the whole switch in the factors' place."""
+    salt = int.from_bytes(hashlib.sha256(names.routing.name.encode()).digest()[:4]) | 1
+    return {key("flow_salt"): call("add_salt", salt=salt)} if "flow_salt" in names.sizes else {}
+
+
+def tunnel_group_entries(names: Names, tunnel: str, group: Group) -> Entries:
+    where, number = key("tunnel_group", tunnel=names.tunnels.of(tunnel)), names.group_id(group)
+    if not names.has_chip_groups:
+        return {where: call("spread_tunnel", group=number, factor=factor_of(names, group))}
+    # A packet that goes to get its checksum loses its hash. So if any path needs a second pass,
+    # the choice is left to that pass, and is not made twice.
+    is_summed = names.routing.switch.tunnels[tunnel].sums_udp
+    if is_summed and not all(_is_neighbor(member.hop) for member in group.members):
+        return {}
+    return {where: call("choose_among", group=number)}
+
+
+def _is_neighbor(hop: Hop) -> bool:
+    return isinstance(hop.way, Neighbor) and not hop.labels
+
+
 def copies_entries(count: int) -> Entries:
     return {key("copies", group=count): call("replicate", count=count)}
 
@@ -91,6 +117,8 @@ WARNING_COPIES = copies_entries(2)
 
 def group_entries(names: Names, group: Group) -> Entries:
     """All but the members."""
+    if names.has_chip_groups:
+        return {}
     where = key("group", next_hop=names.group_id(group))
     if not group.replicates:
         return {where: call("spread", factor=factor_of(names, group))}
@@ -104,25 +132,36 @@ def member_entries(
     """`dead` has the neighbours that are out of reach, and the tunnels that are shut."""
     members, entries = group.members, Entries()
     if group.replicates:
-        owners = list(range(len(members)))
+        runs = _prefixes(range(len(members)))
+    elif names.has_chip_groups:
+        owners = bucket_owners(names.routing, members, dead, _CHIP_BUCKET_BITS)
+        runs = _prefixes(owners, _CHIP_BUCKET_BITS)
     else:
-        owners = bucket_owners(names.routing, members, dead)
-    for buckets, owner in _prefixes(owners):
-        (hop, _, swaps, upstream, _), match = members[owner], {"group": names.group_id(group)}
-        entries[key("member", **match, buckets=buckets)] = call(
-            "take",
-            next_hop=names.next_hops.of(hop),
-            swaps=swaps,
-            to_group=isinstance(hop.way, Neighbor) and hop.way.address == ANY_GROUP,
-            upstream=upstream,
-        )
+        runs = _prefixes(bucket_owners(names.routing, members, dead))
+    for buckets, owner in runs:
+        hop, match = members[owner].hop, {"group": names.group_id(group)}
+        entries[key("member", **match, buckets=buckets)] = _take(names, members[owner])
         if under_tunnel and isinstance(hop.way, Neighbor) and not hop.labels:
             shortcut = call("take_neighbor", neighbor=names.neighbors.of(hop.way))
             entries[key("tunnel_member", **match, buckets=buckets)] = shortcut
     return entries
 
 
-def bucket_owners(rib: Rib, members: Sequence[Member], dead: Set[Neighbor | str]) -> list[int]:
+def _take(names: Names, member: Member) -> Call:
+    hop, number = member.hop, names.next_hops.of(member.hop)
+    if names.has_chip_groups:
+        via, arguments = _via(names, hop)
+        action = via.replace("via", "swap_to" if member.swaps else "path_to")
+        return call(action, next_hop=number, **dict(arguments))
+    to_group = isinstance(hop.way, Neighbor) and hop.way.address == ANY_GROUP
+    return call(
+        "take", next_hop=number, swaps=member.swaps, to_group=to_group, upstream=member.upstream
+    )
+
+
+def bucket_owners(
+    rib: Rib, members: Sequence[Member], dead: Set[Neighbor | str], bits: int = BUCKET_BITS
+) -> list[int]:
     """The member that owns each bucket. Backup paths own none while any other path works.
 
     If no path works, all that are enabled stay in use, so that their neighbours are asked for.
@@ -137,14 +176,16 @@ def bucket_owners(rib: Rib, members: Sequence[Member], dead: Set[Neighbor | str]
     wants_backup = not any(up and not m.backup for m, up in zip(members, usable, strict=True))
     pool = [index for index, member in enumerate(members) if member.backup == wants_backup]
     pool = pool or list(range(len(members)))
-    shares = share_buckets([members[i].weight for i in pool], [usable[i] for i in pool])
+    shares = share_buckets([members[i].weight for i in pool], [usable[i] for i in pool], bits)
     return [pool[owner] for owner in shares]
 
 
-def share_buckets(weights: Sequence[int], alive: Sequence[bool]) -> list[int]:
+def share_buckets(
+    weights: Sequence[int], alive: Sequence[bool], bits: int = BUCKET_BITS
+) -> list[int]:
     """The path that owns each bucket. Only those of a dead path move, unless all are dead."""
-    spare = (1 << BUCKET_BITS) - len(weights)
-    shares = _shares(1 << BUCKET_BITS, weights)
+    spare = (1 << bits) - len(weights)
+    shares = _shares(1 << bits, weights)
     if not all(shares):
         shares = [1 + share for share in _shares(spare, weights)]
     owners = [path for path, share in enumerate(shares) for _ in range(share)]
@@ -163,12 +204,14 @@ def _shares(count: int, weights: Sequence[int]) -> list[int]:
     return [end - start for start, end in zip([0, *ends], ends, strict=False)]
 
 
-def _prefixes(owners: Sequence[int]) -> Iterator[tuple[tuple[int, int], int]]:
-    """Cover each run of one owner's buckets with as few prefixes as can be."""
+def _prefixes(
+    owners: Sequence[int], width: int = _FIELD_BITS
+) -> Iterator[tuple[tuple[int, int], int]]:
+    """Cover each run of one owner's buckets with as few prefixes as can be, but never a /0."""
     start = 0
     for owner, run in groupby(owners):
         end = start + len(list(run))
         while start < end:
-            size = min(start & -start or 1 << BUCKET_BITS, 1 << (end - start).bit_length() - 1)
-            yield (start, _FIELD_BITS + 1 - size.bit_length()), owner
+            size = min(start & -start or 1 << width - 1, 1 << (end - start).bit_length() - 1)
+            yield (start, width + 1 - size.bit_length()), owner
             start += size

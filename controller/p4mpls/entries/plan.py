@@ -376,12 +376,13 @@ class Plan(Fib):
                 return self._switch()
             case "endpoint", tuple() | int() as each if self._boundary is not None:
                 if each in endpoints:
-                    return Part(guards.endpoint_entries(each, self._boundary))
+                    by_family = "to_endpoint_v4" in self.sizes
+                    return Part(guards.endpoint_entries(each, self._boundary, by_family))
         return None
 
     def _switch(self) -> Part:
         switch = self.routing.switch
-        part = Part(labels.reserved_label_entries(self, None))
+        part = Part(labels.reserved_label_entries(self, None) | next_hops.salt_entries(self))
         pipe, most = switch.ttl_mode == "pipe", switch.max_initially_labeled
         if pipe or most:
             part.entries[key("settings")] = call("configure", pipe=pipe, max_initially_labeled=most)
@@ -445,10 +446,9 @@ class Plan(Fib):
         if tunnel.carries_ip and "from_tunnel_end" in self.sizes:
             part.entries |= guards.tunnel_end_entries(self, name, tunnel)
         if group := underlay.group:
-            number, factor = self._use(group), next_hops.factor_of(self, group)
+            self._use(group)
             self._count_under_tunnel(group, 1)
-            spread = call("spread_tunnel", group=number, factor=factor)
-            part.entries[key("tunnel_group", tunnel=self.tunnels.of(name))] = spread
+            part.entries |= next_hops.tunnel_group_entries(self, name, group)
         return part
 
     def _conclude(self, delta: Delta, routes: Collection[Slot]) -> PlanDelta:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p4mpls.entries import links, next_hops
 from p4mpls.entries.ledger import Ledger
-from p4mpls.entries.names import GROUP_BIT, RECURSIVE_BIT, Names, Numbering
+from p4mpls.entries.names import RECURSIVE_BIT, Names, Numbering
 from p4mpls.model.links import PEER, Neighbor
 from p4mpls.p4runtime.tables import Entries, Key
 from p4mpls.rib.hops import Group, Hop, Member, Recursion, RecursiveHop
@@ -52,8 +52,8 @@ class Sharing(Names):
 
     def next_hop(self, number: int) -> NextHop | None:
         """What an id in a route or a label stands for."""
-        if number & GROUP_BIT:
-            return self.groups.key(number ^ GROUP_BIT)
+        if number & self.group_bits == self.group_bits:
+            return self.groups.key(number ^ self.group_bits)
         if number & RECURSIVE_BIT:
             return self.recursive_hops.key(number ^ RECURSIVE_BIT)
         return self.next_hops.key(number)

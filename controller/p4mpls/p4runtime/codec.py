@@ -170,7 +170,7 @@ class Codec:
             secured=bool(values.get("secured")),
             clamped=bool(values.get("clamped")),
         )
-        is_stripped = punt.reason == Reason.TOO_BIG and is_mirrored
+        is_stripped = is_mirrored and punt.reason in (Reason.TOO_BIG, Reason.FRAGMENTATION)
 
         def restore(punt: Punt) -> Punt:
             return as_it_arrived(punt, values) if is_stripped else punt

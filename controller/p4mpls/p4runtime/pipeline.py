@@ -18,6 +18,8 @@ P4INFO = "p4info.json"
 BMV2_JSON = "bmv2.json"
 TOFINO_FILES = ("bfrt.json", "context.json", "tofino.bin")
 _ARCHITECTURES = {1: "tna", 2: "t2na"}
+# A group takes up to about this many times its entries while a path's buckets are shared out.
+_MEMBERS, _MEMBERS_GROW = ("member", "tunnel_member"), 4
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,10 @@ class Pipeline:
     def sizes(self) -> dict[str, int]:
         """How many entries each table is sure to take."""
         tables: list[dict[str, Any]] = json.loads(self.p4info)["tables"]
-        return {short_name(table["preamble"]["name"]): _capacity(table) for table in tables}
+        sizes = {short_name(table["preamble"]["name"]): _capacity(table) for table in tables}
+        if "group" not in sizes:  # On Tofino these are small enough to fill.
+            sizes |= {name: sizes[name] // _MEMBERS_GROW for name in _MEMBERS if name in sizes}
+        return sizes
 
 
 def _capacity(table: dict[str, Any]) -> int:

@@ -50,6 +50,11 @@ def call(action: str, /, **arguments: int) -> Call:
     return _new(Call, (action, tuple(map(_COMMON.get, pairs, pairs))))
 
 
+# Only the Tofino programs have these.
+CHIP_TABLES = (
+    *("flow_salt", "from_worker", "punt_way", "mirror_way"),
+    *(f"{way}_endpoint_v{n}" for way in ("from", "labelled_from", "to") for n in (4, 6)),
+)
 # Entries refer only to tables of an earlier rank, and never to their own.
 RANKS = (
     ("neighbor_mac", "link_mtu", "tunnel_mtu", "tunnel", "next_hop_labels", "outer_tag"),
@@ -59,7 +64,7 @@ RANKS = (
     ("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end", "bgp_peer"),
     ("bfd_peer",),
     ("neighbor_port", "head_options", "tunnel_warning", "ppp_in", "ppp_out"),
-    ("tunnel_member",),
+    ("tunnel_member", *CHIP_TABLES),
     ("tunnel_path", "tunnel_group"),
     ("next_hop",),
     ("member",),
@@ -82,6 +87,7 @@ OPTIONAL_TABLES = frozenset(
         *("from_endpoint", "to_endpoint", "from_own_address", "from_tunnel_end"),
         *("ppp_in", "ppp_out", "secured_tail"),
         *("circuit", "pseudowire", "pseudowire_out", "circuit_out"),
+        *CHIP_TABLES,
         *("recursive", "recursive_labels", "resolution", "tunnel_underlay", "underlay_vrf"),
         *("outer_tag", "tunnel_port", "mss_in", "mss_out", "bgp_peer", "bfd_peer"),
         *("service_port", "first_pop_from", "second_pop_from", "label_from"),
