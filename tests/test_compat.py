@@ -360,10 +360,11 @@ def test_the_faults_of_a_switch_and_a_network():
 
 def test_single_rules():
     config = switch("mpls-gre", key=5, esp={})
-    config["labels"][50] = {"paths": [{"pop": True, **EASTWARD}]}
+    config["labels"][50] = {"replicate": [{"pop": True, **EASTWARD}]}
     written = Switch.model_validate(config)
     paths = {fault.path for fault in old("model.tofino_rules").tofino_faults(written)}
-    assert {("p4runtime", "cpu_port"), ("tunnels", "t", "key"), ("labels", "50", "paths")} < paths
+    refused = {("p4runtime", "cpu_port"), ("tunnels", "t", "key"), ("labels", "50", "replicate")}
+    assert refused < paths
     peers = old("model.peers").Peers({"s": written})
     (fault,) = old("model.security_rules").far_end_faults({"s": written}, peers)
     assert fault.path == ("switches", "s", "tunnels", "t", "esp")

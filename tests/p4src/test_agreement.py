@@ -116,7 +116,9 @@ def row_that_explains(frame, v1model, tofino):
         "T14 ": is_padded and tofino.drops == {"too_big": 1},
         "R2": any(each.count("MPLS") > TOFINO_MAX_PUSH for each in extra)
         and "no_route" in tofino.drops,
-        "M1": has("802.1Q|MPLS.*MPLS") and v1model.drops == tofino.drops == {"too_big": 1},
+        "M1": has("802.1Q|MPLS.*MPLS")
+        and v1model.drops == tofino.drops == {"too_big": 1}
+        and [port for port, _ in v1model.sent] == [port for port, _ in tofino.sent],
         "I8": set() < set(tofino.sent) < set(v1model.sent)
         and all("unreachable" in each for each in extra),
     }

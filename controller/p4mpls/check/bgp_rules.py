@@ -97,7 +97,8 @@ def _pattern(check: Checking, pattern: BgpTunnel) -> Faults:
     parts = {"tunnels": {"bgp": tunnel}, "label_spaces": {}, "bgp": None}
     trial = Checking(Rib(check.routing.name, switch.model_copy(update=parts)), check.left_out)
     faults = [*all_tunnel_faults(trial), *security_faults(trial)]
-    faults += tofino_rules.tunnel_faults("bgp", tunnel) if chip_of(switch.p4runtime.target) else ()
+    if chip_of(switch.p4runtime.target):
+        faults += tofino_rules.tunnel_faults("bgp", tunnel, switch)
     yield from (replace(fault, path=(*at, *fault.path[2:])) for fault in faults)
     if tunnel.type == "mpls-udp" and not (tunnel.sums_udp or tunnel.dtls):
         cause = (

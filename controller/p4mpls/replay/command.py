@@ -154,6 +154,8 @@ async def _run(
             drops, wrong_macs = await agent.drops(), Counter[str]()
             for each in inputs if drops.get(Reason.WRONG_MAC.text) else ():
                 wrong_macs += each.wrong_macs()
+            status = agent.slow_path.status()
+            del status["service_port"]  # A replay does the worker's work itself.
             return {
                 "frames": total,
                 "skipped": dict(sorted(sum((i.skipped for i in inputs), Counter[str]()).items())),
@@ -164,7 +166,7 @@ async def _run(
                     {"address": str(neighbor.address), "interface": neighbor.interface}
                     for neighbor in agent.slow_path.neighbors.awaited()
                 ],
-                **agent.slow_path.status(),
+                **status,
                 **await counters.traffic(agent.session, plan),
             }
 
