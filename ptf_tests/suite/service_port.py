@@ -1,7 +1,9 @@
 """The service port: the worker before the judges of ESP, DTLS and fragments, and its guarantees."""
 
+import os
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 from ptf import testutils
 from scapy.packet import Raw
@@ -126,6 +128,7 @@ class G7NoOtherPortBringsItsMarks(ByWorker, EspTest, SwitchTest):
 class G7ADeadWorker(ByWorker, EspTest, SwitchTest):
     """Nothing leaves without it, and no nonce comes twice."""
 
+    @patch.dict(os.environ, SOME_KEY=secret("aes-gcm", OUT).hex())
     def runTest(self):
         self.configure(with_esp(folder := self.folder(), "mpls-ip", 4))
         out, nonces = association("aes-gcm", OUT), []

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -17,11 +18,24 @@ from p4mpls.system.thrift import Confinement, confine_thrift
 
 BMV2 = "simple_switch_grpc"
 _PR_SET_PDEATHSIG = 1
+_HARMLESS = re.compile(
+    "PATH|HOME|LANG|TZ|TMPDIR|(PYTHON|LD_|LC_|OPENSSL_|SSL_CERT_|CRYPTOGRAPHY_).*"
+    "|GO(GC|MAXPROCS|MEMLIMIT)"
+)
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
 def die_with_parent() -> None:
     _libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL), 0, 0, 0)
+
+
+def without_secrets() -> dict[str, str]:
+    """The environment for a child that reads packets from outside.
+
+    A key, a token or a password may be in a variable of any name, so only those are passed on that
+    a program needs in order to start.
+    """
+    return {name: value for name, value in os.environ.items() if _HARMLESS.fullmatch(name)}
 
 
 def require_target(target: str) -> None:

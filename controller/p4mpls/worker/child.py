@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any
 
 from p4mpls.errors import P4mplsError
+from p4mpls.system.processes import without_secrets
 from p4mpls.worker.messages import Decoder, Hangup, Report, Request, encoded
 
 # A worker reports every two seconds at least. One that is silent for this long is taken to hang.
@@ -75,6 +76,7 @@ async def running_child(cable: socket.socket) -> AsyncIterator[Child]:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=descriptors,
+                env=without_secrets(),
                 start_new_session=True,  # Ctrl-C at a prompt is not meant for the worker.
             )
         except OSError as error:

@@ -14,7 +14,7 @@ import grpc
 
 from p4mpls.errors import P4mplsError
 from p4mpls.protocols.bgp.api import CLASSES
-from p4mpls.system.processes import die_with_parent
+from p4mpls.system.processes import die_with_parent, without_secrets
 
 GOBGPD = "gobgpd"
 CALL_SECONDS = 120
@@ -85,6 +85,7 @@ async def running_gobgpd(
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
+                env=without_secrets(),
                 start_new_session=True,  # Ctrl-C at a prompt is not meant for it.
                 preexec_fn=prepare,
             )
