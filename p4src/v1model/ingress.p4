@@ -24,9 +24,8 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
                 port_in.count((bit<32>)std.ingress_port);
                 if (meta.claims_service
                     && (meta.has_service == 0 || std.ingress_port != meta.service_port)) {
-                    meta.pass = Pass.PLAIN;
-                    meta.first_port = std.ingress_port;
-                    resubmit_preserving_field_list(KEPT_FOR_PLAIN);
+                    ingress_drops.count((bit<32>)(bit<8>)Reason.NOT_SERVICE_PORT);
+                    mark_to_drop(std);
                     return;
                 }
             } else if (meta.handed_back) {
@@ -50,7 +49,7 @@ control IngressPipe(inout headers_t hdr, inout metadata_t meta, inout standard_m
             }
         }
         if (!meta.option.wire.head) {
-            if (meta.pass == Pass.PLAIN) {
+            if (meta.has_service_type && !meta.claims_service) {
                 ingress_drops.count((bit<32>)(bit<8>)Reason.NOT_SERVICE_PORT);
                 mark_to_drop(std);
                 return;

@@ -4,8 +4,7 @@ enum bit<3> Pass {
     SECOND = 1,  // It was encapsulated or unwrapped, and has a packet_out header.
     COPY   = 2,  // It was replicated, and has the metadata that its original had.
     REREAD = 3,  // It starts again with a packet_out header, to be parsed as MPLS in UDP.
-    LOOKUP = 4,  // Its route was a `lookup`. It has the metadata that it had.
-    PLAIN  = 5   // It has the service port's ethertype but not its port, so it may be a customer's.
+    LOOKUP = 4   // Its route was a `lookup`. It has the metadata that it had.
 }
 
 struct metadata_t {
@@ -16,8 +15,7 @@ struct metadata_t {
     head_t      head;
     @field_list(KEPT_FOR_SERVICE) egress_t egress;
 
-    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD, KEPT_FOR_PLAIN) Pass pass;
-    @field_list(KEPT_FOR_PLAIN) port_t first_port;
+    @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) Pass pass;
     @field_list(KEPT_BY_COPY, KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<8> unwraps;
     @field_list(KEPT_FOR_SECOND_PASS) bit<32> inner_flow;
     @field_list(KEPT_FOR_SECOND_PASS, KEPT_FOR_REREAD) bit<24> first_vlans;
@@ -26,7 +24,8 @@ struct metadata_t {
     @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool from_switch;
     @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool from_controller;
     @field_list(KEPT_BY_COPY, KEPT_FOR_REREAD) bool handed_back;  // As in packet_out_h.
-    bool    claims_service;  // It has the service port's ethertype.
+    bool    has_service_type;  // It has the service port's ethertype,
+    bool    claims_service;    // and a worker's addresses too.
     bit<1>  has_service;
     port_t  service_port;
     bool    found_too_big;   // Egress has made it `whole`, so it is not on its way to the worker.

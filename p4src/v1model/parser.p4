@@ -18,7 +18,6 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
             (Pass.LOOKUP, _): frame;
             (Pass.SECOND, _): second_pass;
             (Pass.REREAD, _): reread;
-            (Pass.PLAIN, _): plain;
             (_, CPU_PORT): from_controller;
             default: from_wire;
         }
@@ -27,17 +26,28 @@ parser Parse(packet_in pkt, out headers_t hdr, inout metadata_t meta,
     state from_wire {
         meta.to.in_port = std.ingress_port;
         transition select(pkt.lookahead<bit<112>>()[15:0]) {
-            ETHERTYPE_SERVICE: from_worker;
+            ETHERTYPE_SERVICE: service_type;
             default: frame;
         }
     }
 
-    state plain {
-        meta.to.in_port = meta.first_port;
-        transition frame;
+    // A worker's addresses are zero. With others it is a customer's frame, for a pseudowire.
+    state service_type {
+        meta.has_service_type = true;
+        transition select(pkt.lookahead<bit<48>>()) {
+            0: zero_destination;
+            default: frame;
+        }
     }
 
-    // Ingress starts again with it, unless it came by the service port.
+    state zero_destination {
+        transition select(pkt.lookahead<bit<96>>()[47:0]) {
+            0: from_worker;
+            default: frame;
+        }
+    }
+
+    // Ingress drops it, unless it came by the service port.
     state from_worker {
         pkt.advance(ETHERNET_BYTES * 8);
         meta.claims_service = true;

@@ -8,7 +8,6 @@ const bit<8> KEPT_FOR_SECOND_PASS = 1;
 const bit<8> KEPT_BY_COPY = 2;
 const bit<8> KEPT_FOR_REREAD = 3;
 const bit<8> KEPT_FOR_SERVICE = 4;
-const bit<8> KEPT_FOR_PLAIN = 5;
 
 #define CONTROLLER_HEADERS "v1model/controller_headers.p4"
 
