@@ -28,7 +28,7 @@ demo: setup ## Show two sites talking over each type of tunnel [TARGET=bmv2]
 test: ## Run all tests; those that need p4c or BMv2 skip without them
 	@sh scripts/setup.sh chromium curl fish frr openssl postgresql prometheus systemd tshark zsh
 	@sh scripts/shell.sh --install
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lowest: ## Run tests with each dependency at its lower bound, in build/lowest [TESTS=tests]
 	@sh scripts/setup.sh curl openssl

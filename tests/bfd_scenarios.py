@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bfd_rig import by_neighbor
-from bgp_peers import Bird, Frr
+from bgp_peers import Bird, Frr, Offer
 from p4mpls.lab.isolation import add_veth_pairs, run_tool, set_kernel
 from p4mpls.system.processes import switch_process
 from rig import CORE, CORE_ROUTER, CORE_SIDE, EAST, LOCAL, REMOTE
@@ -218,3 +218,35 @@ def _is_shown_everywhere(ours):
     assert f'p4mpls_bfd_up{{kind="tunnel",over="t",remote="{REMOTE[4]}",switch="s"}} 0.0' in metrics
     assert "BFD is down" in json.dumps(_listed(ours, "routes"))
     assert _listed(ours, "tunnels")[0]["health"].startswith("down: BFD is down")
+
+
+def bgp_follows_bfd(folder):
+    """The hold time is 90 seconds, which is more than this waits."""
+
+    def is_learned():
+        return any(row["prefix"] == "192.0.2.0/24" for row in _listed(ours, "routes"))
+
+    config = f"""
+    router id 10.255.0.2;
+    protocol device {{}}
+    protocol bfd {{ interface "*" {{ interval 100 ms; multiplier 10; }}; }}
+    protocol bgp ours {{
+      local {CORE_ROUTER[4]} as 65001; neighbor {CORE_SIDE[4]} as 65000; bfd;
+      connect delay time 1; connect retry time 1; error wait time 1, 1;
+      ipv4 {{ import none; export all; }};
+    }}"""
+    _make_links()
+    near = {"address": CORE_ROUTER[4], "as": 65001, "families": ["ipv4"]}
+    with (
+        _switch(folder),
+        Controller(_network(folder, **near)) as ours,
+        BirdBfd(folder / "bird", config) as theirs,
+    ):
+        theirs.offer(Offer("192.0.2.0/24", None, None, None))
+        wait_for(is_learned, "the route")
+        wait_for(lambda: "up" in theirs.states().values(), "BFD")
+        ours.says(f"BFD with {CORE_ROUTER[4]} on core is up")
+        _ip("link set core master void")
+        wait_for(lambda: not is_learned(), "the route to go", 30)
+        _ip("link set core master lan")
+        wait_for(is_learned, "the route to come back")

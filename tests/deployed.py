@@ -4,15 +4,19 @@ import json
 import os
 import re
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+import upgrades
 from faults import PORTS
 from p4mpls.lab.isolation import add_veth_pairs
+from p4mpls.service.backup import back_up, restore
 from p4mpls.system.processes import die_with_parent
+from release import Release
 from rig import switch
 from running import Controller, at, write_switches
 from support import ROOT, wait_for
@@ -70,3 +74,53 @@ def the_units_forward(folder):
             with Traffic() as traffic:
                 traffic.flows()
             assert (capabilities(forwarder), capabilities(controller)) == (1 << 13, 0)
+
+
+def upgraded_and_moved(folder, url):
+    """Release 0.1.0 gives way to today's controller, comes back, and gives way to a cluster.
+
+    No packet is lost, and no revision. The switch is the release's throughout.
+    """
+    release, file = Release(folder), upgrades.prepare(folder)
+    single, saved, copy = Controller(file), folder / "saved", folder / "copy"
+
+    def told(api):
+        return [api.get(path) for path in ("/v1/network?expand=true", "/v1/revisions")]
+
+    def takes_over(api, entries):
+        # The file's other switch does not run.
+        wait_for(lambda: api.ask("GET", "/readyz").body["programmed"] == 1, "readiness", 120)
+        api.in_sync()
+        assert told(api) == before and upgrades.learned(api) == upgrades.LEARNED
+        upgrades.require_entries(entries)
+        traffic.flows()
+
+    with upgrades.released_switch(release, folder), ExitStack() as stack:
+        with release.controller(file) as old:
+            wait_for(lambda: old.status()["in_sync"], "the release to compile its pipeline", 240)
+            history, before = upgrades.make_history(old), told(old)
+            (traffic := stack.enter_context(Traffic())).flows()
+            back_up(old.state, saved)
+        shutil.copytree(single.state, copy)
+        with single:
+            takes_over(single, history[2])
+
+        shutil.rmtree(single.state)
+        copy.rename(single.state)
+        with release.controller(file) as old:
+            old.in_sync()
+            assert told(old) == before and upgrades.entries() == history[2]
+            traffic.flows()
+
+        restore(saved, url)
+        node = Controller(file, name="node", environment={"P4MPLS_STORE": url})
+        node._options = ["--listen", "127.0.0.1:0", "--node", "a"]
+        with node:
+            takes_over(node, history[2])
+            node.call("POST", "/v1/revisions/1/rollback")
+            before = told(node)
+            back_up(url, saved)
+
+        restore(saved, single.state, replace=True)
+        with single:
+            takes_over(single, history[0])

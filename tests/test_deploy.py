@@ -1,4 +1,4 @@
-"""The systemd units and the alert rules, as their own tools see them."""
+"""The systemd units and the alert rules, as their own tools see them; and an upgrade."""
 
 import json
 import re
@@ -11,6 +11,8 @@ import pytest
 import yaml
 
 from p4mpls.rest import metrics
+from postgres import postgres  # noqa: F401
+from release import needs_release
 from support import ROOT, in_namespace, needs_namespaces
 
 DEPLOY = ROOT / "deploy"
@@ -41,6 +43,12 @@ def test_systemd_finds_no_fault_and_little_exposure(tmp_path, name):
 @needs("setpriv")
 def test_the_units_commands_forward_with_only_the_units_capabilities():
     in_namespace("deployed.the_units_forward")
+
+
+@needs_namespaces
+@needs_release
+def test_an_upgrade_the_way_back_and_moves_between_stores_lose_no_packet(postgres):  # noqa: F811
+    in_namespace("deployed.upgraded_and_moved", postgres.database())
 
 
 # For each alert: series that set it off, and series that are nearly the same and must not.

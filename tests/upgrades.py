@@ -21,6 +21,7 @@ from p4mpls.lab.isolation import add_veth_pairs
 from p4mpls.model.network import P4Runtime
 from p4mpls.p4runtime import released
 from p4mpls.p4runtime.codec import Codec, codec_for
+from p4mpls.p4runtime.codes import Reason
 from p4mpls.p4runtime.session import SetPipeline, connect
 from p4mpls.service.election import Election
 from p4mpls.service.store import FILE_NAME
@@ -109,9 +110,18 @@ def entries():
 
 
 def require_entries(released_ones):
-    """All that is new are the routes for each IPv6 subnet's anycast address."""
-    found = entries().items()
-    gone, more = released_ones.items() - found, found - released_ones.items()
+    """All that is new are the routes for each IPv6 subnet's anycast address.
+
+    All that has changed are the routes for 127/8 and ::/16, which now punt MPLS echo requests.
+    """
+    echoes = (("prefix", (127 << 24, 8)), "route_v4"), (("prefix", (0, 16)), "route_v6")
+    punting = {
+        key: call._replace(arguments=(("reason", Reason.LSP_ECHO),))
+        for key, call in released_ones.items()
+        if key.match and (key.match[0], key.table) in echoes
+    }
+    found, expected = entries().items(), (released_ones | punting).items()
+    gone, more = expected - found, found - expected
     anycast = ["2001:db8:c3::", "2001:db8:7::", "fe80::", "fe80::"]
     assert not gone, gone
     assert sorted((key.match[0][1], call.action) for key, call in more) == sorted(
@@ -153,7 +163,7 @@ def released_switch(release, folder):
 
 def make_history(api):
     """Return the switch's entries at revisions 1 to 3."""
-    api.in_sync()
+    wait_for(lambda: api.status()["in_sync"], "the switch to compile the release's pipeline", 240)
     site, core = raw_socket(f"t{SITE}"), raw_socket(f"t{CORE}")
     core.send(arriving(CORE, question(peer_mac(CORE), CORE_ROUTER[4], CORE_SIDE[4])))
     site.send(arriving(SITE, question(peer_mac(SITE), HOST[4], GATEWAY[4])))

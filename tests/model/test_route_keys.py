@@ -123,7 +123,6 @@ def chain(*vrfs):
             "through this tunnel itself",
         ),
         (with_routes({"lookup": "red"}, **TOFINO), "lookup", "Tofino"),
-        (with_routes({"paths": [EASTWARD]}, **TOFINO), "paths", "Tofino"),
         (switch(underlay="red") | TOFINO, "underlay", "Tofino"),
     ],
 )

@@ -24,3 +24,8 @@ needs_bfdd = pytest.mark.skipif(
 )
 def test_sessions_come_up_go_down_come_back_and_outlast_a_restart(kind):
     in_namespace("bfd_scenarios.comes_up_goes_down_and_comes_back", kind)
+
+
+@needs_bird
+def test_a_bgp_session_ends_with_its_bfd_and_comes_back():
+    in_namespace("bfd_scenarios.bgp_follows_bfd")
