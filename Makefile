@@ -11,6 +11,8 @@ export ELECTION_ID ?=
 export WRITE =
 export ONLY =
 TESTS =
+# Tests mostly wait, so four run at a time. But each BMv2 takes 3 GB of memory.
+JOBS = $(if $(shell command -v simple_switch_grpc),2,4)
 BIN := .venv/bin
 
 .DEFAULT_GOAL := help
@@ -28,7 +30,7 @@ demo: setup ## Show two sites talking over each type of tunnel [TARGET=bmv2]
 test: ## Run all tests; those that need p4c or BMv2 skip without them
 	@sh scripts/setup.sh chromium curl fish frr openssl postgresql prometheus systemd tshark zsh
 	@sh scripts/shell.sh --install
-	$(BIN)/pytest -n 4 --dist worksteal
+	$(BIN)/pytest -n $(JOBS) --dist worksteal
 
 lowest: ## Run tests with each dependency at its lower bound, in build/lowest [TESTS=tests]
 	@sh scripts/setup.sh curl openssl
