@@ -86,7 +86,7 @@ def _one_failure(lab: RunningLab, fault: str) -> tuple[float, int]:
             _until("the switch has the change", lambda: head.reconciler.writes > writes)
             end = time.monotonic()
             time.sleep(0.5)
-        writes, times = head.reconciler.writes - writes, []
+        writes, times = head.reconciler.writes - writes, list[float]()
         far.setblocking(False)
         with suppress(BlockingIOError):
             while True:
