@@ -114,6 +114,8 @@ def test_run_returns_the_status(lab, command, status, output):
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("name", catalogue.labs())
 def test_a_labs_own_checks_hold(lab, name, target):
+    if (name, target) == ("bgp-vpn", "bmv2"):
+        pytest.skip("its link cut needs the state of ports, which BMv2 does not report")
     done = lab.run(name, "--check", "--target", target)
     assert done.returncode == 0 and " held, 0 did not" in done.stderr, done.stdout + done.stderr
 
