@@ -195,12 +195,14 @@ class G7RatesAndFloods(ByWorker, EspTest, SwitchTest):
             pass
         self.new_drops()
         arriving = sealed(association("aes-gcm", IN), for_our_site("mpls-ip", 4, inbound()))
+        # A port of BMv2 holds about 32 frames, and the worker answers all that wait at once.
+        each = 10 if self._reach["target"] == "bmv2" else 20
         # The worker takes nothing from its queue, as in the worst flood.
         with self.worker_stopped():
-            self.send(SITE, *[outbound()] * 20)
-            self.send(CORE, *[arriving] * 20)
+            self.send(SITE, *[outbound()] * each)
+            self.send(CORE, *[arriving] * each)
             self.forwarded(SITE, question(peer_mac(SITE), HOST[4], GATEWAY[4]), SITE)
             late, large = outbound(ttl=1), outbound(size=1500)
             self.expect(SITE, late, SITE, error(TIME_EXCEEDED, GATEWAY, late), ttl_expired=1)
             self.expect(SITE, large, SITE, error(TOO_BIG, GATEWAY, large, 1400), too_big=1)
-        self.collect({CORE: 20, SITE: 20})
+        self.collect({CORE: each, SITE: each})

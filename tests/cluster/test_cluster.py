@@ -247,15 +247,14 @@ def test_what_was_learned_follows_a_switch(cluster):
         return int.from_bytes(wait_for(sent, "a packet under the manual key")[42:50])
 
     nonces = [nonce()]
-    switches.passes("red", near, far)
-    too_big = icmp(
-        3,
-        4,
-        (1300).to_bytes(4)
-        + switches.last[near, CORE][14:16]
-        + (1400).to_bytes(2)
-        + switches.last[near, CORE][18:],
-    )
+
+    def in_the_tunnel():
+        """Packets under the manual key pass through the controller, so some may come late."""
+        switches.passes("red", near, far)
+        return (frame := switches.last[near, CORE])[23] == 17 and frame
+
+    frame = wait_for(in_the_tunnel, "a packet of the UDP tunnel")
+    too_big = icmp(3, 4, (1300).to_bytes(4) + frame[14:16] + (1400).to_bytes(2) + frame[18:])
     switches.inject(near, CORE, ip(f"172.16.{near}.1", own, 1, too_big))
     wait_for(lambda: tunnel_status(third, near, "t")["path_mtu"] == 1300, "the path MTU")
     switches.deaf.add(far)
